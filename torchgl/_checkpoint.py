@@ -1,0 +1,56 @@
+"""The checkpoint format: a header beside the buffers, and what a layer agrees to load."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from torchgl._settings import Settings
+from torchgl._state import BUFFERS
+
+FORMAT_VERSION = 1
+HEADER = "_extra_state"  # torch's key for the result of get_extra_state
+
+
+def _identity(cfg: Settings) -> dict[str, float]:
+    """The options that give the buffers their meaning. The others may change on resuming."""
+    return {
+        "num_nodes": cfg.num_nodes,
+        "standardize": cfg.standardize,
+        "debias": cfg.debias,
+        "alpha": cfg.alpha,
+        "beta": cfg.beta,
+        "rho": cfg.rho,
+    }
+
+
+def header(cfg: Settings) -> Tensor:
+    """The version, then the options. A tensor survives `weights_only` and `dict(state_dict)`."""
+    values = [FORMAT_VERSION, *_identity(cfg).values()]
+    return torch.tensor(values, dtype=torch.float64, device="cpu")
+
+
+def objections(saved: Mapping[str, Tensor], own: Mapping[str, Tensor], cfg: Settings) -> list[str]:
+    """Say why a layer with the buffers `own` cannot load `saved` whole; empty if it can."""
+    if HEADER in saved and (version := int(saved[HEADER][0])) > FORMAT_VERSION:
+        return [f"expected format version {FORMAT_VERSION}, got {version}; upgrade the package"]
+    if missing := [name for name in (HEADER, *BUFFERS) if name not in saved]:
+        return [f"expected the whole state, got one without {', '.join(missing)}"]
+
+    def show(name: str, value: float) -> str:
+        if name in ("standardize", "debias"):
+            return f"{name}={bool(value)}"
+        return f"{name}={value:.12g}" if value else f"{name}=None"
+
+    options = zip(_identity(cfg).items(), saved[HEADER][1:].tolist(), strict=True)
+    shapes = {name: own[name].shape for name in BUFFERS}
+    shapes["_mean"] = shapes["_var"] = torch.Size([cfg.num_nodes, saved["_mean"].shape[-1]])
+    return [
+        f"expected a checkpoint of a layer with {show(name, ours)}, got {show(name, theirs)}"
+        for (name, ours), theirs in options
+        if ours != theirs
+    ] or [
+        f"expected {name} of shape {list(shape)}, got {list(saved[name].shape)}"
+        for name, shape in shapes.items()
+        if saved[name].shape != shape
+    ]

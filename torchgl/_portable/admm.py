@@ -1,0 +1,32 @@
+"""One iteration of proximal ADMM: Algorithm 1 of the paper, with the sign of v̄ corrected."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchgl._portable.pairs import Pairs
+from torchgl._state import State
+
+
+def iterate(
+    s: State[Tensor], pairs: Pairs, rho: Tensor | float, tau1: Tensor | float, tau2: Tensor | float
+) -> None:
+    """Update w, v and λ. `rho` and `tau2` may differ from node to node, and `tau1` by pair."""
+    w, z, v, lam, alpha, beta, Sw = s.w, s.z, s.v, s.lam, s.alpha, s.beta, s.degrees
+
+    price = torch.where(s.live, lam + rho * (Sw - v), math.inf)  # no edges for the others
+    w_bar = w - tau1 * pairs.spread(price)
+    w.copy_((w_bar - 2 * tau1 * z).clamp(min=0) / (2 * tau1 * beta + 1))
+    Sw.copy_(pairs.degrees(w))
+
+    v_bar = (1 - rho * tau2) * v + rho * tau2 * Sw + tau2 * lam
+    v.copy_(torch.where(s.live, prox_log(v_bar, tau2 * alpha), 0))
+
+    lam.add_(rho * (Sw - v))
+
+
+def prox_log(x: Tensor, t: Tensor) -> Tensor:
+    """(x + √(x² + 4t)) / 2, the prox of -t log, in a form that does not cancel for x < 0."""
+    half = (x.abs() + (x * x + 4 * t).sqrt()) / 2
+    return torch.where(x < 0, t / half, half)

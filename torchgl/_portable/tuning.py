@@ -1,0 +1,86 @@
+"""What the paper leaves to a grid search: α and β, the starting point and the step sizes.
+
+docs/method.md gives the reasons. Throughout, θ = √(αβ) sets the number of edges, α / β only scales
+their weights, and μ = α / v is the dual variable.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchgl._portable.pairs import Pairs
+from torchgl._settings import Settings
+from torchgl._state import State
+
+
+def retune(s: State[Tensor], cfg: Settings, pairs: Pairs) -> None:
+    """Renew α and β for the new z, and move each node's μ as far as its nearest distance moved."""
+    nearest = pairs.least(torch.where(s.z > 0, s.z, math.inf)).nan_to_num(posinf=0)
+    live = nearest > 0
+    known = live & s.live
+    theta = old_theta = _theta(s)
+    if cfg.avg_degree:
+        theta = _choose_theta(s, cfg, nearest, live, known)
+
+    mu = _guess_mu(nearest, theta)
+    mu = mu * torch.where(known, s.alpha / s.v / _guess_mu(s.nearest, old_theta), 1)
+    if cfg.avg_degree:  # the α at which v averages 1
+        alpha = theta * (live.sum() / torch.where(live, theta / mu, 0).sum())
+        s.alpha.copy_(torch.where(live.any(), alpha, s.alpha))
+        s.beta.copy_(torch.where(live.any(), theta * (theta / alpha), s.beta))
+
+    started = known if cfg.rho else live  # fixed steps start from zero
+    s.v.copy_(torch.where(started, s.alpha / mu, 0))
+    s.lam.copy_(torch.where(started, -mu, 0))
+    s.nearest.copy_(nearest)
+    s.live.copy_(live)
+
+
+def step_sizes(
+    s: State[Tensor], cfg: Settings, pairs: Pairs
+) -> tuple[Tensor | float, Tensor | float, Tensor | float]:
+    """ρ, τ₁ and τ₂: the given ones, or ρ and τ₂ for each node and τ₁ for each pair."""
+    if cfg.rho:
+        return cfg.rho, cfg.tau1, cfg.tau2
+    rho = cfg.rho_scale * _theta(s) / (s.k.sqrt() * torch.where(s.live, s.v, 1))
+    return rho, 1 / pairs.spread(rho * s.k), 1 / rho
+
+
+def count_edges(s: State[Tensor], cfg: Settings, pairs: Pairs) -> None:
+    """Let k rise with a node's edges at once, and fall slowly, so that steps cannot flip-flop."""
+    edges = pairs.degrees((s.w > 0).to(s.w.dtype))
+    s.k.copy_(torch.maximum(edges + 1, cfg.k_decay * s.k))
+
+
+def _choose_theta(
+    s: State[Tensor], cfg: Settings, nearest: Tensor, live: Tensor, known: Tensor
+) -> Tensor:
+    typical, farthest = _median(nearest, live), s.z.nan_to_num(posinf=0).max()
+
+    # At first, suppose that the distance to the j-th neighbour grows as a power of j.
+    power = ((farthest / typical).log() / math.log(cfg.num_nodes)).clamp(max=2)
+    first = typical * cfg.avg_degree**power * (cfg.avg_degree * power / (1 + power)).sqrt()
+
+    # Then follow the scale of the distances, and correct by the degree that was reached.
+    shortfall = cfg.avg_degree * s.live.sum().to(s.z.dtype) / (2 * s.edges)
+    correction = shortfall.clamp(1 / cfg.max_correction, cfg.max_correction) ** cfg.degree_gain
+    followed = _theta(s) * _median(nearest / s.nearest, known) * correction
+
+    theta = torch.where(known.any(), followed, first)
+    return theta.clamp(cfg.min_theta * typical, math.sqrt(cfg.num_nodes - 1) * farthest)
+
+
+def _theta(s: State[Tensor]) -> Tensor:
+    return s.alpha.sqrt() * s.beta.sqrt()  # αβ itself can leave float32's range
+
+
+def _guess_mu(nearest: Tensor, theta: Tensor) -> Tensor:
+    """The optimal μ of a node whose only edge is to its nearest neighbour."""
+    return (nearest + torch.hypot(nearest, 2 * theta)) / 2
+
+
+def _median(values: Tensor, among: Tensor) -> Tensor:
+    """The lower median. `nanmedian` would read its count back from the device."""
+    middle = (among.sum() - 1).clamp(min=0) // 2
+    return torch.where(among, values, math.inf).sort().values.gather(0, middle[None])[0]

@@ -1,0 +1,147 @@
+"""The layer's options: their defaults, their checks, and the form that the back ends read."""
+
+import math
+import numbers
+from typing import Any, NamedTuple
+
+DEFAULT_DEGREE = 8
+TUNED_ITERATIONS = 12
+INSIDE_BOUND = 0.99  # a default τ, as a share of its convergence bound
+
+
+class Settings(NamedTuple):
+    """Checked options. An absent number is 0, so that every kernel has one signature."""
+
+    num_nodes: int
+    avg_degree: float
+    alpha: float
+    beta: float
+    forgetting: float
+    debias: bool
+    standardize: bool
+    rho: float
+    tau1: float
+    tau2: float
+    iterations: int
+
+    # Constants of the method (docs/method.md). Kernels take them as data, since numba's cache
+    # would not notice a change to a global of another file.
+    min_reads: int = 3  # two standardised readings are ±1 whatever the signal
+    rho_scale: float = 0.4
+    k_decay: float = 0.5
+    degree_gain: float = 0.5
+    max_correction: float = 8.0
+    min_theta: float = 0.01  # times the median nearest distance
+
+    @property
+    def tunes(self) -> bool:
+        """Whether anything adapts to the data: the steps, or α and β."""
+        return bool(self.avg_degree or not self.rho)
+
+
+def resolve(
+    num_nodes: int,
+    *,
+    avg_degree: float | None,
+    alpha: float | None,
+    beta: float | None,
+    forgetting: float,
+    debias: bool,
+    standardize: bool,
+    rho: float | None,
+    tau1: float | None,
+    tau2: float | None,
+    iterations: int | None,
+) -> Settings:
+    """Check the options of `OPADMM`, alone and against each other, and fill in the defaults."""
+    num_nodes = _integer("num_nodes", num_nodes, least=2)
+    if iterations is None:
+        iterations = TUNED_ITERATIONS if rho is None else 1
+    return Settings(
+        num_nodes,
+        *_regularisation(num_nodes, avg_degree, alpha, beta),
+        _forgetting(forgetting, debias, standardize),
+        bool(debias),
+        bool(standardize),
+        *_steps(num_nodes, rho, tau1, tau2),
+        _integer("iterations", iterations, least=1),
+    )
+
+
+def _regularisation(
+    num_nodes: int, avg_degree: float | None, alpha: float | None, beta: float | None
+) -> tuple[float, float, float]:
+    if alpha is None and beta is None:
+        if avg_degree is None:
+            avg_degree = min(DEFAULT_DEGREE, num_nodes - 1)
+        if not 1 <= _number("avg_degree", avg_degree) <= num_nodes - 1:
+            raise ValueError(
+                f"expected avg_degree between 1 and num_nodes - 1 = {num_nodes - 1}, "
+                f"got {avg_degree}"
+            )
+        return float(avg_degree), 0.0, 0.0
+    if avg_degree is not None:
+        raise ValueError(
+            "expected either avg_degree or alpha and beta, "
+            f"got avg_degree={avg_degree} with alpha={alpha} and beta={beta}"
+        )
+    if alpha is None or beta is None:
+        raise ValueError(f"expected both alpha and beta or neither, got {alpha=} and {beta=}")
+    return 0.0, _positive("alpha", alpha), _positive("beta", beta)
+
+
+def _forgetting(forgetting: float, debias: bool, standardize: bool) -> float:
+    if not 0 <= _number("forgetting", forgetting) <= 1:
+        raise ValueError(f"expected forgetting between 0 and 1, got {forgetting}")
+    if forgetting == 0 and not debias:
+        raise ValueError(
+            "expected forgetting above 0 with debias=False, got 0: no sample would have any weight"
+        )
+    if forgetting == 1 and standardize:
+        raise ValueError(
+            "expected forgetting below 1 with standardize=True, got 1: one sample has no spread"
+        )
+    return float(forgetting)
+
+
+def _steps(
+    num_nodes: int, rho: float | None, tau1: float | None, tau2: float | None
+) -> tuple[float, float, float]:
+    if rho is None:
+        if tau1 is not None or tau2 is not None:
+            raise ValueError(
+                f"expected rho with tau1 or tau2, got {tau1=} and {tau2=} without it; "
+                "leave all three out for steps that tune themselves"
+            )
+        return 0.0, 0.0, 0.0
+    rho = _positive("rho", rho)
+    bound1, bound2 = 1 / (2 * rho * (num_nodes - 1)), 1 / rho
+    tau1 = INSIDE_BOUND * bound1 if tau1 is None else _positive("tau1", tau1)
+    tau2 = INSIDE_BOUND * bound2 if tau2 is None else _positive("tau2", tau2)
+    if tau1 >= bound1:
+        raise ValueError(
+            f"expected tau1 < 1 / (2 rho (num_nodes - 1)) = {bound1:.6g} to converge, got {tau1}"
+        )
+    if tau2 > bound2:  # equality is H = 0, the case of the paper's regret bound
+        raise ValueError(f"expected tau2 <= 1 / rho = {bound2:.6g} to converge, got {tau2}")
+    return rho, tau1, tau2
+
+
+def _integer(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"expected {name} to be an integer, got {value!r}")
+    if int(value) < least:
+        raise ValueError(f"expected {name} to be at least {least}, got {value}")
+    return int(value)
+
+
+def _number(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not hasattr(value, "__float__"):
+        raise TypeError(f"expected {name} to be a number, got {value!r}")
+    return float(value)
+
+
+def _positive(name: str, value: Any) -> float:
+    if not 0 < _number(name, value) < math.inf:
+        raise ValueError(f"expected {name} to be positive and finite, got {value}")
+    return float(value)

@@ -1,0 +1,95 @@
+"""What the layer remembers between steps, and the range of numbers that it can hold."""
+
+import math
+from typing import Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchgl._settings import Settings
+
+Array = TypeVar("Array")
+
+
+class State(NamedTuple, Generic[Array]):
+    """The buffers, as tensors or as NumPy views of them: N nodes, P pairs and F features."""
+
+    w: Array  # [P] edge weights
+    z: Array  # [P] running squared distances; infinite until a pair is read together
+    v: Array  # [N] ADMM's copy of the degrees
+    lam: Array  # [N] multipliers of Sw = v
+    alpha: Array  # []
+    beta: Array  # []
+    degrees: Array  # [N] Sw, kept to save a pass over w
+    live: Array  # [N] whether a node takes part; the others have no edges, and v = λ = 0
+    k: Array  # [N] a cautious count of a node's edges, which sizes its steps
+    nearest: Array  # [N] a node's least positive distance, or 0
+    edges: Array  # [] edges between nodes that differ, which avg_degree is held against
+    steps: Array  # [] samples taken
+    complete: Array  # [] samples in which every node was read
+    count: Array  # [P] the other samples in which both ends were read, up to MAX_COUNT
+    reads: Array  # [N] readings behind mean and var
+    mean: Array  # [N, F]
+    var: Array  # [N, F]
+
+
+PUBLIC = ("w", "z", "v", "lam", "alpha", "beta")
+BUFFERS = tuple(name if name in PUBLIC else f"_{name}" for name in State._fields)
+MAX_COUNT = torch.iinfo(torch.int16).max
+
+
+def allocate(
+    num_nodes: int, device: torch.device | str | int | None, dtype: torch.dtype
+) -> State[Tensor]:
+    """Make the buffers, for `reset` to fill."""
+
+    def empty(*shape: int, dtype: torch.dtype = dtype) -> Tensor:
+        return torch.empty(shape, device=device, dtype=dtype)
+
+    n, p = num_nodes, num_nodes * (num_nodes - 1) // 2
+    return State(
+        w=empty(p),
+        z=empty(p),
+        v=empty(n),
+        lam=empty(n),
+        alpha=empty(),
+        beta=empty(),
+        degrees=empty(n),
+        live=empty(n, dtype=torch.bool),
+        k=empty(n),
+        nearest=empty(n),
+        edges=empty(dtype=torch.int64),
+        steps=empty(dtype=torch.int64),
+        complete=empty(dtype=torch.int64),
+        count=empty(p, dtype=torch.int16),
+        reads=empty(n, dtype=torch.int64),
+        mean=empty(n, 1),
+        var=empty(n, 1),
+    )
+
+
+def reset(s: State[Tensor], cfg: Settings) -> None:
+    """Put the buffers, in place, as they are before the first sample."""
+    for buffer in s:
+        buffer.zero_()
+    s.z.fill_(math.inf)
+    s.k.fill_(1)
+    s.alpha.fill_(cfg.alpha or 1)
+    s.beta.fill_(cfg.beta or 1)
+
+
+def state_dtype(dtype: torch.dtype) -> torch.dtype:
+    """float32 or better: a forgetting factor of 2e-3 rounds away in 16 bits."""
+    return torch.float64 if dtype == torch.float64 else torch.float32
+
+
+def least_distance(dtype: torch.dtype) -> float:
+    """Smaller distances and variances count as 0, so that none decays into the denormals."""
+    info = torch.finfo(dtype)
+    return info.tiny / info.eps
+
+
+def largest_reading(dtype: torch.dtype, num_features: int) -> float:
+    """The largest magnitude whose squared distances leave the solver room to add them up."""
+    info = torch.finfo(dtype)
+    return math.sqrt(info.max * info.eps / num_features)
