@@ -4,8 +4,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgl._state import largest_reading
-
 
 def as_samples(x: Tensor | np.ndarray, num_nodes: int, device: torch.device, block: bool) -> Tensor:
     """Return one sample, or a block of them, as a detached [T, N, F] tensor."""
@@ -27,17 +25,16 @@ def as_samples(x: Tensor | np.ndarray, num_nodes: int, device: torch.device, blo
         raise ValueError(
             f"expected input on the layer's device, {device}, got {x.device}; move one with .to()"
         )
-    return x.detach().reshape(len(x) if block else 1, num_nodes, shape[1] if shape[1:] else 1)
+    if x.requires_grad:
+        x = x.detach()
+    return x.reshape(len(x) if block else 1, num_nodes, shape[1] if shape[1:] else 1)
 
 
-def check_range(xs: Tensor, dtype: torch.dtype, steps_taken: Tensor) -> None:
-    """Refuse infinity, and readings whose squares would overflow a state of this dtype."""
-    limit = largest_reading(dtype, xs.shape[-1])
-    too_large = xs.to(dtype).abs() > limit
-    if too_large.any():
-        t, node, feature = too_large.nonzero()[0].tolist()
-        raise ValueError(
-            f"expected readings within ±{limit:.1e} for a {dtype} layer, or NaN for a missing one, "
-            f"got {float(xs[t, node, feature]):g} at node {node} in step {t} of this call "
-            f"(step {int(steps_taken) + t} of the stream, counting from 0)"
-        )
+def out_of_range(xs: Tensor, dtype: torch.dtype, limit: float, steps_taken: int) -> ValueError:
+    """The error for the first reading that is infinite, or whose square would overflow."""
+    t, node, feature = (xs.to(dtype).abs() > limit).nonzero()[0].tolist()
+    return ValueError(
+        f"expected readings within ±{limit:.1e} for a {dtype} layer, or NaN for a missing one, "
+        f"got {float(xs[t, node, feature]):g} at node {node} in step {t} of this call "
+        f"(step {steps_taken + t} of the stream, counting from 0)"
+    )

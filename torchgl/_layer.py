@@ -68,6 +68,8 @@ class OPADMM(torch.nn.Module):
     _var: Tensor
 
     _fuse = True  # tests turn this off to run the portable back end on the CPU
+    _fused: Fused | None = None  # both are made on demand, and never saved
+    _pairs: AllPairs | None = None
 
     def __init__(
         self,
@@ -109,7 +111,6 @@ class OPADMM(torch.nn.Module):
         self.track_in_eval = track_in_eval
         self._sparse = sparse
         self._check_input = check_input
-        self._pairs: AllPairs | None = None
         state = _state.allocate(self.num_nodes, device, _state.state_dtype(dtype))
         for name, buffer in zip(_state.BUFFERS, state, strict=True):
             self.register_buffer(name, buffer)
@@ -126,8 +127,14 @@ class OPADMM(torch.nn.Module):
         In eval mode no step is taken, unless `track_in_eval` is set.
         """
         xs = _inputs.as_samples(x, self.num_nodes, self.w.device, block=False)
-        backend = self._advance(xs) if self.training or self.track_in_eval else self._backend()
-        edge_index, edge_weight = self._emit(backend)
+        if not (self.training or self.track_in_eval):
+            edge_index, edge_weight = self.graph()
+        elif self._sparse:
+            backend, samples, limit = self._admit(xs)
+            edge_index, edge_weight = backend.step(samples, limit)
+        else:
+            self.update(xs)
+            edge_index, edge_weight = self.graph()
         if xs.is_floating_point() and xs.dtype != edge_weight.dtype:
             edge_weight = _cast_weights(edge_weight, xs.dtype)
         return edge_index, edge_weight
@@ -136,11 +143,12 @@ class OPADMM(torch.nn.Module):
         """Take T steps on `xs`, [T, N] or [T, N, F], in train or eval mode."""
         xs = _inputs.as_samples(xs, self.num_nodes, self.w.device, block=True)
         if len(xs):
-            self._advance(xs)
+            backend, samples, limit = self._admit(xs)
+            backend.update(samples, limit)
 
     def graph(self) -> tuple[Tensor, Tensor]:
         """Return the current `edge_index, edge_weight`, in the layer's dtype, with no step."""
-        return self._emit(self._backend())
+        return self._backend().graph() if self._sparse else self._portable().dense_graph()
 
     def reset_state(self) -> None:
         """Forget every sample."""
@@ -162,31 +170,33 @@ class OPADMM(torch.nn.Module):
         return _state.State._make(map(self._buffers.__getitem__, _state.BUFFERS))
 
     def _backend(self) -> Fused | Portable:
-        if self._fuse and self.w.is_cpu and not torch.compiler.is_compiling():
-            return Fused(self._state(), self._cfg)
-        return self._portable()
+        if not (self._fuse and self.w.is_cpu) or torch.compiler.is_compiling():
+            return self._portable()
+        if self._fused is None or not self._fused.views(self._buffers.values()):
+            self._fused = Fused(self._state(), self._cfg)
+        return self._fused
 
     def _portable(self) -> Portable:
         if self._pairs is None or self._pairs.row.device != self.w.device:
             self._pairs = AllPairs(self.num_nodes, self.w.device)
         return Portable(self._state(), self._cfg, self._pairs)
 
-    def _advance(self, xs: Tensor) -> Fused | Portable:
-        if self._check_input:
-            _inputs.check_range(xs, self.w.dtype, self._steps)
-        if self._cfg.standardize and xs.shape[-1] != self._mean.shape[-1]:
+    def _admit(self, xs: Tensor) -> tuple[Fused | Portable, Tensor, float]:
+        """Make the last checks. Give the back end, its input, and the limit on readings."""
+        backend, dtype, features = self._backend(), self.w.dtype, xs.shape[-1]
+        samples = (xs if xs.dtype == dtype else xs.to(dtype)).contiguous()
+        limit = _state.largest_reading(dtype, features)
+        if self._check_input and backend.exceeds(samples, limit):
+            raise _inputs.out_of_range(xs, dtype, limit, int(self._steps))
+        if self._cfg.standardize and features != self._mean.shape[-1]:
             if not self._steps.is_meta and self._steps > 0:
                 raise ValueError(
                     f"expected F = {self._mean.shape[-1]} features a node, as in the samples that "
-                    f"standardize has seen, got {xs.shape[-1]}; reset_state() starts afresh"
+                    f"standardize has seen, got {features}; reset_state() starts afresh"
                 )
-            self._size_statistics(xs.shape[-1])
-        backend = self._backend()
-        backend.update(xs.to(self.w.dtype))
-        return backend
-
-    def _emit(self, backend: Fused | Portable) -> tuple[Tensor, Tensor]:
-        return backend.graph() if self._sparse else self._portable().dense_graph()
+            self._size_statistics(features)
+            backend = self._backend()
+        return backend, samples, limit
 
     def _size_statistics(self, num_features: int) -> None:
         """Give the running statistics one column a feature; F is unknown until the first sample."""
@@ -208,8 +218,11 @@ class OPADMM(torch.nn.Module):
         if self._cfg.alpha:  # .double() must not keep the values as float32 rounded them
             self.alpha.fill_(self._cfg.alpha)
             self.beta.fill_(self._cfg.beta)
-        self._pairs = None
+        self._fused = self._pairs = None
         return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_fused": None, "_pairs": None}  # type: ignore[no-untyped-call]
 
     def get_extra_state(self) -> Tensor:
         return _checkpoint.header(self._cfg)

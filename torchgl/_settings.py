@@ -8,6 +8,14 @@ DEFAULT_DEGREE = 8
 TUNED_ITERATIONS = 12
 INSIDE_BOUND = 0.99  # a default τ, as a share of its convergence bound
 
+# Constants of the method; docs/method.md has the formulas.
+MIN_READS = 3  # two standardised readings are ±1 whatever the signal
+RHO_SCALE = 0.4
+K_DECAY = 0.5
+DEGREE_GAIN = 0.5
+MAX_CORRECTION = 8.0
+MIN_THETA = 0.01  # times the median nearest distance
+
 
 class Settings(NamedTuple):
     """Checked options. An absent number is 0, so that every kernel has one signature."""
@@ -23,20 +31,8 @@ class Settings(NamedTuple):
     tau1: float
     tau2: float
     iterations: int
-
-    # Constants of the method (docs/method.md). Kernels take them as data, since numba's cache
-    # would not notice a change to a global of another file.
-    min_reads: int = 3  # two standardised readings are ±1 whatever the signal
-    rho_scale: float = 0.4
-    k_decay: float = 0.5
-    degree_gain: float = 0.5
-    max_correction: float = 8.0
-    min_theta: float = 0.01  # times the median nearest distance
-
-    @property
-    def tunes(self) -> bool:
-        """Whether anything adapts to the data: the steps, or α and β."""
-        return bool(self.avg_degree or not self.rho)
+    tunes: bool  # whether anything adapts to the data: the steps, or α and β
+    degree_gain: float  # the power of the degree's shortfall by which θ is corrected
 
 
 def resolve(
@@ -57,6 +53,7 @@ def resolve(
     num_nodes = _integer("num_nodes", num_nodes, least=2)
     if iterations is None:
         iterations = TUNED_ITERATIONS if rho is None else 1
+    iterations = _integer("iterations", iterations, least=1)
     return Settings(
         num_nodes,
         *_regularisation(num_nodes, avg_degree, alpha, beta),
@@ -64,7 +61,9 @@ def resolve(
         bool(debias),
         bool(standardize),
         *_steps(num_nodes, rho, tau1, tau2),
-        _integer("iterations", iterations, least=1),
+        iterations,
+        tunes=rho is None or alpha is None,
+        degree_gain=DEGREE_GAIN * min(1, iterations / TUNED_ITERATIONS),
     )
 
 

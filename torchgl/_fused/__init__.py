@@ -1,40 +1,83 @@
 """The CPU back end: the recursion of `_portable` in numba kernels, on views of the buffers."""
 
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
 import torch
+from numpy import ndarray
 from torch import Tensor
 
-from torchgl._fused import admm, distances, graph, tuning
-from torchgl._fused.bits import LANES
+from torchgl._fused import admm, distances, graph, tuning, working_set
+from torchgl._fused.jit import entry
 from torchgl._settings import Settings
-from torchgl._state import State, largest_reading, least_distance
+from torchgl._state import State, least_distance
 
 
 class Fused:
-    """Runs the recursion on a layer's state. It lives for one call, so it never holds stale data."""
+    """Runs the recursion on a layer's state, for as long as the buffers stay where they are."""
 
     def __init__(self, state: State[Tensor], cfg: Settings) -> None:
         self.tensors, self.cfg = state, cfg
-        self.state: State[np.ndarray] = State._make(map(Tensor.numpy, state))
-        self.working_set: tuple[admm.WorkingSet, int] | None = None
+        self.state: State[ndarray] = State._make(map(Tensor.numpy, state))
+        self.floor = least_distance(state.z.dtype)
+        self.addresses = list(map(Tensor.data_ptr, state))
 
-    def update(self, xs: Tensor) -> None:
-        """Take a step for each sample of `xs`, [T, N, F]."""
-        s, cfg = self.state, self.cfg
-        limit, floor = largest_reading(xs.dtype, xs.shape[-1]), least_distance(xs.dtype)
-        torch.autograd.graph.increment_version(self.tensors)  # autograd cannot see NumPy's writes
-        for sample in xs.contiguous().numpy():
-            x, read = distances.prepare(s, cfg, sample, limit, floor)
-            nearest, farthest = distances.observe(s, cfg, x, read, floor, cfg.tunes)
-            if cfg.tunes:
-                tuning.retune(s, cfg, nearest, farthest)
-            self.working_set = admm.solve(s, cfg)
+    def views(self, buffers: Iterable[Any]) -> bool:
+        """Whether the views still show these buffers. Comparing is cheaper than making new ones."""
+        return list(map(Tensor.data_ptr, buffers)) == self.addresses
+
+    def exceeds(self, xs: Tensor, limit: float) -> bool:
+        """Whether any reading is larger than `limit` in magnitude."""
+        return _exceeds(xs.numpy(), limit)
+
+    def step(self, xs: Tensor, limit: float) -> tuple[Tensor, Tensor]:
+        """`update`, then `graph`, without another pass over the pairs."""
+        edge_index, edge_weight = self._run(xs, limit, emit=True)
+        return torch.from_numpy(edge_index), torch.from_numpy(edge_weight)
+
+    def update(self, xs: Tensor, limit: float) -> None:
+        """Take a step for each sample of `xs`, [T, N, F]. Readings beyond `limit` are missing."""
+        self._run(xs, limit, emit=False)
 
     def graph(self) -> tuple[Tensor, Tensor]:
         """The edges of positive weight."""
-        s, n = self.state, self.cfg.num_nodes
-        pairs, size = self.working_set or admm.select(
-            s.w, s.z, np.full(n + LANES, -np.inf, s.w.dtype)
-        )
-        edge_index, edge_weight = graph.directed(pairs.row, pairs.col, pairs.w, size, n)
+        s = self.state
+        edge_index, edge_weight = _graph(s.w, s.z, np.full_like(s.v, -np.inf))
         return torch.from_numpy(edge_index), torch.from_numpy(edge_weight)
+
+    def _run(self, xs: Tensor, limit: float, emit: bool) -> tuple[ndarray, ndarray]:
+        torch.autograd.graph.increment_version(self.tensors)  # autograd cannot see NumPy's writes
+        return _advance(self.state, self.cfg, xs.numpy(), limit, self.floor, emit)
+
+
+@entry
+def _exceeds(xs: ndarray, limit: float) -> bool:
+    found = False
+    for reading in xs.flat:
+        found |= abs(reading) > xs.dtype.type(limit)
+    return found
+
+
+@entry
+def _advance(
+    s: State[ndarray], cfg: Settings, xs: ndarray, limit: float, floor: float, emit: bool
+) -> tuple[ndarray, ndarray]:
+    steps, n, features = xs.shape
+    x, scratch = np.empty((features, n), xs.dtype), np.empty((3, n), xs.dtype)
+    read, nearest = np.empty(n, xs.dtype), np.empty(n, xs.dtype)
+    for t in range(steps):
+        distances.unpack(xs[t], limit, x, read)
+        if cfg.standardize:
+            distances.standardize(s, cfg, x, read, floor)
+        farthest = distances.observe(s, cfg, x, read, floor, nearest)
+        if cfg.tunes:
+            tuning.retune(s, cfg, nearest, farthest, scratch)
+        pairs, size = admm.solve(s, cfg)
+    return graph.directed(pairs, size if emit else 0, n)
+
+
+@entry
+def _graph(w: ndarray, z: ndarray, bound: ndarray) -> tuple[ndarray, ndarray]:
+    pairs, size = working_set.select(w, z, bound)
+    return graph.directed(pairs, size, len(bound))

@@ -1,106 +1,141 @@
 """From samples to running distances, along the rows of the triangle: no index arrays.
 
-Samples are [F, N] here, so that a row's loop runs over contiguous memory and vectorises.
+Here a sample `x` is [F, N], so that a row reads contiguous memory, and `read` holds 1 or 0.
 """
+
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from torchgl._fused.jit import kernel
-from torchgl._settings import Settings
+from torchgl._fused.jit import inline, loop
+from torchgl._fused.simd import LANES, least, load, splat, store, where
+from torchgl._settings import MIN_READS, Settings
 from torchgl._state import MAX_COUNT, State
 
 
-@kernel()
-def prepare(
-    s: State[ndarray], cfg: Settings, sample: ndarray, limit: float, floor: float
-) -> tuple[ndarray, ndarray]:
-    """Turn an [N, F] sample into finite values, standardised if asked, and the nodes read."""
-    real = s.z.dtype.type
-    n, features = sample.shape
-    x, read = np.zeros((features, n), real), np.ones(n, np.bool_)
-    for f in range(features):
-        for i in range(n):
+@loop
+def unpack(sample: ndarray, limit: float, x: ndarray, read: ndarray) -> None:
+    """Split an [N, F] sample into finite values and the nodes that were read."""
+    real = x.dtype.type
+    for f in range(len(x)):
+        for i in range(len(read)):
             usable = abs(sample[i, f]) <= real(limit)
             x[f, i] = sample[i, f] if usable else real(0)
-            read[i] &= usable
-    if cfg.standardize:
-        for i in range(n):
-            if not read[i]:
-                continue
+            read[i] = usable & ((f == 0) | (read[i] > 0))
+
+
+@loop
+def standardize(s: State[ndarray], cfg: Settings, x: ndarray, read: ndarray, floor: float) -> None:
+    """Add `x` to the running statistics and put it in their units. Unread the nodes with none."""
+    real = x.dtype.type
+    for i in range(len(read)):
+        if read[i]:
             s.reads[i] += 1
             gamma = max(real(1) / real(s.reads[i]), real(cfg.forgetting))
             keep, varies = real(1) - gamma, False
-            for f in range(features):
+            for f in range(len(x)):
                 delta = x[f, i] - s.mean[i, f]
                 var = keep * (s.var[i, f] + gamma * delta * delta)
                 s.mean[i, f] += gamma * delta
                 s.var[i, f] = var if var >= floor else 0
                 x[f, i] = keep * delta / np.sqrt(var) if var >= floor else 0
                 varies |= var >= floor
-            read[i] = varies and s.reads[i] >= cfg.min_reads
-    return x, read
+            read[i] = varies and s.reads[i] >= MIN_READS
 
 
-@kernel("nnan", "nsz")  # `prepare` leaves no NaN, and minima do not vectorise without these
+@loop
 def observe(
-    s: State[ndarray], cfg: Settings, x: ndarray, read: ndarray, floor: float, measure: bool
-) -> tuple[ndarray, float]:
-    """Update z. With `measure`, return each node's least positive distance and the largest one."""
-    real = s.z.dtype.type
-    features, n = x.shape
-    zero, inf, tiny, forgetting = real(0), real(np.inf), real(floor), real(cfg.forgetting)
-    num_read = np.count_nonzero(read)
-    complete = num_read == n
+    s: State[ndarray], cfg: Settings, x: ndarray, read: ndarray, floor: float, nearest: ndarray
+) -> float:
+    """Update z. Fill `nearest` with each node's least positive distance, and return the largest.
+
+    With nothing to tune, skip both, and mark the nodes that were read as live.
+    """
+    real, n = x.dtype.type, len(read)
+    num_read = 0
+    for i in range(n):
+        num_read += read[i] > 0
+        nearest[i] = np.inf
+    if not cfg.tunes and num_read > 1:
+        for i in range(n):
+            s.live[i] |= read[i] > 0
+
     s.steps[()] += 1
-    s.complete[()] += complete
-    steps, shared = real(s.steps[()]), real(s.complete[()])
-    gamma = max(real(1) / shared, forgetting) if cfg.debias else forgetting
-    uniform = complete and (gamma == forgetting or s.complete[()] == s.steps[()])
-    increment = cfg.debias and not complete
-    least_samples = zero if cfg.debias else inf
+    s.complete[()] += num_read == n
+    forgetting = real(cfg.forgetting)
+    gamma = max(real(1) / real(s.complete[()]), forgetting) if cfg.debias else forgetting
+    counts_differ = gamma > forgetting and s.complete[()] < s.steps[()]
+    if num_read < n or counts_differ or s.complete[()] == 1:
+        return _sweep(s, cfg, x, read, gamma, real(floor), nearest, len(x), True, num_read < n)
+    if len(x) > 1:
+        return _sweep(s, cfg, x, read, gamma, real(floor), nearest, len(x), False, False)
+    return _sweep(s, cfg, x, read, gamma, real(floor), nearest, 1, False, False)
 
-    nearest, farthest, partial = np.full(n, inf), zero, np.zeros(n, real)
-    end = 0
+
+@inline
+def _sweep(
+    s: State[ndarray],
+    cfg: Settings,
+    x: ndarray,
+    read: ndarray,
+    gamma: float,
+    floor: float,
+    nearest: ndarray,
+    features: int,
+    uneven: bool,
+    gaps: bool,
+) -> float:
+    """One pass over z. Unless `uneven`, every pair is read, was read before, and weighs `gamma`."""
+    real, n = x.dtype.type, len(read)
+    zero, one, inf = splat(real(0)), splat(real(1)), splat(real(np.inf))
+    steps, shared, forgetting = real(s.steps[()]), real(s.complete[()]), real(cfg.forgetting)
+
+    def blend(own: float, i: int, p: int, j: int, size: int) -> Any:
+        difference = load(x, j, size) - own
+        sample = difference * difference
+        for f in range(1, features):
+            difference = load(x, f * n + j, size) - x[f, i]
+            sample = sample + difference * difference
+        both, weight = one, splat(gamma)
+        if uneven:
+            both = load(read, j, size) * read[i]
+            if cfg.debias:
+                count = zero + load(s.count, p, size)
+                if gaps:
+                    count = where(count < MAX_COUNT, count + both, count)
+                    store(s.count, p, size, count)
+                if gamma > forgetting:
+                    weight = one / where(count < MAX_COUNT, count + shared, steps)
+                    weight = where(weight > forgetting, weight, forgetting)
+        z = load(s.z, p, size)
+        old = where(z < inf, z, zero) if uneven else z
+        new = old + weight * (sample - old)
+        z = where(both > zero, where(new < floor, zero, new), z)
+        store(s.z, p, size, z)
+        return z
+
+    def measure(z: Any, j: int, size: int, row_least: Any, farthest: Any) -> Any:
+        positive, finite = where(z > zero, z, inf), where(z < inf, z, zero) if uneven else z
+        column = load(nearest, j, size)
+        store(nearest, j, size, where(positive < column, positive, column))
+        return (
+            where(positive < row_least, positive, row_least),
+            where(finite > farthest, finite, farthest),
+        )
+
+    farthest, p = zero, 0
     for i in range(n - 1):
-        size = n - 1 - i
-        start, end = end, end + size
-        z = s.z[start:end]
-        if read[i]:
-            for f in range(1, features):
-                own, others = x[f, i], x[f, i + 1 :]
-                for j in range(size):
-                    partial[j] = (partial[j] if f > 1 else zero) + (own - others[j]) ** 2
-            own, others = x[0, i], x[0, i + 1 :]
-            if uniform:
-                for j in range(size):
-                    z[j] = _blend(z[j], partial[j] + (own - others[j]) ** 2, gamma, zero, inf, tiny)
-            else:
-                count, both = s.count[start:end], read[i + 1 :]
-                for j in range(size):
-                    seen = np.int16(count[j] + (increment & both[j] & (count[j] < MAX_COUNT)))
-                    count[j] = seen
-                    samples = shared + real(seen) if seen < MAX_COUNT else steps
-                    weight = max(real(1) / max(samples, least_samples, real(1)), forgetting)
-                    old = z[j]
-                    new = _blend(old, partial[j] + (own - others[j]) ** 2, weight, zero, inf, tiny)
-                    z[j] = new if both[j] else old
-            s.live[i] |= not measure and num_read > 1
-        if measure:
-            least, column = nearest[i], nearest[i + 1 :]
-            for j in range(size):
-                positive = z[j] if z[j] > zero else inf
-                finite = z[j] if z[j] < inf else zero
-                column[j] = positive if positive < column[j] else column[j]
-                least = positive if positive < least else least
-                farthest = finite if finite > farthest else farthest
-            nearest[i] = least
-    s.live[n - 1] |= read[n - 1] and not measure and num_read > 1
-    return nearest, farthest
-
-
-@kernel("nnan", "nsz")
-def _blend(z: float, sample: float, gamma: float, zero: float, inf: float, tiny: float) -> float:
-    z = z if z < inf else zero
-    z += gamma * (sample - z)
-    return z if z >= tiny else zero
+        own, row_least, j = x[0, i], inf, i + 1
+        while j + LANES <= n:
+            z = blend(own, i, p, j, LANES)
+            if cfg.tunes:
+                row_least, farthest = measure(z, j, LANES, row_least, farthest)
+            p, j = p + LANES, j + LANES
+        z = blend(own, i, p, j, n - j)
+        if cfg.tunes:
+            inside = load(nearest, j, n - j) > zero  # lanes past the row's end load as 0
+            row_least, farthest = measure(where(inside, z, zero), j, n - j, row_least, farthest)
+            nearest[i] = min(nearest[i], least(row_least))
+        p += n - j
+    return float(-least(zero - farthest))

@@ -1,25 +1,47 @@
-"""How kernels are compiled.
+"""How kernels are compiled and cached.
 
-They are serial: numba's thread pools change torch's thread count and kill forked workers. And a
-kernel calls only kernels of its own file, since numba's cache watches no other.
+They are serial: numba's thread pools change torch's thread count and kill forked workers. They
+use no fast-math, since infinity and NaN both carry meaning here.
 """
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_HERE = Path(__file__).parent
+_SOURCES = [*sorted(_HERE.glob("*.py")), *_HERE.parent.glob("_s*.py")]  # _settings and _state
+_DIGEST = sum(zlib.crc32(path.read_bytes()) for path in _SOURCES)
 
-def kernel(*fastmath: str) -> Callable[[Function], Function]:
-    """Compile on first use, with these LLVM fast-math flags and no others, and cache on disk."""
 
-    def decorate(function: Function) -> Function:
-        options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": set(fastmath)}
-        try:
-            return cast(Function, numba.njit(cache=True, **options)(function))
-        except RuntimeError:  # no folder can be written to: compile in each process
-            return cast(Function, numba.njit(**options)(function))
+def entry(function: Function) -> Function:
+    """A kernel that Python calls. It is cached on disk, with all that it calls.
 
-    return decorate
+    numba watches only the kernel's own file for changes, so the others enter the cache's name.
+    """
+    function.__qualname__ += f"_{_DIGEST:x}"
+    try:
+        return cast(Function, numba.njit(cache=True, **_OPTIONS)(function))
+    except RuntimeError:  # no folder can be written to: compile in each process
+        return cast(Function, numba.njit(**_OPTIONS)(function))
+
+
+def kernel(function: Function) -> Function:
+    """A kernel that only other kernels call."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+
+
+def loop(function: Function) -> Function:
+    """A kernel that neither makes nor returns arrays, and so needs no reference counting."""
+    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """A `loop` that is copied into each caller, where its constant arguments fold away."""
+    options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True, **_OPTIONS}
+    return cast(Function, numba.njit(**options)(function))

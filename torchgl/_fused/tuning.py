@@ -1,77 +1,101 @@
-"""α, β and the starting point of a step: `_portable.tuning.retune`, in float64 scalars."""
+"""α, β and the starting point of a step, as in `_portable.tuning.retune`."""
 
 import math
 
 import numpy as np
 from numpy import ndarray
 
-from torchgl._fused.jit import kernel
-from torchgl._settings import Settings
+from torchgl._fused.jit import loop
+from torchgl._settings import MAX_CORRECTION, MIN_THETA, Settings
 from torchgl._state import State
 
 
-@kernel()
-def retune(s: State[ndarray], cfg: Settings, nearest: ndarray, farthest: float) -> None:
-    """Renew α and β for the new z, and move each node's μ as far as its nearest distance moved."""
-    n = cfg.num_nodes
-    theta = old_theta = math.sqrt(s.alpha[()]) * math.sqrt(s.beta[()])
+@loop
+def retune(
+    s: State[ndarray], cfg: Settings, nearest: ndarray, farthest: float, scratch: ndarray
+) -> None:
+    """Renew α and β for the new z, and move each node's μ. `scratch` is [3, N]."""
+    real, n = s.z.dtype.type, cfg.num_nodes
+    theta = old_theta = np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
     if cfg.avg_degree and farthest > 0:
-        theta = _choose_theta(s, cfg, nearest, farthest, old_theta)
+        theta = real(_choose_theta(s, cfg, nearest, farthest, old_theta, scratch))
 
-    mu, num_live, total = np.empty(n), 0, 0.0
+    mu, share, alpha = scratch[0], scratch[1], s.alpha[()]
     for i in range(n):
-        if nearest[i] < np.inf:
-            mu[i] = _guess_mu(nearest[i], theta)
-            if s.live[i]:
-                mu[i] *= np.float64(s.alpha[()]) / s.v[i] / _guess_mu(s.nearest[i], old_theta)
-            num_live += 1
-            total += theta / mu[i]
-    if cfg.avg_degree and num_live:
-        alpha = theta * (num_live / total)
+        root = np.sqrt(s.k[i])
+        drift = alpha / s.v[i] / _guess_mu(s.nearest[i], old_theta / root)
+        mu[i] = _guess_mu(nearest[i], theta / root) * (drift if s.live[i] else real(1))
+    if cfg.avg_degree and farthest > 0:
+        for i in range(n):
+            share[i] = theta / mu[i]
+        num_live, total = 0, 0.0
+        for i in range(n):
+            if nearest[i] < np.inf:
+                num_live += 1
+                total += share[i]
+        alpha = real(theta * (num_live / total))
         s.alpha[()], s.beta[()] = alpha, theta * (theta / alpha)
 
     for i in range(n):
         live = nearest[i] < np.inf
-        started = live and (s.live[i] or not cfg.rho)
-        s.v[i] = s.alpha[()] / mu[i] if started else 0
-        s.lam[i] = -mu[i] if started else 0
-        s.nearest[i] = nearest[i] if live else 0
+        started = live & (s.live[i] | (cfg.rho == 0))
+        s.v[i] = alpha / mu[i] if started else real(0)
+        s.lam[i] = -mu[i] if started else real(0)
+        s.nearest[i] = nearest[i] if live else real(0)
         s.live[i] = live
 
 
-@kernel()
+@loop
 def _choose_theta(
-    s: State[ndarray], cfg: Settings, nearest: ndarray, farthest: float, old_theta: float
+    s: State[ndarray],
+    cfg: Settings,
+    nearest: ndarray,
+    farthest: float,
+    old_theta: float,
+    scratch: ndarray,
 ) -> float:
     n, degree = cfg.num_nodes, cfg.avg_degree
-    distances, growth = np.empty(n), np.empty(n)
+    distances, growth, spare = scratch[0], scratch[1], scratch[2]
     num_live = num_known = were_live = 0
     for i in range(n):
         were_live += s.live[i]
         if nearest[i] < np.inf:
-            distances[num_live] = nearest[i]
+            distances[num_live], growth[num_known] = nearest[i], nearest[i] / s.nearest[i]
             num_live += 1
-            if s.live[i]:
-                growth[num_known] = np.float64(nearest[i]) / s.nearest[i]
-                num_known += 1
-    typical = _median(distances, num_live)
+            num_known += s.live[i]
+    typical = _median(distances, num_live, spare)
     if num_known:
         shortfall = degree * were_live / (2 * s.edges[()])
-        correction = min(max(shortfall, 1 / cfg.max_correction), cfg.max_correction)
-        theta = old_theta * _median(growth, num_known) * correction**cfg.degree_gain
+        correction = min(max(shortfall, 1 / MAX_CORRECTION), MAX_CORRECTION)
+        theta = old_theta * _median(growth, num_known, spare) * correction**cfg.degree_gain
     else:
         power = min(math.log(farthest / typical) / math.log(n), 2.0)
         theta = typical * degree**power * math.sqrt(degree * power / (1 + power))
-    return min(max(theta, cfg.min_theta * typical), math.sqrt(n - 1) * farthest)
+    return min(max(theta, MIN_THETA * typical), math.sqrt(n - 1) * farthest)
 
 
-@kernel()
+@loop
 def _guess_mu(nearest: float, theta: float) -> float:
-    larger = max(nearest, 2 * theta)  # math.hypot is several times slower
-    return (nearest + larger * math.sqrt(1 + (min(nearest, 2 * theta) / larger) ** 2)) / 2
+    half = nearest * np.float32(0.5)
+    larger = max(half, theta)  # math.hypot would not vectorise
+    ratio = min(half, theta) / larger
+    return float(half + larger * np.sqrt(np.float32(1) + ratio * ratio))
 
 
-@kernel()
-def _median(values: ndarray, size: int) -> float:
-    middle = (size - 1) // 2
-    return float(np.partition(values[:size], middle)[middle])
+@loop
+def _median(values: ndarray, size: int, spare: ndarray) -> float:
+    """The lower median, by a quickselect with no branches: ten times faster than `np.partition`."""
+    rank = (size - 1) // 2
+    while True:
+        pivot, below, above = values[size // 2], 0, 0
+        for i in range(size):
+            value = values[i]
+            values[np.uint64(below)] = spare[np.uint64(above)] = value
+            below += value < pivot
+            above += value > pivot
+        if rank < below:
+            size = below
+        elif rank >= size - above:
+            values, spare, rank, size = spare, values, rank - (size - above), above
+        else:
+            return float(pivot)

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchgl._portable import admm, distances, tuning
 from torchgl._portable.pairs import AllPairs
 from torchgl._settings import Settings
-from torchgl._state import State, largest_reading
+from torchgl._state import State
 
 __all__ = ["AllPairs", "Portable"]
 
@@ -20,11 +20,20 @@ class Portable:
     def __init__(self, state: State[Tensor], cfg: Settings, pairs: AllPairs) -> None:
         self.state, self.cfg, self.pairs = state, cfg, pairs
 
-    def update(self, xs: Tensor) -> None:
-        """Take a step for each sample of `xs`, [T, N, F]."""
+    def exceeds(self, xs: Tensor, limit: float) -> bool:
+        """Whether any reading is larger than `limit` in magnitude."""
+        return bool((xs.abs() > limit).any())
+
+    def step(self, xs: Tensor, limit: float) -> tuple[Tensor, Tensor]:
+        """`update`, then `graph`."""
+        self.update(xs, limit)
+        return self.graph()
+
+    def update(self, xs: Tensor, limit: float) -> None:
+        """Take a step for each sample of `xs`, [T, N, F]. Readings beyond `limit` are missing."""
         s, cfg, pairs = self.state, self.cfg, self.pairs
         for x in xs:
-            read = (x.abs() <= largest_reading(x.dtype, x.shape[-1])).all(-1)
+            read = (x.abs() <= limit).all(-1)
             if cfg.standardize:
                 x, read = distances.standardize(s, cfg, x, read)
             distances.observe(s, cfg, pairs, x, read)
@@ -35,7 +44,7 @@ class Portable:
             for _ in range(cfg.iterations):
                 admm.iterate(s, pairs, *tuning.step_sizes(s, cfg, pairs))
                 if not cfg.rho:
-                    tuning.count_edges(s, cfg, pairs)
+                    tuning.count_edges(s, pairs)
             s.edges.copy_(((s.w > 0) & (s.z > 0)).sum())
 
     def graph(self) -> tuple[Tensor, Tensor]:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchgl._portable.pairs import Pairs
-from torchgl._settings import Settings
+from torchgl._settings import MIN_READS, Settings
 from torchgl._state import MAX_COUNT, State, least_distance
 
 
@@ -21,7 +21,7 @@ def standardize(s: State[Tensor], cfg: Settings, x: Tensor, read: Tensor) -> tup
     s.var.copy_(_flush((1 - gamma) * (s.var + gamma * delta * delta)))
     varies = s.var > 0
     x = torch.where(varies, (1 - gamma) * delta / s.var.sqrt(), 0)
-    return x, read & varies.any(-1) & (s.reads >= cfg.min_reads)
+    return x, read & varies.any(-1) & (s.reads >= MIN_READS)
 
 
 def observe(s: State[Tensor], cfg: Settings, pairs: Pairs, x: Tensor, read: Tensor) -> None:

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgl._portable.pairs import Pairs
-from torchgl._settings import Settings
+from torchgl._settings import K_DECAY, MAX_CORRECTION, MIN_THETA, RHO_SCALE, Settings
 from torchgl._state import State
 
 
@@ -23,8 +23,8 @@ def retune(s: State[Tensor], cfg: Settings, pairs: Pairs) -> None:
     if cfg.avg_degree:
         theta = _choose_theta(s, cfg, nearest, live, known)
 
-    mu = _guess_mu(nearest, theta)
-    mu = mu * torch.where(known, s.alpha / s.v / _guess_mu(s.nearest, old_theta), 1)
+    drift = s.alpha / s.v / _guess_mu(s.nearest, old_theta, s.k)
+    mu = _guess_mu(nearest, theta, s.k) * torch.where(known, drift, 1)
     if cfg.avg_degree:  # the α at which v averages 1
         alpha = theta * (live.sum() / torch.where(live, theta / mu, 0).sum())
         s.alpha.copy_(torch.where(live.any(), alpha, s.alpha))
@@ -43,14 +43,14 @@ def step_sizes(
     """ρ, τ₁ and τ₂: the given ones, or ρ and τ₂ for each node and τ₁ for each pair."""
     if cfg.rho:
         return cfg.rho, cfg.tau1, cfg.tau2
-    rho = cfg.rho_scale * _theta(s) / (s.k.sqrt() * torch.where(s.live, s.v, 1))
+    rho = RHO_SCALE * _theta(s) / (s.k.sqrt() * torch.where(s.live, s.v, 1))
     return rho, 1 / pairs.spread(rho * s.k), 1 / rho
 
 
-def count_edges(s: State[Tensor], cfg: Settings, pairs: Pairs) -> None:
+def count_edges(s: State[Tensor], pairs: Pairs) -> None:
     """Let k rise with a node's edges at once, and fall slowly, so that steps cannot flip-flop."""
     edges = pairs.degrees((s.w > 0).to(s.w.dtype))
-    s.k.copy_(torch.maximum(edges + 1, cfg.k_decay * s.k))
+    s.k.copy_(torch.maximum(edges + 1, K_DECAY * s.k))
 
 
 def _choose_theta(
@@ -64,20 +64,20 @@ def _choose_theta(
 
     # Then follow the scale of the distances, and correct by the degree that was reached.
     shortfall = cfg.avg_degree * s.live.sum().to(s.z.dtype) / (2 * s.edges)
-    correction = shortfall.clamp(1 / cfg.max_correction, cfg.max_correction) ** cfg.degree_gain
+    correction = shortfall.clamp(1 / MAX_CORRECTION, MAX_CORRECTION) ** cfg.degree_gain
     followed = _theta(s) * _median(nearest / s.nearest, known) * correction
 
     theta = torch.where(known.any(), followed, first)
-    return theta.clamp(cfg.min_theta * typical, math.sqrt(cfg.num_nodes - 1) * farthest)
+    return theta.clamp(MIN_THETA * typical, math.sqrt(cfg.num_nodes - 1) * farthest)
 
 
 def _theta(s: State[Tensor]) -> Tensor:
     return s.alpha.sqrt() * s.beta.sqrt()  # αβ itself can leave float32's range
 
 
-def _guess_mu(nearest: Tensor, theta: Tensor) -> Tensor:
-    """The optimal μ of a node whose only edge is to its nearest neighbour."""
-    return (nearest + torch.hypot(nearest, 2 * theta)) / 2
+def _guess_mu(nearest: Tensor, theta: Tensor, k: Tensor) -> Tensor:
+    """The optimal μ of a node with k neighbours like itself, all at the nearest distance."""
+    return (nearest + torch.hypot(nearest, 2 * theta / k.sqrt())) / 2
 
 
 def _median(values: Tensor, among: Tensor) -> Tensor:

@@ -1,0 +1,133 @@
+"""The few pairs that can be edges, picked from the triangle.
+
+Each node has a bound, and the set holds the edges and the pairs whose two bounds pass 2z.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchgl._fused.jit import kernel, loop
+from torchgl._fused.simd import LANES, bits, count_bits, load, lowest_bit
+
+WORD = 64
+
+
+class WorkingSet(NamedTuple):
+    """Pairs with row < col, and copies of their w and z. Its size is kept beside it."""
+
+    row: ndarray
+    col: ndarray
+    w: ndarray
+    z: ndarray
+
+
+@kernel
+def allocate(like: ndarray, room: int) -> WorkingSet:
+    """A set with room for this many pairs."""
+    row, col = np.empty(room, np.uint32), np.empty(room, np.uint32)
+    return WorkingSet(row, col, np.empty(room, like.dtype), np.empty(room, like.dtype))
+
+
+@kernel
+def select(w: ndarray, z: ndarray, bound: ndarray) -> tuple[WorkingSet, int]:
+    """Make the set, in order, in one pass over w and z."""
+    room = len(w) // WORD + len(bound)
+    words, origins = np.empty(room, np.int64), np.empty(room, np.int64)
+    size = _screen(w, z, bound, words, origins)
+    pairs = allocate(z, size + 2 * len(bound))
+    _gather(w, z, len(bound), words, origins, pairs, size)
+    return pairs, size
+
+
+@kernel
+def widen(
+    w: ndarray, z: ndarray, bound: ndarray, i: int, wider: float, pairs: WorkingSet, size: int
+) -> tuple[WorkingSet, int]:
+    """Raise node i's bound, and append the pairs that this lets in."""
+    if size + len(bound) > len(pairs.w):
+        old, pairs = pairs, allocate(z, 2 * size + len(bound))
+        for e in range(size):
+            pairs.row[e], pairs.col[e] = old.row[e], old.col[e]
+            pairs.w[e], pairs.z[e] = old.w[e], old.z[e]
+    return pairs, _append(w, z, bound, i, wider, pairs, size)
+
+
+@loop
+def write_back(w: ndarray, n: int, pairs: WorkingSet, size: int) -> int:
+    """Store the set's weights, and count its edges between nodes that differ."""
+    edges = 0
+    for e in range(size):
+        w[_position(n, pairs.row[e], pairs.col[e])] = pairs.w[e]
+        edges += (pairs.w[e] > 0) & (pairs.z[e] > 0)
+    return edges
+
+
+@loop
+def _screen(w: ndarray, z: ndarray, bound: ndarray, words: ndarray, origins: ndarray) -> int:
+    """Mark members as bits. Keep the words that have any, each with its first row and column."""
+    n, kept, size, end = len(bound), 0, 0, 0
+    for i in range(n - 1):
+        end += n - 1 - i
+        own = bound[i]
+        for first in range(i + 1, n, WORD):
+            word = 0
+            for lane in range(0, WORD, LANES):
+                left = n - first - lane
+                if left <= 0:
+                    break
+                distances = load(z, end - left, left)
+                near = load(bound, n - left, left) + own > distances + distances
+                word |= bits(near | (load(w, end - left, left) > 0)) << lane
+            if n - first < WORD:
+                word &= (1 << (n - first)) - 1
+            words[np.uint64(kept)], origins[np.uint64(kept)] = word, i << 32 | first
+            kept += word != 0
+            size += count_bits(word)
+    return size
+
+
+@loop
+def _gather(
+    w: ndarray, z: ndarray, n: int, words: ndarray, origins: ndarray, pairs: WorkingSet, size: int
+) -> None:
+    at = np.uint64(0)
+    for e in range(size):  # one flat loop, as loops of unpredictable length are slow
+        word, origin = words[at], origins[at]
+        row, col = origin >> 32, (origin & 0xFFFFFFFF) + lowest_bit(word)
+        words[at] = word = word & (word - 1)
+        at += np.uint64(word == 0)
+        p = _position(n, row, col)
+        pairs.row[e], pairs.col[e], pairs.w[e], pairs.z[e] = row, col, w[p], z[p]
+
+
+@loop
+def _append(
+    w: ndarray, z: ndarray, bound: ndarray, i: int, wider: float, pairs: WorkingSet, size: int
+) -> int:
+    n, narrower = len(bound), bound[i]
+
+    def admit(j: int, p: int, size: int) -> int:
+        if wider + bound[j] > z[p] + z[p] >= narrower + bound[j] and w[p] == 0:
+            pairs.row[size], pairs.col[size] = min(i, j), max(i, j)
+            pairs.w[size], pairs.z[size] = 0, z[p]
+            size += 1
+        return size
+
+    p = i - 1
+    for j in range(i):  # down the column
+        size = admit(j, np.uint64(p), size)
+        p += n - 2 - j
+    for j in range(i + 1, n, LANES):  # along the row
+        distances = load(z, p + j - i, n - j)
+        if bits(load(bound, j, n - j) + wider > distances + distances):
+            for lane in range(min(LANES, n - j)):
+                size = admit(j + lane, np.uint64(p + j - i + lane), size)
+    bound[i] = wider
+    return size
+
+
+@loop
+def _position(n: int, row: int, col: int) -> np.uint64:
+    return np.uint64(((row * (2 * n - 3 - row)) >> 1) + col - 1)
