@@ -230,7 +230,7 @@ class OPADMM(torch.nn.Module):
     def set_extra_state(self, state: Tensor) -> None:
         """Keep nothing: `_load_from_state_dict` has found the header equal to the layer's own."""
 
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:  # type: ignore[override]
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = {k.removeprefix(prefix): t for k, t in state_dict.items() if k.startswith(prefix)}
         if saved:  # with no key of ours at all, torch's `strict` decides
             if reasons := _checkpoint.objections(saved, dict(self.named_buffers()), self._cfg):

@@ -14,6 +14,8 @@ RHO_SCALE = 0.4
 K_DECAY = 0.5
 DEGREE_GAIN = 0.5
 MAX_CORRECTION = 8.0
+MISS_NOISE = 0.05  # smaller misses of the degree say little about the gain
+MIN_TRUST = 1e-3
 MIN_THETA = 0.01  # times the median nearest distance
 
 
@@ -32,7 +34,7 @@ class Settings(NamedTuple):
     tau2: float
     iterations: int
     tunes: bool  # whether anything adapts to the data: the steps, or α and β
-    degree_gain: float  # the power of the degree's shortfall by which θ is corrected
+    degree_gain: float  # the most of the degree's logarithmic miss that corrects log θ at a step
 
 
 def resolve(

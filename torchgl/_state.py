@@ -25,9 +25,11 @@ class State(NamedTuple, Generic[Array]):
     k: Array  # [N] a cautious count of a node's edges, which sizes its steps
     nearest: Array  # [N] a node's least positive distance, or 0
     edges: Array  # [] edges between nodes that differ, which avg_degree is held against
+    miss: Array  # [] log(avg_degree / degree reached) at the last correction of θ
+    trust: Array  # [] the share of the degree gain in use, which overshooting lowers
     steps: Array  # [] samples taken
     complete: Array  # [] samples in which every node was read
-    count: Array  # [P] the other samples in which both ends were read, up to MAX_COUNT
+    partial: Array  # [P] the other samples in which both ends were read, up to MAX_COUNT
     reads: Array  # [N] readings behind mean and var
     mean: Array  # [N, F]
     var: Array  # [N, F]
@@ -59,9 +61,11 @@ def allocate(
         k=empty(n),
         nearest=empty(n),
         edges=empty(dtype=torch.int64),
+        miss=empty(),
+        trust=empty(),
         steps=empty(dtype=torch.int64),
         complete=empty(dtype=torch.int64),
-        count=empty(p, dtype=torch.int16),
+        partial=empty(p, dtype=torch.int16),
         reads=empty(n, dtype=torch.int64),
         mean=empty(n, 1),
         var=empty(n, 1),
@@ -74,6 +78,7 @@ def reset(s: State[Tensor], cfg: Settings) -> None:
         buffer.zero_()
     s.z.fill_(math.inf)
     s.k.fill_(1)
+    s.trust.fill_(1)
     s.alpha.fill_(cfg.alpha or 1)
     s.beta.fill_(cfg.beta or 1)
 

@@ -8,8 +8,8 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchgl._fused import admm, distances, graph, tuning, working_set
-from torchgl._fused.jit import entry
+from torchgl._fused import distances, fixed, graph, tuned, tuning, working_set
+from torchgl._fused.jit import entry, kernel
 from torchgl._settings import Settings
 from torchgl._state import State, least_distance
 
@@ -48,7 +48,8 @@ class Fused:
 
     def _run(self, xs: Tensor, limit: float, emit: bool) -> tuple[ndarray, ndarray]:
         torch.autograd.graph.increment_version(self.tensors)  # autograd cannot see NumPy's writes
-        return _advance(self.state, self.cfg, xs.numpy(), limit, self.floor, emit)
+        advance = _advance_fixed if self.cfg.rho else _advance_tuned
+        return advance(self.state, self.cfg, xs.numpy(), limit, self.floor, emit)
 
 
 @entry
@@ -60,24 +61,39 @@ def _exceeds(xs: ndarray, limit: float) -> bool:
 
 
 @entry
-def _advance(
+def _advance_tuned(
     s: State[ndarray], cfg: Settings, xs: ndarray, limit: float, floor: float, emit: bool
 ) -> tuple[ndarray, ndarray]:
-    steps, n, features = xs.shape
-    x, scratch = np.empty((features, n), xs.dtype), np.empty((3, n), xs.dtype)
-    read, nearest = np.empty(n, xs.dtype), np.empty(n, xs.dtype)
-    for t in range(steps):
-        distances.unpack(xs[t], limit, x, read)
-        if cfg.standardize:
-            distances.standardize(s, cfg, x, read, floor)
-        farthest = distances.observe(s, cfg, x, read, floor, nearest)
-        if cfg.tunes:
-            tuning.retune(s, cfg, nearest, farthest, scratch)
-        pairs, size = admm.solve(s, cfg)
-    return graph.directed(pairs, size if emit else 0, n)
+    for t in range(len(xs)):
+        _observe(s, cfg, xs[t], limit, floor)
+        pairs, size = tuned.solve(s, cfg)
+    return graph.from_set(pairs, size if emit else 0, cfg.num_nodes)
+
+
+@entry
+def _advance_fixed(
+    s: State[ndarray], cfg: Settings, xs: ndarray, limit: float, floor: float, emit: bool
+) -> tuple[ndarray, ndarray]:
+    for t in range(len(xs)):
+        _observe(s, cfg, xs[t], limit, floor)
+        edges, counts = fixed.solve(s, cfg)
+    return graph.from_edges(edges, counts if emit else counts[:0])
+
+
+@kernel
+def _observe(s: State[ndarray], cfg: Settings, sample: ndarray, limit: float, floor: float) -> None:
+    """All of a step that comes before its iterations."""
+    (n, features), dtype = sample.shape, sample.dtype
+    x, read, nearest = np.empty((features, n), dtype), np.empty(n, dtype), np.empty(n, dtype)
+    distances.unpack(sample, limit, x, read)
+    if cfg.standardize:
+        distances.standardize(s, cfg, x, read, floor)
+    farthest = distances.observe(s, cfg, x, read, floor, nearest)
+    if cfg.tunes:
+        tuning.retune(s, cfg, nearest, farthest, np.empty((3, n), dtype))
 
 
 @entry
 def _graph(w: ndarray, z: ndarray, bound: ndarray) -> tuple[ndarray, ndarray]:
     pairs, size = working_set.select(w, z, bound)
-    return graph.directed(pairs, size, len(bound))
+    return graph.from_set(pairs, size, len(bound))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchgl._fused.jit import inline, loop
-from torchgl._fused.simd import LANES, least, load, splat, store, where
+from torchgl._fused.simd import LANES, first_lanes, least, load, splat, store, where
 from torchgl._settings import MIN_READS, Settings
 from torchgl._state import MAX_COUNT, State
 
@@ -101,10 +101,10 @@ def _sweep(
         if uneven:
             both = load(read, j, size) * read[i]
             if cfg.debias:
-                count = zero + load(s.count, p, size)
+                count = zero + load(s.partial, p, size)
                 if gaps:
                     count = where(count < MAX_COUNT, count + both, count)
-                    store(s.count, p, size, count)
+                    store(s.partial, p, size, count)
                 if gamma > forgetting:
                     weight = one / where(count < MAX_COUNT, count + shared, steps)
                     weight = where(weight > forgetting, weight, forgetting)
@@ -134,8 +134,8 @@ def _sweep(
             p, j = p + LANES, j + LANES
         z = blend(own, i, p, j, n - j)
         if cfg.tunes:
-            inside = load(nearest, j, n - j) > zero  # lanes past the row's end load as 0
-            row_least, farthest = measure(where(inside, z, zero), j, n - j, row_least, farthest)
+            z = where(first_lanes(n - j), z, zero)
+            row_least, farthest = measure(z, j, n - j, row_least, farthest)
             nearest[i] = min(nearest[i], least(row_least))
         p += n - j
     return float(-least(zero - farthest))

@@ -1,25 +1,68 @@
-"""From a working set to a sorted `edge_index`, in linear time."""
+"""From edges to a sorted `edge_index`, in linear time.
+
+Taken by row and then column, the pairs reach each node in the order of its neighbours. So each
+node needs only a cursor into its own stretch of the output.
+"""
+
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
-from torchgl._fused.jit import kernel, loop
+from torchgl._fused.jit import inline, kernel, loop
 from torchgl._fused.working_set import WorkingSet
 
 
 @kernel
-def directed(pairs: WorkingSet, size: int, n: int) -> tuple[ndarray, ndarray]:
-    """The pairs of positive weight, in both directions, by row and then column."""
+def from_edges(edges: WorkingSet, counts: ndarray) -> tuple[ndarray, ndarray]:
+    """Edges that are in order, in both directions, given how many each node has."""
+    edge_index, edge_weight = _lay_out(counts, edges.w)
+    for e in range(len(edge_weight) // 2):
+        _place(edges.row[e], edges.col[e], edges.w[e], counts, edge_index, edge_weight)
+    return edge_index, edge_weight
+
+
+@kernel
+def from_set(pairs: WorkingSet, size: int, n: int) -> tuple[ndarray, ndarray]:
+    """The pairs of positive weight, in both directions."""
     order, spare = np.empty(size, np.uint64), np.empty(size, np.uint64)
     below, above, cursor = np.empty(n, np.uint64), np.empty(n, np.uint64), np.empty(n, np.uint64)
     edges, in_order = _count(pairs, size, order, below, above)
     if not in_order:
         _sort_by(pairs.col, below, order, spare, edges, cursor)
         _sort_by(pairs.row, above, spare, order, edges, cursor)
-    edge_index = np.empty((2, 2 * edges), np.int64)
-    edge_weight = np.empty(2 * edges, pairs.w.dtype)
-    _fill(pairs, order, edges, below, above, edge_index, edge_weight)
+    for i in range(n):
+        cursor[i] = below[i] + above[i]
+    edge_index, edge_weight = _lay_out(cursor, pairs.w)
+    for at in range(edges):
+        e = order[at]
+        _place(pairs.row[e], pairs.col[e], pairs.w[e], cursor, edge_index, edge_weight)
     return edge_index, edge_weight
+
+
+@kernel
+def _lay_out(counts: ndarray, like: ndarray) -> tuple[ndarray, ndarray]:
+    """Make the output with its sources filled in, and turn the nodes' counts into cursors."""
+    size = start = np.uint64(0)
+    for i in range(len(counts)):
+        size += counts[i]
+    edge_index = np.empty((2, np.int64(size)), np.int64)
+    for i in range(len(counts)):
+        end = start + counts[i]
+        for slot in range(start, end):
+            edge_index[0, slot] = i
+        counts[i], start = start, end
+    return edge_index, np.empty(np.int64(size), like.dtype)
+
+
+@inline
+def _place(
+    i: Any, j: Any, weight: float, cursor: ndarray, edge_index: ndarray, edge_weight: ndarray
+) -> None:
+    up, down = cursor[i], cursor[j]
+    cursor[i], cursor[j] = up + np.uint64(1), down + np.uint64(1)
+    edge_index[1, up], edge_weight[up] = j, weight
+    edge_index[1, down], edge_weight[down] = i, weight
 
 
 @loop
@@ -54,29 +97,3 @@ def _sort_by(
         e = order[at]
         slot = cursor[key[e]]
         cursor[key[e]], out[slot] = slot + np.uint64(1), e
-
-
-@loop
-def _fill(
-    pairs: WorkingSet,
-    order: ndarray,
-    edges: int,
-    below: ndarray,
-    above: ndarray,
-    edge_index: ndarray,
-    edge_weight: ndarray,
-) -> None:
-    source, target = edge_index[0], edge_index[1]
-    start, one = np.uint64(0), np.uint64(1)
-    for i in range(len(below)):  # turn both counts into cursors
-        end = start + below[i] + above[i]
-        for slot in range(start, end):
-            source[slot] = i
-        below[i], above[i], start = start, start + below[i], end
-    for at in range(edges):
-        e = order[at]
-        i, j, weight = pairs.row[e], pairs.col[e], pairs.w[e]
-        up, down = above[i], below[j]
-        above[i], below[j] = up + one, down + one
-        target[up], edge_weight[up] = j, weight
-        target[down], edge_weight[down] = i, weight

@@ -107,6 +107,12 @@ def least(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def first_lanes(_: Any, size: Any) -> Any:
+    """The mask of the lanes below `size`."""
+    return _MASK(types.intp), lambda context, builder, _, args: _below(context, builder, args[0])
+
+
+@intrinsic
 def load(_: Any, array: Any, start: Any, size: Any) -> Any:
     """`array[start : start + min(size, LANES)]` of a contiguous array, padded with zeros."""
 
@@ -178,12 +184,16 @@ def _span(context: Any, builder: Any, kind: Any, array: Any, start: Any, size: A
     """The address of `array[start]`, whether `size` fills a vector, and the lanes that it fills."""
     data = context.make_array(kind)(context, builder, array).data
     vector = context.get_value_type(Vector(kind.dtype))
-    sizes = _convert(context, builder, size, types.intp, Vector(types.int32))
     return (
         builder.bitcast(builder.gep(data, [start]), vector.as_pointer()),
         builder.icmp_signed(">=", size, size.type(LANES)),
-        builder.icmp_signed("<", _INDICES(list(range(LANES))), sizes),
+        _below(context, builder, size),
     )
+
+
+def _below(context: Any, builder: Any, size: Any) -> Any:
+    sizes = _convert(context, builder, size, types.intp, Vector(types.int32))
+    return builder.icmp_signed("<", _INDICES(list(range(LANES))), sizes)
 
 
 def _suffix(dtype: Any) -> str:

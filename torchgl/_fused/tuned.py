@@ -1,7 +1,7 @@
-"""Proximal ADMM on a working set of pairs, with the result of iterating on all of them.
+"""Self-tuned steps on a working set of pairs, with the result of iterating on all of them.
 
-With y = -(λ + ρ(Sw - v)), a pair at w = 0 stays there unless yᵢ + yⱼ > 2zᵢⱼ. So the set is picked
-with bounds a little above y, and widened before any iteration in which a y has outgrown its bound.
+A pair at w = 0 stays there unless the pulls y of its ends pass 2z. So the set is picked with bounds
+a little above y, and widened before any iteration in which a y has outgrown its bound.
 
 Values that the pairs read or write together are interleaved: `terms` holds each node's y and its
 share of 1 / τ₁, and `sums` its Sw and its number of edges.
@@ -10,7 +10,7 @@ share of 1 / τ₁, and `sums` its Sw and its number of edges.
 import numpy as np
 from numpy import ndarray
 
-from torchgl._fused import working_set
+from torchgl._fused import nodes, working_set
 from torchgl._fused.jit import kernel, loop
 from torchgl._fused.simd import add_couples
 from torchgl._fused.working_set import WorkingSet
@@ -33,10 +33,11 @@ def solve(s: State[ndarray], cfg: Settings) -> tuple[WorkingSet, int]:
     batch = np.empty(2 * BATCH, z.dtype)
     theta = np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
     margin = real(MARGIN * theta if cfg.iterations > 1 else 0)
-    pairs, size = working_set.allocate(z, np.int64(0)), np.int64(0)
+    size = len(w[:0])  # a literal 0 would make numba compile each callee twice
+    pairs = working_set.allocate(z, size)
 
     for iteration in range(cfg.iterations):
-        _step_sizes(s, cfg, theta, rho, tau2, terms)
+        _step_sizes(s, theta, rho, tau2, terms)
         outgrown = 0
         for i in range(n):
             outgrown += terms[2 * i] > bound[i]
@@ -52,7 +53,10 @@ def solve(s: State[ndarray], cfg: Settings) -> tuple[WorkingSet, int]:
                     wider = y + real(2) * (y - bound[i]) + margin / np.sqrt(k[i])
                     pairs, size = working_set.widen(w, z, bound, i, wider, pairs, size)
         _update_pairs(pairs, size, terms, s.beta[()] + s.beta[()], sums, batch)
-        _update_nodes(s, cfg, rho, tau2, sums)
+        for i in range(n):
+            s.degrees[i] = sums[2 * i]
+            k[i] = max(sums[2 * i + 1] + real(1), real(K_DECAY) * k[i])
+        nodes.update(s, rho, tau2)
 
     s.edges[()] = working_set.write_back(w, n, pairs, size)
     return pairs, size
@@ -60,23 +64,16 @@ def solve(s: State[ndarray], cfg: Settings) -> tuple[WorkingSet, int]:
 
 @loop
 def _step_sizes(
-    s: State[ndarray], cfg: Settings, theta: float, rho: ndarray, tau2: ndarray, terms: ndarray
+    s: State[ndarray], theta: float, rho: ndarray, tau2: ndarray, terms: ndarray
 ) -> None:
-    real, n = s.z.dtype.type, cfg.num_nodes
-    if cfg.rho:
-        for i in range(n):
-            rho[i], tau2[i] = cfg.rho, cfg.tau2
-    else:
-        scale = real(RHO_SCALE) * theta
-        for i in range(n):
-            v = s.v[i]
-            rho[i] = scale / (np.sqrt(s.k[i]) * (v if s.live[i] else real(1)))
-            tau2[i] = real(1) / rho[i]
-    share = real(0.5 / cfg.tau1)
-    for i in range(n):
-        y, tuned = -(s.lam[i] + rho[i] * (s.degrees[i] - s.v[i])), rho[i] * s.k[i]
-        terms[2 * i] = y if s.live[i] else real(-np.inf)
-        terms[2 * i + 1] = share if cfg.rho else tuned
+    real = s.z.dtype.type
+    scale = real(RHO_SCALE) * theta
+    for i in range(len(rho)):
+        v = s.v[i]
+        rho[i] = scale / (np.sqrt(s.k[i]) * (v if s.live[i] else real(1)))
+        tau2[i] = real(1) / rho[i]
+    for i in range(len(rho)):
+        terms[2 * i], terms[2 * i + 1] = nodes.pull(s, i, rho[i]), rho[i] * s.k[i]
 
 
 @loop
@@ -101,24 +98,3 @@ def _update_pairs(
             for e in range(np.uint64(first), np.uint64(count), np.uint64(STRIDE)):
                 add_couples(sums, row[e], sums, row[e], batch, e)
                 add_couples(sums, col[e], sums, col[e], batch, e)
-
-
-@loop
-def _update_nodes(
-    s: State[ndarray], cfg: Settings, rho: ndarray, tau2: ndarray, sums: ndarray
-) -> None:
-    real, n = s.z.dtype.type, cfg.num_nodes
-    v, lam, Sw, alpha = s.v, s.lam, s.degrees, s.alpha[()]
-    for i in range(n):
-        Sw[i] = sums[2 * i]
-    for i in range(n):
-        share, t = rho[i] * tau2[i], tau2[i] * alpha
-        v_bar = (real(1) - share) * v[i] + share * Sw[i] + tau2[i] * lam[i]
-        half = (abs(v_bar) + np.sqrt(v_bar * v_bar + real(4) * t)) * real(0.5)
-        new = t / half if v_bar < 0 else half
-        v[i] = new if s.live[i] else real(0)
-    for i in range(n):
-        lam[i] += rho[i] * (Sw[i] - v[i])
-    if not cfg.rho:
-        for i in range(n):
-            s.k[i] = max(sums[2 * i + 1] + real(1), real(K_DECAY) * s.k[i])

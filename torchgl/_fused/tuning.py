@@ -1,12 +1,13 @@
 """α, β and the starting point of a step, as in `_portable.tuning.retune`."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy import ndarray
 
 from torchgl._fused.jit import loop
-from torchgl._settings import MAX_CORRECTION, MIN_THETA, Settings
+from torchgl._settings import MAX_CORRECTION, MIN_THETA, MIN_TRUST, MISS_NOISE, Settings
 from torchgl._state import State
 
 
@@ -65,9 +66,7 @@ def _choose_theta(
             num_known += s.live[i]
     typical = _median(distances, num_live, spare)
     if num_known:
-        shortfall = degree * were_live / (2 * s.edges[()])
-        correction = min(max(shortfall, 1 / MAX_CORRECTION), MAX_CORRECTION)
-        theta = old_theta * _median(growth, num_known, spare) * correction**cfg.degree_gain
+        theta = old_theta * _median(growth, num_known, spare) * _correction(s, cfg, were_live)
     else:
         power = min(math.log(farthest / typical) / math.log(n), 2.0)
         theta = typical * degree**power * math.sqrt(degree * power / (1 + power))
@@ -75,7 +74,17 @@ def _choose_theta(
 
 
 @loop
-def _guess_mu(nearest: float, theta: float) -> float:
+def _correction(s: State[ndarray], cfg: Settings, were_live: int) -> float:
+    shortfall, last = cfg.avg_degree * were_live / (2 * s.edges[()]), s.miss[()]
+    miss = math.log(min(max(shortfall, 1 / MAX_CORRECTION), MAX_CORRECTION))
+    repeated = miss * last / (last**2 + MISS_NOISE**2)
+    trust = min(max(s.trust[()] * min(max(1.05 + repeated / 2, 0.5), 1.2), MIN_TRUST), 1.0)
+    s.miss[()], s.trust[()] = miss, trust
+    return math.exp(cfg.degree_gain * trust * miss)
+
+
+@loop
+def _guess_mu(nearest: Any, theta: Any) -> float:
     half = nearest * np.float32(0.5)
     larger = max(half, theta)  # math.hypot would not vectorise
     ratio = min(half, theta) / larger

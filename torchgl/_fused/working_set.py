@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
+from torchgl._fused import marks
 from torchgl._fused.jit import kernel, loop
-from torchgl._fused.simd import LANES, bits, count_bits, load, lowest_bit
-
-WORD = 64
+from torchgl._fused.marks import Marks, position
+from torchgl._fused.simd import LANES, bits, load
 
 
 class WorkingSet(NamedTuple):
@@ -33,11 +33,10 @@ def allocate(like: ndarray, room: int) -> WorkingSet:
 @kernel
 def select(w: ndarray, z: ndarray, bound: ndarray) -> tuple[WorkingSet, int]:
     """Make the set, in order, in one pass over w and z."""
-    room = len(w) // WORD + len(bound)
-    words, origins = np.empty(room, np.int64), np.empty(room, np.int64)
-    size = _screen(w, z, bound, words, origins)
+    members = marks.allocate(len(bound))
+    size = marks.screen(w, z, bound, members)
     pairs = allocate(z, size + 2 * len(bound))
-    _gather(w, z, len(bound), words, origins, pairs, size)
+    _gather(w, z, len(bound), members, pairs, size)
     return pairs, size
 
 
@@ -59,46 +58,17 @@ def write_back(w: ndarray, n: int, pairs: WorkingSet, size: int) -> int:
     """Store the set's weights, and count its edges between nodes that differ."""
     edges = 0
     for e in range(size):
-        w[_position(n, pairs.row[e], pairs.col[e])] = pairs.w[e]
+        w[position(n, pairs.row[e], pairs.col[e])] = pairs.w[e]
         edges += (pairs.w[e] > 0) & (pairs.z[e] > 0)
     return edges
 
 
 @loop
-def _screen(w: ndarray, z: ndarray, bound: ndarray, words: ndarray, origins: ndarray) -> int:
-    """Mark members as bits. Keep the words that have any, each with its first row and column."""
-    n, kept, size, end = len(bound), 0, 0, 0
-    for i in range(n - 1):
-        end += n - 1 - i
-        own = bound[i]
-        for first in range(i + 1, n, WORD):
-            word = 0
-            for lane in range(0, WORD, LANES):
-                left = n - first - lane
-                if left <= 0:
-                    break
-                distances = load(z, end - left, left)
-                near = load(bound, n - left, left) + own > distances + distances
-                word |= bits(near | (load(w, end - left, left) > 0)) << lane
-            if n - first < WORD:
-                word &= (1 << (n - first)) - 1
-            words[np.uint64(kept)], origins[np.uint64(kept)] = word, i << 32 | first
-            kept += word != 0
-            size += count_bits(word)
-    return size
-
-
-@loop
-def _gather(
-    w: ndarray, z: ndarray, n: int, words: ndarray, origins: ndarray, pairs: WorkingSet, size: int
-) -> None:
-    at = np.uint64(0)
-    for e in range(size):  # one flat loop, as loops of unpredictable length are slow
-        word, origin = words[at], origins[at]
-        row, col = origin >> 32, (origin & 0xFFFFFFFF) + lowest_bit(word)
-        words[at] = word = word & (word - 1)
-        at += np.uint64(word == 0)
-        p = _position(n, row, col)
+def _gather(w: ndarray, z: ndarray, n: int, members: Marks, pairs: WorkingSet, size: int) -> None:
+    at = 0
+    for e in range(size):
+        row, col, at = marks.pop(members, at)
+        p = position(n, row, col)
         pairs.row[e], pairs.col[e], pairs.w[e], pairs.z[e] = row, col, w[p], z[p]
 
 
@@ -108,7 +78,7 @@ def _append(
 ) -> int:
     n, narrower = len(bound), bound[i]
 
-    def admit(j: int, p: int, size: int) -> int:
+    def admit(j: int, p: np.uint64, size: int) -> int:
         if wider + bound[j] > z[p] + z[p] >= narrower + bound[j] and w[p] == 0:
             pairs.row[size], pairs.col[size] = min(i, j), max(i, j)
             pairs.w[size], pairs.z[size] = 0, z[p]
@@ -126,8 +96,3 @@ def _append(
                 size = admit(j + lane, np.uint64(p + j - i + lane), size)
     bound[i] = wider
     return size
-
-
-@loop
-def _position(n: int, row: int, col: int) -> np.uint64:
-    return np.uint64(((row * (2 * n - 3 - row)) >> 1) + col - 1)

@@ -31,8 +31,8 @@ def observe(s: State[Tensor], cfg: Settings, pairs: Pairs, x: Tensor, read: Tens
     s.complete.add_(complete)
     gamma: Tensor | float = cfg.forgetting
     if cfg.debias:
-        s.count.add_(both & ~complete & (s.count < MAX_COUNT))
-        samples = torch.where(s.count < MAX_COUNT, s.complete + s.count.long(), s.steps)
+        s.partial.add_(both & ~complete & (s.partial < MAX_COUNT))
+        samples = torch.where(s.partial < MAX_COUNT, s.complete + s.partial.long(), s.steps)
         gamma = _weight(samples, cfg, x.dtype)
     z = s.z.nan_to_num(posinf=0)
     sample = sum(torch.sub(*pairs.ends(feature)).square() for feature in x.T)

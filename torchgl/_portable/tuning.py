@@ -10,7 +10,15 @@ import torch
 from torch import Tensor
 
 from torchgl._portable.pairs import Pairs
-from torchgl._settings import K_DECAY, MAX_CORRECTION, MIN_THETA, RHO_SCALE, Settings
+from torchgl._settings import (
+    K_DECAY,
+    MAX_CORRECTION,
+    MIN_THETA,
+    MIN_TRUST,
+    MISS_NOISE,
+    RHO_SCALE,
+    Settings,
+)
 from torchgl._state import State
 
 
@@ -63,12 +71,22 @@ def _choose_theta(
     first = typical * cfg.avg_degree**power * (cfg.avg_degree * power / (1 + power)).sqrt()
 
     # Then follow the scale of the distances, and correct by the degree that was reached.
-    shortfall = cfg.avg_degree * s.live.sum().to(s.z.dtype) / (2 * s.edges)
-    correction = shortfall.clamp(1 / MAX_CORRECTION, MAX_CORRECTION) ** cfg.degree_gain
-    followed = _theta(s) * _median(nearest / s.nearest, known) * correction
+    followed = _theta(s) * _median(nearest / s.nearest, known) * _correction(s, cfg, known.any())
 
     theta = torch.where(known.any(), followed, first)
     return theta.clamp(MIN_THETA * typical, math.sqrt(cfg.num_nodes - 1) * farthest)
+
+
+def _correction(s: State[Tensor], cfg: Settings, running: Tensor) -> Tensor:
+    """The factor on θ for the degree's miss. Between clusters the degree leaps with θ, so the
+    gain falls while the miss changes sign, and recovers while it does not."""
+    shortfall = cfg.avg_degree * s.live.sum().to(s.z.dtype) / (2 * s.edges)
+    miss = shortfall.clamp(1 / MAX_CORRECTION, MAX_CORRECTION).log()
+    repeated = miss * s.miss / (s.miss**2 + MISS_NOISE**2)
+    trust = (s.trust * (1.05 + repeated / 2).clamp(0.5, 1.2)).clamp(MIN_TRUST, 1)
+    s.miss.copy_(torch.where(running, miss, s.miss))
+    s.trust.copy_(torch.where(running, trust, s.trust))
+    return (cfg.degree_gain * trust * miss).exp()
 
 
 def _theta(s: State[Tensor]) -> Tensor:

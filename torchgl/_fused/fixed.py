@@ -1,0 +1,49 @@
+"""The paper's fixed steps, in place: one iteration a sample would not repay a working set."""
+
+import numpy as np
+from numpy import ndarray
+
+from torchgl._fused import marks, nodes, working_set
+from torchgl._fused.jit import kernel, loop
+from torchgl._fused.marks import Marks
+from torchgl._fused.working_set import WorkingSet
+from torchgl._settings import Settings
+from torchgl._state import State
+
+
+@kernel
+def solve(s: State[ndarray], cfg: Settings) -> tuple[WorkingSet, ndarray]:
+    """Run the iterations of one sample. Return the edges in order, and how many each node has."""
+    n, dtype = cfg.num_nodes, s.z.dtype
+    rho, tau2 = np.full(n, cfg.rho, dtype), np.full(n, cfg.tau2, dtype)
+    y, counts, movers = np.empty(n, dtype), np.empty(n, np.uint64), marks.allocate(n)
+    for _ in range(cfg.iterations):
+        for i in range(n):
+            y[i] = nodes.pull(s, i, rho[i])
+            s.degrees[i] = counts[i] = 0
+        size = marks.screen(s.w, s.z, y, movers)
+        edges = working_set.allocate(s.z, size)
+        _update_pairs(s, cfg.tau1, y, movers, edges, counts)
+        nodes.update(s, rho, tau2)
+    return edges, counts
+
+
+@loop
+def _update_pairs(
+    s: State[ndarray], tau1: float, y: ndarray, movers: Marks, edges: WorkingSet, counts: ndarray
+) -> None:
+    real, n, w, z = y.dtype.type, len(y), s.w, s.z
+    step, shrink = real(tau1), real(1 / (2 * tau1 * s.beta[()] + 1))
+    at = size = differing = 0
+    for _ in range(len(edges.w)):
+        row, col, at = marks.pop(movers, at)
+        i, j, p, e = np.uint64(row), np.uint64(col), marks.position(n, row, col), np.uint64(size)
+        new = max((w[p] + step * (y[i] + y[j] - (z[p] + z[p]))) * shrink, real(0))
+        differing += (new > 0) & (z[p] > 0)
+        edges.row[e], edges.col[e], edges.w[e], w[p] = i, j, new, new
+        size += new > 0
+        s.degrees[i] += new
+        s.degrees[j] += new
+        counts[i] += np.uint64(new > 0)
+        counts[j] += np.uint64(new > 0)
+    s.edges[()] = differing
