@@ -1,0 +1,21 @@
+from pathlib import Path
+
+import pytest
+
+from torchgl import OPADMM
+
+SHARED = Path(__file__).parents[2] / "shared"
+
+
+@pytest.fixture(params=["fused", "portable"])
+def backend(request, monkeypatch):
+    """Run the test on each back end."""
+    monkeypatch.setattr(OPADMM, "_fuse", request.param == "fused")
+    return request.param
+
+
+@pytest.fixture
+def shared():
+    if not SHARED.is_dir():
+        pytest.skip("needs the data and reference results in ../shared; see docs/benchmarks.md")
+    return SHARED

@@ -1,0 +1,78 @@
+"""Independent answers: the equations with S as a matrix, in NumPy, sharing no code with torchgl."""
+
+import numpy as np
+
+
+def incidence(n):
+    """S, such that Sw are the degrees."""
+    row, col = np.triu_indices(n, 1)
+    S = np.zeros((n, len(row)))
+    S[row, np.arange(len(row))] = S[col, np.arange(len(row))] = 1
+    return S
+
+
+def distances(xs, forgetting=0.0, debias=True):
+    """Yield z after each [N, F] sample, one pair at a time. A pair not yet read is infinite."""
+    pairs = list(zip(*np.triu_indices(xs.shape[1], 1), strict=True))
+    z, seen = np.zeros(len(pairs)), np.zeros(len(pairs))
+    for x in xs:
+        for p, (i, j) in enumerate(pairs):
+            sample = np.sum((x[i] - x[j]) ** 2)
+            if not np.isnan(sample):
+                seen[p] += 1
+                gamma = max(forgetting, 1 / seen[p]) if debias else forgetting
+                z[p] = (1 - gamma) * z[p] + gamma * sample
+        yield np.where(seen > 0, z, np.inf)
+
+
+def padmm(zs, n, alpha, beta, rho, tau1, tau2, iterations=1):
+    """Yield w, v and λ after the iterations on each z."""
+    S = incidence(n)
+    w, v, lam = np.zeros(S.shape[1]), np.zeros(n), np.zeros(n)
+    for z in zs:
+        for _ in range(iterations):
+            w_bar = w - tau1 * rho * S.T @ (S @ w - v + lam / rho)
+            w = np.maximum((w_bar - 2 * tau1 * z) / (2 * tau1 * beta + 1), 0)
+            v_bar = v + tau2 * rho * (S @ w - v + lam / rho)
+            v = (v_bar + np.sqrt(v_bar**2 + 4 * tau2 * alpha)) / 2
+            lam = lam + rho * (S @ w - v)
+        yield w, v, lam
+
+
+def minimiser(z, alpha, beta):
+    """The exact w, by Newton's method on the dual. Nodes with no finite distance get no edges."""
+    n = round((1 + np.sqrt(1 + 8 * len(z))) / 2)
+    upper = np.triu_indices(n, 1)
+    Z = np.full((n, n), np.inf)
+    Z[upper] = Z.T[upper] = z
+    read = np.ix_(*[np.isfinite(Z).any(1)] * 2)
+    mu, theta = Z[read].min(1), np.sqrt(alpha * beta)
+    for easier in 4.0 ** np.arange(
+        8, -1, -1
+    ):  # a dense graph first, as the start for a sparser one
+        mu = _dual(Z[read], easier * theta, np.maximum(mu, theta))
+    W = np.zeros((n, n))
+    W[read] = np.maximum(mu[:, None] + mu - 2 * Z[read], 0) / (2 * beta)
+    return W[upper]
+
+
+def _dual(Z, theta, mu):
+    def gradient(mu):
+        return np.maximum(mu[:, None] + mu - 2 * Z, 0).sum(1) / 2 - theta**2 / mu
+
+    for _ in range(500):
+        active = mu[:, None] + mu > 2 * Z
+        hessian = active / 2 + np.diag(active.sum(1) / 2 + (theta / mu) ** 2)
+        step = np.linalg.solve(hessian, -gradient(mu))
+        if np.abs(gradient(mu) * mu).max() < 1e-10 * theta**2 or np.abs(step / mu).max() < 1e-13:
+            return mu
+        while (mu + step).min() <= 0 or gradient(mu + step) @ step > -1e-3 * gradient(mu) @ step:
+            step /= 2
+        mu = mu + step
+    raise AssertionError("the reference solver did not converge")
+
+
+def tracking_error(layer):
+    """The relative distance from the layer's w to the minimiser for its own z, α and β."""
+    exact = minimiser(layer.z.cpu().numpy(), float(layer.alpha), float(layer.beta))
+    return np.linalg.norm(layer.w.cpu().numpy() - exact) / np.linalg.norm(exact)
