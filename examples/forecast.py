@@ -1,0 +1,264 @@
+"""Forecast a sensor network with a GNN, on a graph that is learned while the data streams in.
+
+To try your own GNN, replace `Network`.
+"""
+
+import argparse
+import logging
+import re
+import warnings
+from pathlib import Path
+
+import lightning
+import networkx
+import pandas as pd
+import torch
+from lightning.pytorch.callbacks import TQDMProgressBar
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
+from matplotlib.figure import Figure
+from torch import Tensor, nn
+from torch.utils.data import DataLoader, TensorDataset
+from torch_geometric.nn import GraphConv
+
+from torchgl import OPADMM
+
+WINDOW, BATCH, TRAIN_SHARE = 12, 16, 0.8
+
+
+class Network(nn.Module):
+    """From each node's last WINDOW values, [N, WINDOW], to its next changes, [N, horizon]."""
+
+    def __init__(self, horizon: int, width: int = 32) -> None:
+        super().__init__()
+        self.first, self.second = GraphConv(WINDOW, width), GraphConv(width, width)
+        self.head = nn.Sequential(nn.Linear(width, width), nn.ReLU(), nn.Linear(width, horizon))
+
+    def forward(self, x: Tensor, edge_index: Tensor, edge_weight: Tensor) -> Tensor:
+        h = self.first(x, edge_index, edge_weight).relu()
+        change: Tensor = self.head(h + self.second(h, edge_index, edge_weight).relu())
+        return change
+
+
+class Forecaster(lightning.LightningModule):
+    """Takes batches of consecutive steps, in time order, and gives each step its own graph."""
+
+    def __init__(self, num_nodes: int, horizon: int, use_graph: bool = True) -> None:
+        super().__init__()
+        self.learner = OPADMM(num_nodes, standardize=True, track_in_eval=True)
+        self.network, self.use_graph = Network(horizon), use_graph
+
+    def forward(self, readings: Tensor, windows: Tensor) -> Tensor:
+        """From `readings` [B, N] and `windows` [B, N, WINDOW] to forecasts [B, N, horizon]."""
+        # A layer that has seen nothing gives an empty graph.
+        graphs = [self.learner(x) if self.use_graph else self.learner.graph() for x in readings]
+        edge_index = torch.cat([g[0] + b * readings.shape[1] for b, g in enumerate(graphs)], 1)
+        edge_weight = torch.cat([g[1] for g in graphs])
+        change: Tensor = self.network(windows.flatten(0, 1), edge_index, edge_weight)
+        return windows[..., -1:] + change.view(*readings.shape, -1)
+
+    def on_train_epoch_start(self) -> None:
+        self.learner.reset_state()  # or the start of the stream would get a graph of its future
+
+    def on_predict_start(self) -> None:
+        self.learner.reset_state()
+
+    def training_step(self, batch: list[Tensor]) -> Tensor:
+        readings, windows, targets = batch
+        misses = errors(self(readings, windows), targets)
+        loss = misses.abs().sum() / max(len(misses), 1)
+        self.log("loss", loss, prog_bar=True, on_step=False, on_epoch=True)
+        return loss
+
+    def predict_step(self, batch: list[Tensor]) -> Tensor:
+        forecasts: Tensor = self(*batch[:2])
+        return forecasts
+
+    def configure_optimizers(self) -> OptimizerLRScheduler:
+        optimizer = torch.optim.Adam(self.parameters())
+        steps = int(self.trainer.estimated_stepping_batches)
+        schedule = torch.optim.lr_scheduler.OneCycleLR(optimizer, 5e-3, total_steps=steps)
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+
+class Series:
+    """A table of steps by nodes, split in time and scaled by its training part."""
+
+    def __init__(self, table: pd.DataFrame, horizon: int) -> None:
+        self.names, self.horizon = list(table.columns), horizon
+        self.split = int(TRAIN_SHARE * len(table))
+        past = table.iloc[: self.split]
+        self.mean = torch.tensor(past.mean().fillna(0).to_numpy())
+        self.std = torch.tensor(past.std().where(past.max() > past.min(), 1).to_numpy())
+        self.values = torch.tensor(table.to_numpy(float))
+        self.filled = torch.tensor(table.ffill().to_numpy(float))
+
+    def loader(self, stop: int | None = None) -> DataLoader[tuple[Tensor, ...]]:
+        """Each step before `stop`: its readings, the window that it ends, and the steps after."""
+        readings, filled = ((x[:stop] - self.mean) / self.std for x in (self.values, self.filled))
+        windows = nn.functional.pad(filled.nan_to_num(), (0, 0, WINDOW - 1, 0)).unfold(0, WINDOW, 1)
+        parts = (x.float() for x in (readings, windows, self.following(readings)))
+        return DataLoader(TensorDataset(*parts), BATCH)  # never shuffled
+
+    def following(self, x: Tensor) -> Tensor:
+        """The `horizon` steps after each step of `x`, missing past its end: [T, N, horizon]."""
+        padded = nn.functional.pad(x[1:], (0, 0, 0, self.horizon), value=torch.nan)
+        return padded.unfold(0, self.horizon, 1)
+
+    def score(self, forecasts: Tensor) -> tuple[float, float]:
+        """MAE and RMSE on the test part."""
+        misses = errors(forecasts[self.split :], self.following(self.values)[self.split :])
+        return float(misses.abs().mean()), float(misses.square().mean().sqrt())
+
+
+def errors(forecasts: Tensor, targets: Tensor) -> Tensor:
+    """The errors at the targets that are not missing."""
+    return (forecasts - targets)[~targets.isnan()]
+
+
+def train_and_forecast(
+    series: Series, use_graph: bool, epochs: int, seed: int = 0, accelerator: str = "cpu"
+) -> tuple[Forecaster, Tensor]:
+    """Fit on the training part, then stream the whole series. Forecasts are in the data's units."""
+    torch.manual_seed(seed)
+    model = Forecaster(len(series.names), series.horizon, use_graph)
+    trainer = lightning.Trainer(
+        accelerator=accelerator,
+        devices=1,
+        max_epochs=epochs,
+        callbacks=[TQDMProgressBar(refresh_rate=25)],
+        logger=False,
+        enable_checkpointing=False,
+        enable_model_summary=False,
+    )
+    trainer.fit(model, series.loader(series.split))
+    batches = trainer.predict(model, series.loader()) or []
+    scaled = torch.cat([torch.as_tensor(batch) for batch in batches])
+    return model, scaled * series.std[:, None] + series.mean[:, None]
+
+
+def simulate(seed: int, steps: int = 3000, n: int = 60) -> pd.DataFrame:
+    """Sensors in a square, each driven by its 5 nearest. Halfway, a third of them are moved."""
+    torch.manual_seed(seed)
+    places, x, rows = torch.rand(n, 2), torch.zeros(n), []
+    for step in range(steps):
+        if step == steps // 2:
+            places[: n // 3] = torch.rand(n // 3, 2)
+        nearest = torch.cdist(places, places).argsort()[:, 1:6]
+        x = 0.3 * x + 0.67 * x[nearest].mean(1) + torch.randn(n)
+        rows.append(torch.where(torch.rand(n) < 0.02, torch.nan, 20 + x))  # a few readings are lost
+    return pd.DataFrame(torch.stack(rows).numpy()).add_prefix("sensor ")
+
+
+def read_table(path: Path) -> pd.DataFrame:
+    """A comma-separated file with a header and one column a node, after a time column or none."""
+    table = pd.read_csv(path)
+    if not isinstance(table.index, pd.RangeIndex) or table.shape[1] < 2 or table.empty:
+        raise ValueError("expected a header, then rows with as many comma-separated values")
+    first = table.iloc[:, 0]
+    named = re.fullmatch(r"(?i)unnamed: 0|t|step|index|(date|time)[ _]?(time|stamp)?", first.name)
+    if named or pd.to_numeric(first, errors="coerce").count() < first.count() / 2:
+        if first.dtype.kind not in "if":
+            first = pd.to_datetime(first, format="mixed", errors="coerce", utc=True)
+        table = table.dropna(how="all").iloc[:, 1:]
+        if first.count() and (untimed := first[table.index].isna()).any():
+            raise ValueError(f"expected a time in row {untimed.idxmax() + 1} of {first.name!r}")
+        if first.rank().diff().median() < 0:  # the newest row is first
+            table = table[::-1]
+    table = table.loc[:, table.notna().any() | ~table.columns.str.startswith("Unnamed")]
+    numbers = table.apply(pd.to_numeric, errors="coerce")
+    bad = (table.notna() & ~(numbers.abs() < float("inf"))).stack()
+    if bad.any():
+        row, name = bad.idxmax()
+        got = f"{str(table.at[row, name])!r} in row {row + 1} of {name!r}"
+        raise ValueError(f"expected finite numbers or empty cells, got {got}")
+    return numbers.astype(float).reset_index(drop=True)
+
+
+def draw(series: Series, learner: OPADMM, forecasts: dict[str, Tensor], path: Path) -> None:
+    """The last graph, and the test forecasts for the node that varies most."""
+    figure = Figure(figsize=(13, 5), layout="constrained")
+    left, right = figure.subplots(1, 2, width_ratios=[2, 3])
+    steps = torch.arange(series.split, len(series.values))[:200]
+    node = int(series.filled[steps].std(0).nan_to_num().argmax())
+    edge_index, edge_weight = learner.graph()
+    graph = networkx.Graph()
+    graph.add_node(node)
+    graph.add_weighted_edges_from(zip(*edge_index.tolist(), edge_weight.tolist(), strict=True))
+    networkx.draw(
+        graph,
+        networkx.spring_layout(graph, iterations=200, method="energy", weight=None, seed=0),
+        left,
+        node_size=[90 if i == node else 18 for i in graph],
+        node_color=["C3" if i == node else "C0" for i in graph],
+        width=[3 * weight for *_, weight in graph.edges(data="weight")],
+        edge_color="grey",
+    )
+    left.set_title(f"The graph at the last step: {graph.number_of_edges()} edges")
+
+    right.plot(steps, series.values[steps, node], "k", linewidth=1, label="measured")
+    for name, colour in [("no graph", "C0"), ("learned graph", "C3")]:
+        right.plot(steps, forecasts[name][steps - series.horizon, node, -1], colour, label=name)
+    title = f"{series.names[node]} (in red on the left), {series.horizon} steps ahead"
+    right.set_title(title, parse_math=False)
+    right.set_xlabel("step")
+    right.legend()
+    figure.savefig(path, dpi=110)
+
+
+def parse(argv: list[str] | None) -> tuple[argparse.Namespace, Series]:
+    """The options and the data, checked before any training."""
+    parser = argparse.ArgumentParser(description=__doc__)
+    option = parser.add_argument
+    option("--data", type=Path, help="a CSV file with one column a node (default: a simulation)")
+    option("--horizon", type=int, default=3, help="steps to forecast (default: 3)")
+    option("--epochs", type=int, default=25, help="passes over the training part (default: 25)")
+    option("--seed", type=int, default=0, help="for the weights and the simulation (default: 0)")
+    option("--accelerator", default="auto", choices=["auto", "cpu", "gpu", "cuda", "mps"])
+    option("--picture", type=Path, default="forecast.png", help="(default: forecast.png)")
+    args = parser.parse_args(argv)
+    if min(args.horizon, args.epochs) < 1:
+        parser.error(f"expected --horizon and --epochs from 1, got {args.horizon}, {args.epochs}")
+    if not args.picture.parent.is_dir():
+        parser.error(f"expected a folder for the picture, but there is no {args.picture.parent}")
+    if args.picture.suffix.lower() not in (types := [".png", ".jpg", ".svg", ".pdf"]):
+        parser.error(f"expected a picture type among {types}, got {args.picture}")
+    gpu = torch.accelerator.current_accelerator(check_available=True)
+    if args.accelerator not in ["auto", "cpu", *([gpu.type, "gpu"] if gpu else [])]:
+        parser.error(f"torch finds no {args.accelerator} device here; use --accelerator cpu")
+    try:
+        table = read_table(args.data) if args.data else simulate(args.seed)
+    except (OSError, ValueError) as error:
+        parser.error(f"cannot read {args.data}: {error}")
+    least = 5 * (WINDOW + args.horizon)
+    if table.shape[1] < 2 or len(table) < least:
+        parser.error(f"expected at least {least} steps of 2 nodes, got {table.shape}")
+    series = Series(table, args.horizon)
+    read = ~series.values.isnan()
+    if not (read[: series.split].any() and read[series.split + 1 :].any()):
+        parser.error("expected readings in both the first 80% of the steps and the rest")
+    return args, series
+
+
+def main(argv: list[str] | None = None) -> None:
+    args, series = parse(argv)
+    print(f"{len(series.names)} nodes, {len(series.values)} steps, {series.split} to train on")
+    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
+    warnings.filterwarnings("ignore", ".*(many workers|LeafSpec)")  # workers would gain nothing
+    last = series.filled.where(~series.filled.isnan(), series.mean)
+    forecasts = {"last value": last[..., None]}
+    for name, use_graph in [("no graph", False), ("learned graph", True)]:
+        print(f"Training with {name}", flush=True)
+        model, forecasts[name] = train_and_forecast(
+            series, use_graph, args.epochs, args.seed, args.accelerator
+        )
+
+    print(f"\nTest error over the next {args.horizon} steps, in the data's units")
+    print(f"{'':14}{'MAE':>10}{'RMSE':>10}")
+    for name, forecast in forecasts.items():
+        print("{:14}{:#10.4g}{:#10.4g}".format(name, *series.score(forecast)))
+    draw(series, model.learner, forecasts, args.picture)
+    print(f"Saved {args.picture}")
+
+
+if __name__ == "__main__":
+    main()
