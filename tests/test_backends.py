@@ -77,3 +77,11 @@ def test_cuda_agrees_with_the_cpu():
     cpu, cuda = OPADMM(20).double(), OPADMM(20).double().cuda()
     for x in stream(40, 20, missing=0.1):
         torch.testing.assert_close(cuda(x.cuda()), cpu(x), check_device=False)
+
+
+def test_a_compiled_layer_gives_the_same_graphs():
+    plain, layer = (OPADMM(8, avg_degree=3, iterations=1).double() for _ in range(2))
+    compiled = torch.compile(layer, backend="aot_eager")
+    for x in stream(5, 8):
+        torch.testing.assert_close(compiled(x), plain(x))
+    assert_state(layer, snapshot(plain), 1e-8)

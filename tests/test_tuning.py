@@ -108,3 +108,12 @@ def test_the_degree_settles_between_tight_clusters(backend, degree):
     layer.update(xs[:200])
     degrees = [layer(x)[0].shape[1] / 64 for x in xs[200:]]
     assert 0.6 * degree < min(degrees) <= max(degrees) < 1.4 * degree
+
+
+def test_fixed_steps_stay_finite_at_the_edge_of_float32(backend):
+    xs = 1e14 * stream(200, 3, dtype=torch.float32)
+    xs[100:] *= 4
+    layer = OPADMM(3, rho=1, forgetting=0.1)
+    for x in xs:
+        layer(x)
+        assert all(b.isfinite().all() for b in [layer.w, layer.v, layer.lam, layer.beta])

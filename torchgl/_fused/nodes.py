@@ -25,6 +25,7 @@ def update(s: State[ndarray], rho: ndarray, tau2: ndarray) -> None:
         share, t = rho[i] * tau2[i], tau2[i] * alpha
         v_bar = (real(1) - share) * v[i] + share * Sw[i] + tau2[i] * lam[i]
         half = (abs(v_bar) + np.sqrt(v_bar * v_bar + real(4) * t)) * real(0.5)
+        half = half if half < np.inf else abs(v_bar)  # the square overflowed
         new = t / half if v_bar < 0 else half
         v[i] = new if s.live[i] else real(0)
     for i in range(len(v)):

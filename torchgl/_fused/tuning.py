@@ -35,7 +35,7 @@ def retune(
                 num_live += 1
                 total += share[i]
         alpha = real(theta * (num_live / total))
-        s.alpha[()], s.beta[()] = alpha, theta * (theta / alpha)
+        s.alpha[()], s.beta[()] = alpha, min(theta * (theta / alpha), np.finfo(s.z.dtype).max / 4)
 
     for i in range(n):
         live = nearest[i] < np.inf

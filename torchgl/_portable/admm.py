@@ -28,5 +28,5 @@ def iterate(
 
 def prox_log(x: Tensor, t: Tensor) -> Tensor:
     """(x + √(x² + 4t)) / 2, the prox of -t log, in a form that does not cancel for x < 0."""
-    half = (x.abs() + (x * x + 4 * t).sqrt()) / 2
+    half = (x.abs() + torch.hypot(x, 2 * t.sqrt())) / 2
     return torch.where(x < 0, t / half, half)

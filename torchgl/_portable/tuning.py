@@ -2,6 +2,8 @@
 
 docs/method.md gives the reasons. Throughout, θ = √(αβ) sets the number of edges, α / β only scales
 their weights, and μ = α / v is the dual variable.
+
+Scalars are set with `[...] =`, as torch.compile drops a `copy_` into a float64 scalar on the CPU.
 """
 
 import math
@@ -35,8 +37,9 @@ def retune(s: State[Tensor], cfg: Settings, pairs: Pairs) -> None:
     mu = _guess_mu(nearest, theta, s.k) * torch.where(known, drift, 1)
     if cfg.avg_degree:  # the α at which v averages 1
         alpha = theta * (live.sum() / torch.where(live, theta / mu, 0).sum())
-        s.alpha.copy_(torch.where(live.any(), alpha, s.alpha))
-        s.beta.copy_(torch.where(live.any(), theta * (theta / alpha), s.beta))
+        beta = (theta * (theta / alpha)).clamp(max=torch.finfo(alpha.dtype).max / 4)
+        s.alpha[...] = torch.where(live.any(), alpha, s.alpha)
+        s.beta[...] = torch.where(live.any(), beta, s.beta)
 
     started = known if cfg.rho else live  # fixed steps start from zero
     s.v.copy_(torch.where(started, s.alpha / mu, 0))
@@ -84,8 +87,8 @@ def _correction(s: State[Tensor], cfg: Settings, running: Tensor) -> Tensor:
     miss = shortfall.clamp(1 / MAX_CORRECTION, MAX_CORRECTION).log()
     repeated = miss * s.miss / (s.miss**2 + MISS_NOISE**2)
     trust = (s.trust * (1.05 + repeated / 2).clamp(0.5, 1.2)).clamp(MIN_TRUST, 1)
-    s.miss.copy_(torch.where(running, miss, s.miss))
-    s.trust.copy_(torch.where(running, trust, s.trust))
+    s.miss[...] = torch.where(running, miss, s.miss)
+    s.trust[...] = torch.where(running, trust, s.trust)
     return (cfg.degree_gain * trust * miss).exp()
 
 
