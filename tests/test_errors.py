@@ -55,7 +55,7 @@ def test_bad_options(options, error, message):
         ("forward", torch.ones(11, 2), ValueError, "expected F = 1 features a node"),
         ("forward", XS[0].to("meta"), ValueError, "device, cpu, got meta"),
         ("forward", XS[0].tolist(), TypeError, "a tensor or a NumPy array, got list"),
-        ("forward", XS[0] * 1j, TypeError, "real readings, got torch.complex64"),
+        ("forward", XS[0] * 1j, TypeError, "real numbers, got torch.complex64"),
         ("forward", spoiled(-torch.inf)[7], ValueError, "got -inf at node 3"),
         ("update", XS[0], ValueError, "shape [T, 11] or [T, 11, F] with F >= 1, got [11]"),
         ("update", XS.T, ValueError, "got [11, 20]"),

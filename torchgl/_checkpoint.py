@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from torchgl._settings import Settings
+from torchgl._settings import METHODS, Settings
 from torchgl._state import BUFFERS
 
 FORMAT_VERSION = 1
@@ -15,6 +15,7 @@ HEADER = "_extra_state"  # torch's key for the result of get_extra_state
 def _identity(cfg: Settings) -> dict[str, float]:
     """The options that give the buffers their meaning. The others may change on resuming."""
     return {
+        "method": cfg.method,
         "num_nodes": cfg.num_nodes,
         "standardize": cfg.standardize,
         "debias": cfg.debias,
@@ -38,6 +39,8 @@ def objections(saved: Mapping[str, Tensor], own: Mapping[str, Tensor], cfg: Sett
         return [f"expected the whole state, got one without {', '.join(missing)}"]
 
     def show(name: str, value: float) -> str:
+        if name == "method":
+            return f"the solver {METHODS[int(value)]}"
         if name in ("standardize", "debias"):
             return f"{name}={bool(value)}"
         return f"{name}={value:.12g}" if value else f"{name}=None"

@@ -4,6 +4,10 @@ import math
 import numbers
 from typing import Any, NamedTuple
 
+from torch import Tensor
+
+METHODS = ("OPADMM", "OnlinePG", "OnlineDPG")  # checkpoints hold an index into this
+ADMM, PG, DPG = range(3)
 DEFAULT_DEGREE = 8
 TUNED_ITERATIONS = 12
 INSIDE_BOUND = 0.99  # a default τ, as a share of its convergence bound
@@ -35,27 +39,29 @@ class Settings(NamedTuple):
     iterations: int
     tunes: bool  # whether anything adapts to the data: the steps, or α and β
     degree_gain: float  # the most of the degree's logarithmic miss that corrects log θ at a step
+    method: int
 
 
 def resolve(
     num_nodes: int,
     *,
-    avg_degree: float | None,
-    alpha: float | None,
-    beta: float | None,
-    forgetting: float,
-    debias: bool,
-    standardize: bool,
-    rho: float | None,
-    tau1: float | None,
-    tau2: float | None,
-    iterations: int | None,
+    avg_degree: float | None = None,
+    alpha: float | Tensor | None = None,
+    beta: float | Tensor | None = None,
+    forgetting: float = 0,
+    debias: bool = True,
+    standardize: bool = False,
+    rho: float | None = None,
+    tau1: float | None = None,
+    tau2: float | None = None,
+    iterations: int | None = None,
+    method: int = ADMM,
 ) -> Settings:
     """Check the options of `OPADMM`, alone and against each other, and fill in the defaults."""
-    num_nodes = _integer("num_nodes", num_nodes, least=2)
+    num_nodes = integer("num_nodes", num_nodes, least=2)
     if iterations is None:
-        iterations = TUNED_ITERATIONS if rho is None else 1
-    iterations = _integer("iterations", iterations, least=1)
+        iterations = TUNED_ITERATIONS if method == ADMM and rho is None else 1
+    iterations = integer("iterations", iterations, least=1)
     return Settings(
         num_nodes,
         *_regularisation(num_nodes, avg_degree, alpha, beta),
@@ -64,18 +70,19 @@ def resolve(
         bool(standardize),
         *_steps(num_nodes, rho, tau1, tau2),
         iterations,
-        tunes=rho is None or alpha is None,
+        tunes=method == ADMM and (rho is None or alpha is None),
         degree_gain=DEGREE_GAIN * min(1, iterations / TUNED_ITERATIONS),
+        method=method,
     )
 
 
 def _regularisation(
-    num_nodes: int, avg_degree: float | None, alpha: float | None, beta: float | None
+    num_nodes: int, avg_degree: float | None, alpha: Any, beta: Any
 ) -> tuple[float, float, float]:
     if alpha is None and beta is None:
         if avg_degree is None:
             avg_degree = min(DEFAULT_DEGREE, num_nodes - 1)
-        if not 1 <= _number("avg_degree", avg_degree) <= num_nodes - 1:
+        if not 1 <= number("avg_degree", avg_degree) <= num_nodes - 1:
             raise ValueError(
                 f"expected avg_degree between 1 and num_nodes - 1 = {num_nodes - 1}, "
                 f"got {avg_degree}"
@@ -88,12 +95,11 @@ def _regularisation(
         )
     if alpha is None or beta is None:
         raise ValueError(f"expected both alpha and beta or neither, got {alpha=} and {beta=}")
-    return 0.0, _positive("alpha", alpha), _positive("beta", beta)
+    return 0.0, positive("alpha", alpha), positive("beta", beta)
 
 
 def _forgetting(forgetting: float, debias: bool, standardize: bool) -> float:
-    if not 0 <= _number("forgetting", forgetting) <= 1:
-        raise ValueError(f"expected forgetting between 0 and 1, got {forgetting}")
+    forgetting = between("forgetting", forgetting, 0, 1)
     if forgetting == 0 and not debias:
         raise ValueError(
             "expected forgetting above 0 with debias=False, got 0: no sample would have any weight"
@@ -102,7 +108,7 @@ def _forgetting(forgetting: float, debias: bool, standardize: bool) -> float:
         raise ValueError(
             "expected forgetting below 1 with standardize=True, got 1: one sample has no spread"
         )
-    return float(forgetting)
+    return forgetting
 
 
 def _steps(
@@ -115,10 +121,10 @@ def _steps(
                 "leave all three out for steps that tune themselves"
             )
         return 0.0, 0.0, 0.0
-    rho = _positive("rho", rho)
+    rho = positive("rho", rho)
     bound1, bound2 = 1 / (2 * rho * (num_nodes - 1)), 1 / rho
-    tau1 = INSIDE_BOUND * bound1 if tau1 is None else _positive("tau1", tau1)
-    tau2 = INSIDE_BOUND * bound2 if tau2 is None else _positive("tau2", tau2)
+    tau1 = INSIDE_BOUND * bound1 if tau1 is None else positive("tau1", tau1)
+    tau2 = INSIDE_BOUND * bound2 if tau2 is None else positive("tau2", tau2)
     if tau1 >= bound1:
         raise ValueError(
             f"expected tau1 < 1 / (2 rho (num_nodes - 1)) = {bound1:.6g} to converge, got {tau1}"
@@ -128,7 +134,7 @@ def _steps(
     return rho, tau1, tau2
 
 
-def _integer(name: str, value: Any, least: int) -> int:
+def integer(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"expected {name} to be an integer, got {value!r}")
     if int(value) < least:
@@ -136,13 +142,21 @@ def _integer(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def _number(name: str, value: Any) -> float:
-    if isinstance(value, bool) or not hasattr(value, "__float__"):
+def number(name: str, value: Any) -> float:
+    if isinstance(value, Tensor) and value.numel() == 1:
+        return float(value.detach())
+    if isinstance(value, bool | Tensor) or not hasattr(value, "__float__"):
         raise TypeError(f"expected {name} to be a number, got {value!r}")
     return float(value)
 
 
-def _positive(name: str, value: Any) -> float:
-    if not 0 < _number(name, value) < math.inf:
+def positive(name: str, value: Any) -> float:
+    if not 0 < (checked := number(name, value)) < math.inf:
         raise ValueError(f"expected {name} to be positive and finite, got {value}")
-    return float(value)
+    return checked
+
+
+def between(name: str, value: Any, low: float, high: float) -> float:
+    if not (low <= (checked := number(name, value)) <= high and math.isfinite(checked)):
+        raise ValueError(f"expected {name} between {low} and {high}, got {value}")
+    return checked

@@ -6,9 +6,9 @@ writes to the buffers in place.
 
 from torch import Tensor
 
-from torchgl._portable import admm, distances, tuning
+from torchgl._portable import admm, distances, gradient, tuning
 from torchgl._portable.pairs import AllPairs
-from torchgl._settings import Settings
+from torchgl._settings import DPG, PG, Settings
 from torchgl._state import State
 
 __all__ = ["AllPairs", "Portable"]
@@ -42,10 +42,20 @@ class Portable:
             else:
                 s.live.logical_or_(read & (read.sum() > 1))
             for _ in range(cfg.iterations):
-                admm.iterate(s, pairs, *tuning.step_sizes(s, cfg, pairs))
-                if not cfg.rho:
-                    tuning.count_edges(s, pairs)
+                self.iterate()
             s.edges.copy_(((s.w > 0) & (s.z > 0)).sum())
+
+    def iterate(self) -> None:
+        """Run one iteration of the solver on the current z."""
+        s, cfg, pairs = self.state, self.cfg, self.pairs
+        if cfg.method == PG:
+            gradient.primal(s, pairs)
+        elif cfg.method == DPG:
+            gradient.dual(s, pairs)
+        else:
+            admm.iterate(s, pairs, *tuning.step_sizes(s, cfg, pairs))
+            if not cfg.rho:
+                tuning.count_edges(s, pairs)
 
     def graph(self) -> tuple[Tensor, Tensor]:
         """The edges of positive weight."""

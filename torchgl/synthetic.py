@@ -1,0 +1,113 @@
+"""Random graphs, and signals that are smooth on them: streams whose true graph is known.
+
+A graph is a symmetric float64 adjacency matrix, [N, N], with a zero diagonal. It may be
+disconnected. Randomness comes from `generator`, or else from torch's global seed.
+
+Example:
+    >>> before = erdos_renyi_graph(20, probability=0.3)
+    >>> after = resample_edges(before, share=0.1)
+    >>> torch.cat([smooth_signals(before, 100), smooth_signals(after, 100)]).shape
+    torch.Size([200, 20])
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Generator, Tensor
+
+from torchgl import _inputs
+from torchgl._settings import between, integer, positive
+
+__all__ = [
+    "erdos_renyi_graph",
+    "gaussian_graph",
+    "preferential_attachment_graph",
+    "resample_edges",
+    "smooth_signals",
+]
+
+
+def gaussian_graph(
+    num_nodes: int,
+    *,
+    scale: float = 0.2,
+    threshold: float = 0.8,
+    generator: Generator | None = None,
+) -> Tensor:
+    """Random points in a unit square, with weights exp(-d² / (2 scale²)) from `threshold` up."""
+    n, scale = integer("num_nodes", num_nodes, least=2), positive("scale", scale)
+    points = torch.rand(n, 2, generator=generator, dtype=torch.float64)
+    w = (-torch.pdist(points).square() / (2 * scale**2)).exp()
+    return _adjacency(w * (w >= between("threshold", threshold, 0, 1)), n)
+
+
+def erdos_renyi_graph(
+    num_nodes: int, *, probability: float = 0.1, generator: Generator | None = None
+) -> Tensor:
+    """Each pair is an edge of weight 1 with this probability."""
+    n = integer("num_nodes", num_nodes, least=2)
+    draws = torch.rand(n * (n - 1) // 2, generator=generator)
+    return _adjacency((draws < between("probability", probability, 0, 1)).double(), n)
+
+
+def preferential_attachment_graph(num_nodes: int, *, generator: Generator | None = None) -> Tensor:
+    """A tree grown from one edge. Each new node joins an old one, with odds by its degree."""
+    n, ends = integer("num_nodes", num_nodes, least=2), [0, 1]
+    for node in range(2, n):
+        ends += [ends[int(torch.randint(len(ends), (), generator=generator))], node]
+    upper = torch.zeros(n, n, dtype=torch.float64)
+    upper[ends[::2], ends[1::2]] = 1
+    return upper + upper.T
+
+
+def resample_edges(
+    graph: Tensor | np.ndarray, *, share: float = 0.1, generator: Generator | None = None
+) -> Tensor:
+    """Return a copy in which this share of the edges has moved, weights and all, to free pairs."""
+    graph = _checked(graph)
+    w = graph[tuple(torch.triu_indices(len(graph), len(graph), 1))]
+    edges, free = w.nonzero()[:, 0], (w == 0).nonzero()[:, 0]
+    count = round(between("share", share, 0, 1) * len(edges))
+    if count > len(free):
+        raise ValueError(f"expected a free pair for each of {count} edges, got {len(free)}")
+    old, new = (p[torch.randperm(len(p), generator=generator)[:count]] for p in (edges, free))
+    w[new] = w[old]
+    w[old] = 0
+    return _adjacency(w, len(graph))
+
+
+def smooth_signals(
+    graph: Tensor | np.ndarray,
+    steps: int,
+    *,
+    noise_variance: float = 0.01,
+    generator: Generator | None = None,
+) -> Tensor:
+    """Draw [steps, N] samples of N(0, L⁺ + noise_variance I), where L is the graph's Laplacian."""
+    graph, steps = _checked(graph), integer("steps", steps, least=0)
+    noise = math.sqrt(between("noise_variance", noise_variance, 0, math.inf))
+    values, vectors = torch.linalg.eigh(graph.sum(1).diag() - graph)
+    nonzero = values > 10 * len(graph) * torch.finfo(values.dtype).eps * values[-1]
+    # The symmetric root does not depend on which eigenvectors the library picks.
+    root: Tensor = vectors * torch.where(nonzero, values.rsqrt(), 0) @ vectors.T
+    white = torch.randn(2, steps, len(graph), generator=generator, dtype=torch.float64)
+    return white[0] @ root + noise * white[1]
+
+
+def _adjacency(w: Tensor, n: int) -> Tensor:
+    upper = w.new_zeros(n, n).index_put_(tuple(torch.triu_indices(n, n, 1)), w)
+    return upper + upper.T
+
+
+def _checked(graph: Tensor | np.ndarray) -> Tensor:
+    graph = _inputs.as_real(graph).detach().cpu().double()
+    if graph.dim() != 2 or not 2 <= len(graph) == graph.shape[1]:
+        raise ValueError(f"expected an adjacency matrix [N, N], got shape {list(graph.shape)}")
+    if (bad := ~(graph.isfinite() & (graph >= 0) & graph.isclose(graph.T))).any():
+        i, j = bad.nonzero()[0].tolist()
+        raise ValueError(
+            "expected finite, symmetric weights of 0 or more, "
+            f"got {graph[i, j]:g} at [{i}, {j}] and {graph[j, i]:g} at [{j}, {i}]"
+        )
+    return graph
