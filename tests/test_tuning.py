@@ -45,6 +45,10 @@ def test_fixed_regularisation_with_tuned_steps(backend):
     assert (float(layer.alpha), float(layer.beta)) == (3, 0.5)
 
 
+def test_regularisation_far_too_weak_for_the_units(backend):
+    assert second_half(OPADMM(30, alpha=1e-4, beta=1e-4).double(), stream(400, 30))[1] < 0.1
+
+
 def test_fixed_steps_with_a_degree(backend):
     reached, error = second_half(OPADMM(30, avg_degree=6, rho=0.5).double(), stream(1000, 30))
     assert reached == pytest.approx(6, rel=0.15)

@@ -15,6 +15,8 @@ INSIDE_BOUND = 0.99  # a default τ, as a share of its convergence bound
 # Constants of the method; docs/method.md has the formulas.
 MIN_READS = 3  # two standardised readings are ±1 whatever the signal
 RHO_SCALE = 0.4
+RHO_SHARE = 0.03  # of μ, where that is more than RHO_SCALE of θ
+MAX_RHO_SCALE = 1e4
 K_DECAY = 0.5
 DEGREE_GAIN = 0.5
 MAX_CORRECTION = 8.0

@@ -14,7 +14,7 @@ from torchgl._fused import nodes, working_set
 from torchgl._fused.jit import kernel, loop
 from torchgl._fused.simd import add_couples
 from torchgl._fused.working_set import WorkingSet
-from torchgl._settings import K_DECAY, RHO_SCALE, Settings
+from torchgl._settings import K_DECAY, MAX_RHO_SCALE, RHO_SCALE, RHO_SHARE, Settings
 from torchgl._state import State
 
 MARGIN = 0.1  # of a bound over its y, in units of θ / √k
@@ -67,10 +67,12 @@ def _step_sizes(
     s: State[ndarray], theta: float, rho: ndarray, tau2: ndarray, terms: ndarray
 ) -> None:
     real = s.z.dtype.type
-    scale = real(RHO_SCALE) * theta
+    least, most = real(RHO_SCALE) * theta, real(MAX_RHO_SCALE) * theta
+    share = real(RHO_SHARE) * s.alpha[()]
     for i in range(len(rho)):
         v = s.v[i]
-        rho[i] = scale / (np.sqrt(s.k[i]) * (v if s.live[i] else real(1)))
+        v = v if s.live[i] else real(1)
+        rho[i] = min(max(share / v, least), most) / (np.sqrt(s.k[i]) * v)
         tau2[i] = real(1) / rho[i]
     for i in range(len(rho)):
         terms[2 * i], terms[2 * i + 1] = nodes.pull(s, i, rho[i]), rho[i] * s.k[i]

@@ -15,10 +15,12 @@ from torchgl._portable.pairs import Pairs
 from torchgl._settings import (
     K_DECAY,
     MAX_CORRECTION,
+    MAX_RHO_SCALE,
     MIN_THETA,
     MIN_TRUST,
     MISS_NOISE,
     RHO_SCALE,
+    RHO_SHARE,
     Settings,
 )
 from torchgl._state import State
@@ -54,7 +56,9 @@ def step_sizes(
     """ρ, τ₁ and τ₂: the given ones, or ρ and τ₂ for each node and τ₁ for each pair."""
     if cfg.rho:
         return cfg.rho, cfg.tau1, cfg.tau2
-    rho = RHO_SCALE * _theta(s) / (s.k.sqrt() * torch.where(s.live, s.v, 1))
+    theta, v = _theta(s), torch.where(s.live, s.v, 1)
+    scale = (RHO_SHARE * s.alpha / v).clamp(RHO_SCALE * theta, MAX_RHO_SCALE * theta)
+    rho = scale / (s.k.sqrt() * v)
     return rho, 1 / pairs.spread(rho * s.k), 1 / rho
 
 
