@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint paper
 
 demo: .venv/installed
 	$(BIN)/python examples/forecast.py $(ARGS)
 
 test: .venv/installed
 	$(BIN)/pytest $(ARGS)
+
+paper: .venv/installed
+	$(BIN)/python benchmarks/paper $(ARGS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .
