@@ -39,9 +39,10 @@ def _panels(figure: SubFigure, results: Results, measure: int, title: str) -> No
                 EVERY * np.arange(1, curves.shape[1] + 1),
                 "--" if method == "default" else "-",
             )
-            axes.semilogy(steps, curves.mean(0), style, label=label)
+            axes.plot(steps, curves.mean(0), style, label=label)
             if measure == TRACKING:
                 axes.fill_between(steps, curves.min(0), curves.max(0), alpha=0.15)
+        axes.set(**({"yscale": "log"} if measure == TRACKING else {"ylim": (0, None)}))
         axes.set_title(name, fontsize=10)
     figure.suptitle(title, weight="bold")
     figure.axes[7].set_xlabel("samples")
