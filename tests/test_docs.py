@@ -27,4 +27,6 @@ def test_the_readme():
 
 def test_the_api_page(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert run("docs/api.md")["deployed"].w.any()
+    variables = run("docs/api.md")
+    assert variables["deployed"].w.any()
+    assert variables["precision"] > 0.7
