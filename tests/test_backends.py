@@ -82,6 +82,6 @@ def test_cuda_agrees_with_the_cpu():
 def test_a_compiled_layer_gives_the_same_graphs():
     plain, layer = (OPADMM(8, avg_degree=3, iterations=1).double() for _ in range(2))
     compiled = torch.compile(layer, backend="aot_eager")
-    for x in stream(5, 8):
+    for x in stream(5, 8, missing=0.1):
         torch.testing.assert_close(compiled(x), plain(x))
     assert_state(layer, snapshot(plain), 1e-8)

@@ -34,11 +34,11 @@ def test_a_pair_learns_only_when_both_ends_are_read(forgetting, debias):
 def test_a_full_pair_count_falls_back_to_the_step_count():
     layer = OPADMM(3, forgetting=0).double()
     layer(torch.tensor([0.0, 1.0, torch.nan]))
-    layer._partial[0], layer._steps[()] = MAX_COUNT - 1, 49_999
+    layer._state().partial[0], layer._steps[()] = MAX_COUNT - 1, 49_999
     layer(torch.tensor([0.0, 3.0, torch.nan]))
     assert float(layer.z[0]) == pytest.approx(1 + 8 / 50_000, abs=1e-12)
     layer(torch.tensor([0.0, 3.0, torch.nan]))
-    assert layer._partial[0] == MAX_COUNT
+    assert layer._state().partial[0] == MAX_COUNT
 
 
 @pytest.mark.parametrize("options", [{}, {"standardize": True}, {"alpha": 1, "beta": 1, "rho": 1}])

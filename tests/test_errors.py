@@ -71,6 +71,14 @@ def test_bad_input_changes_nothing(backend, method, x, error, message):
     assert_state(layer, before)
 
 
+def test_a_buffer_replaced_by_a_shorter_one_is_refused():
+    layer = OPADMM(11)
+    layer(XS[0])
+    layer.z = torch.ones(5)
+    with pytest.raises(ValueError, match=r"z to be .* shape \[55\], got .* shape \[5\]"):
+        layer(XS[0])
+
+
 def test_eval_mode_checks_the_shape_too():
     with pytest.raises(ValueError, match=re.escape("got [10]")):
         OPADMM(11).eval()(XS[0, :10])

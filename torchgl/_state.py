@@ -1,7 +1,8 @@
 """What the layer remembers between steps, and the range of numbers that it can hold."""
 
 import math
-from typing import Generic, NamedTuple, TypeVar
+from collections.abc import Iterable, Mapping
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
@@ -65,11 +66,30 @@ def allocate(
         trust=empty(),
         steps=empty(dtype=torch.int64),
         complete=empty(dtype=torch.int64),
-        partial=empty(p, dtype=torch.int16),
+        partial=empty(2 * p, dtype=torch.uint8),
         reads=empty(n, dtype=torch.int64),
         mean=empty(n, 1),
         var=empty(n, 1),
     )
+
+
+def view(buffers: Iterable[Any]) -> State[Tensor]:
+    """The state in these buffers. `partial` is int16, kept as bytes since DDP cannot send int16."""
+    s: State[Tensor] = State._make(buffers)
+    return s._replace(partial=s.partial.view(torch.int16))
+
+
+def check(buffers: Mapping[str, Any], num_nodes: int) -> None:
+    """Refuse a buffer that was replaced by one that does not fit. Kernels check no bounds."""
+    expected = allocate(num_nodes, "meta", state_dtype(buffers["w"].dtype))
+    for name, like in zip(BUFFERS, expected, strict=True):
+        got = buffers[name]
+        shape = (num_nodes, buffers["_mean"].shape[-1]) if like.dim() == 2 else like.shape
+        if got.shape != shape or got.dtype != like.dtype or not got.is_contiguous():
+            raise ValueError(
+                f"expected the buffer {name} to be contiguous {like.dtype} of shape {list(shape)}, "
+                f"got {got.dtype} of shape {list(got.shape)} and strides {list(got.stride())}"
+            )
 
 
 def reset(s: State[Tensor], cfg: Settings) -> None:

@@ -105,13 +105,14 @@ class Tracker(torch.nn.Module):
             f"check_input={self._check_input}"
         )
 
-    def _state(self) -> _state.State[Any]:
-        return _state.State._make(map(self._buffers.__getitem__, _state.BUFFERS))
+    def _state(self) -> _state.State[Tensor]:
+        return _state.view(self._buffers[name] for name in _state.BUFFERS)
 
     def _backend(self) -> Fused | Portable:
         if not (self._fuse and self.w.is_cpu) or torch.compiler.is_compiling():
             return self._portable()
         if self._fused is None or not self._fused.views(self._buffers.values()):
+            _state.check(self._buffers, self.num_nodes)
             self._fused = Fused(self._state(), self._cfg)
         return self._fused
 
