@@ -15,7 +15,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _HERE = Path(__file__).parent
-_SOURCES = [*sorted(_HERE.glob("*.py")), *_HERE.parent.glob("_s*.py")]  # _settings and _state
+_SOURCES = [*_HERE.glob("*.py"), _HERE.parent / "_settings.py", _HERE.parent / "_state.py"]
 _DIGEST = sum(zlib.crc32(path.read_bytes()) for path in _SOURCES)
 
 
