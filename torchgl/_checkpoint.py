@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgl._settings import METHODS, Settings
-from torchgl._state import BUFFERS
+from torchgl._state import BUFFERS, template
 
 FORMAT_VERSION = 1
 HEADER = "_extra_state"  # torch's key for the result of get_extra_state
@@ -31,8 +31,8 @@ def header(cfg: Settings) -> Tensor:
     return torch.tensor(values, dtype=torch.float64, device="cpu")
 
 
-def objections(saved: Mapping[str, Tensor], own: Mapping[str, Tensor], cfg: Settings) -> list[str]:
-    """Say why a layer with the buffers `own` cannot load `saved` whole; empty if it can."""
+def objections(saved: Mapping[str, Tensor], cfg: Settings) -> list[str]:
+    """Say why a layer with these settings cannot load `saved` whole; empty if it can."""
     if HEADER in saved and (version := int(saved[HEADER][0])) > FORMAT_VERSION:
         return [f"expected format version {FORMAT_VERSION}, got {version}; upgrade the package"]
     if missing := [name for name in (HEADER, *BUFFERS) if name not in saved]:
@@ -46,14 +46,12 @@ def objections(saved: Mapping[str, Tensor], own: Mapping[str, Tensor], cfg: Sett
         return f"{name}={value:.12g}" if value else f"{name}=None"
 
     options = zip(_identity(cfg).items(), saved[HEADER][1:].tolist(), strict=True)
-    shapes = {name: own[name].shape for name in BUFFERS}
-    shapes["_mean"] = shapes["_var"] = torch.Size([cfg.num_nodes, saved["_mean"].shape[-1]])
     return [
         f"expected a checkpoint of a layer with {show(name, ours)}, got {show(name, theirs)}"
         for (name, ours), theirs in options
         if ours != theirs
     ] or [
-        f"expected {name} of shape {list(shape)}, got {list(saved[name].shape)}"
-        for name, shape in shapes.items()
-        if saved[name].shape != shape
+        f"expected {name} of shape {list(like.shape)}, got {list(saved[name].shape)}"
+        for name, like in template(cfg.num_nodes, saved).items()
+        if saved[name].shape != like.shape
     ]

@@ -79,12 +79,17 @@ def view(buffers: Iterable[Any]) -> State[Tensor]:
     return s._replace(partial=s.partial.view(torch.int16))
 
 
+def template(num_nodes: int, buffers: Mapping[str, Any]) -> dict[str, Tensor]:
+    """Meta tensors like those that these buffers should be, given their precision and their F."""
+    s = allocate(num_nodes, "meta", state_dtype(buffers["w"].dtype))
+    statistics = s.mean.new_empty(num_nodes, buffers["_mean"].shape[-1])
+    return dict(zip(BUFFERS, s._replace(mean=statistics, var=statistics), strict=True))
+
+
 def check(buffers: Mapping[str, Any], num_nodes: int) -> None:
     """Refuse a buffer that was replaced by one that does not fit. Kernels check no bounds."""
-    expected = allocate(num_nodes, "meta", state_dtype(buffers["w"].dtype))
-    for name, like in zip(BUFFERS, expected, strict=True):
-        got = buffers[name]
-        shape = (num_nodes, buffers["_mean"].shape[-1]) if like.dim() == 2 else like.shape
+    for name, like in template(num_nodes, buffers).items():
+        got, shape = buffers[name], like.shape
         if got.shape != shape or got.dtype != like.dtype or not got.is_contiguous():
             raise ValueError(
                 f"expected the buffer {name} to be contiguous {like.dtype} of shape {list(shape)}, "

@@ -173,7 +173,7 @@ class Tracker(torch.nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = {k.removeprefix(prefix): t for k, t in state_dict.items() if k.startswith(prefix)}
         if saved:  # with no key of ours at all, torch's `strict` decides
-            if reasons := _checkpoint.objections(saved, dict(self.named_buffers()), self._cfg):
+            if reasons := _checkpoint.objections(saved, self._cfg):
                 name = prefix[:-1] or type(self).__name__
                 raise RuntimeError(f"cannot load {name}: {'; '.join(reasons)}")
             self._size_statistics(saved["_mean"].shape[-1])

@@ -42,8 +42,7 @@ class Fused:
 
     def graph(self) -> tuple[Tensor, Tensor]:
         """The edges of positive weight."""
-        s = self.state
-        edge_index, edge_weight = _graph(s.w, s.z, np.full_like(s.v, -np.inf))
+        edge_index, edge_weight = _graph(self.state.w, self.cfg.num_nodes)
         return torch.from_numpy(edge_index), torch.from_numpy(edge_weight)
 
     def _run(self, xs: Tensor, limit: float, emit: bool) -> tuple[ndarray, ndarray]:
@@ -94,6 +93,6 @@ def _observe(s: State[ndarray], cfg: Settings, sample: ndarray, limit: float, fl
 
 
 @entry
-def _graph(w: ndarray, z: ndarray, bound: ndarray) -> tuple[ndarray, ndarray]:
-    pairs, size = working_set.select(w, z, bound)
-    return graph.from_set(pairs, size, len(bound))
+def _graph(w: ndarray, n: int) -> tuple[ndarray, ndarray]:
+    pairs, size = working_set.edges(w, n)
+    return graph.from_set(pairs, size, n)

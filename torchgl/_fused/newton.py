@@ -37,7 +37,7 @@ def nearest_pairs(z: ndarray, n: int) -> ndarray:
 @entry
 def edge_ends(w: ndarray, n: int) -> tuple[ndarray, ndarray]:
     """The two ends of each pair of positive weight."""
-    pairs, size = working_set.select(w, w, np.full(n, -np.inf))
+    pairs, size = working_set.edges(w, n)
     return pairs.row[:size], pairs.col[:size]
 
 

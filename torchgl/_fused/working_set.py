@@ -41,6 +41,12 @@ def select(w: ndarray, z: ndarray, bound: ndarray) -> tuple[WorkingSet, int]:
 
 
 @kernel
+def edges(w: ndarray, n: int) -> tuple[WorkingSet, int]:
+    """The pairs of positive weight alone. No distance passes these bounds, so w stands in for z."""
+    return select(w, w, np.full(n, -np.inf, w.dtype))
+
+
+@kernel
 def widen(
     w: ndarray, z: ndarray, bound: ndarray, i: int, wider: float, pairs: WorkingSet, size: int
 ) -> tuple[WorkingSet, int]:
@@ -56,11 +62,11 @@ def widen(
 @loop
 def write_back(w: ndarray, n: int, pairs: WorkingSet, size: int) -> int:
     """Store the set's weights, and count its edges between nodes that differ."""
-    edges = 0
+    count = 0
     for e in range(size):
         w[position(n, pairs.row[e], pairs.col[e])] = pairs.w[e]
-        edges += (pairs.w[e] > 0) & (pairs.z[e] > 0)
-    return edges
+        count += (pairs.w[e] > 0) & (pairs.z[e] > 0)
+    return count
 
 
 @loop
