@@ -50,7 +50,7 @@ class Forecaster(lightning.LightningModule):
     def forward(self, readings: Tensor, windows: Tensor) -> Tensor:
         """From `readings` [B, N] and `windows` [B, N, WINDOW] to forecasts [B, N, horizon]."""
         # A layer that has seen nothing gives an empty graph.
-        graphs = [self.learner(x) if self.use_graph else self.learner.graph() for x in readings]
+        graphs = [self.learner(x) for x in readings] if self.use_graph else [self.learner.graph()]
         edge_index = torch.cat([g[0] + b * readings.shape[1] for b, g in enumerate(graphs)], 1)
         edge_weight = torch.cat([g[1] for g in graphs])
         change: Tensor = self.network(windows.flatten(0, 1), edge_index, edge_weight)
@@ -140,12 +140,12 @@ def simulate(seed: int, steps: int = 3000, n: int = 60) -> pd.DataFrame:
     """Sensors in a square, each driven by its 5 nearest. Halfway, a third of them are moved."""
     torch.manual_seed(seed)
     places, x, rows = torch.rand(n, 2), torch.zeros(n), []
-    for step in range(steps):
-        if step == steps // 2:
-            places[: n // 3] = torch.rand(n // 3, 2)
+    for length in (steps // 2, steps - steps // 2):
         nearest = torch.cdist(places, places).argsort()[:, 1:6]
-        x = 0.3 * x + 0.67 * x[nearest].mean(1) + torch.randn(n)
-        rows.append(torch.where(torch.rand(n) < 0.02, torch.nan, 20 + x))  # a few readings are lost
+        for _ in range(length):
+            x = 0.3 * x + 0.67 * x[nearest].mean(1) + torch.randn(n)
+            rows.append(torch.where(torch.rand(n) < 0.02, torch.nan, 20 + x))  # a few are lost
+        places[: n // 3] = torch.rand(n // 3, 2)
     return pd.DataFrame(torch.stack(rows).numpy()).add_prefix("sensor ")
 
 

@@ -67,9 +67,10 @@ def _with_degree(z: Tensor, n: int, avg_degree: float) -> Tensor:
 
     low, high, octave, best = -math.inf, math.inf, 0.0, (math.inf, 0.0)
     while high - low > FINEST_OCTAVE and high > LEAST_OCTAVE:
-        w = _minimise(values, float(scale.detach()) * 2**octave, n)[0]
-        miss = np.count_nonzero(w[differ]) - wanted
-        best = min(best, (abs(miss), -octave))
+        w: Tensor = _Minimiser.apply(z, scale * 2**octave, n)  # type: ignore[no-untyped-call]
+        miss = np.count_nonzero(w.detach().numpy()[differ]) - wanted
+        if (abs(miss), -octave) < best:
+            best, weights = (abs(miss), -octave), w
         if abs(miss) <= max(DEGREE_TOLERANCE * wanted, 0.5):
             break
         low, high = (low, octave) if miss > 0 else (octave, high)
@@ -78,7 +79,6 @@ def _with_degree(z: Tensor, n: int, avg_degree: float) -> Tensor:
         else:  # upwards with care, as a dense graph is costly
             octave = 2 * octave - 2 if miss > 0 else octave + 2
 
-    weights: Tensor = _Minimiser.apply(z, scale * 2 ** -best[1], n)  # type: ignore[no-untyped-call]
     connected = len(np.union1d(*newton.edge_ends(weights.detach().numpy(), n)))
     return weights * (connected / (2 * weights.sum())) if connected else weights
 
