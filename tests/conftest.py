@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+import torch
 
 from torchgl import OPADMM
 
@@ -12,6 +13,16 @@ def backend(request, monkeypatch):
     """Run the test on each back end."""
     monkeypatch.setattr(OPADMM, "_fuse", request.param == "fused")
     return request.param
+
+
+def pytest_addoption(parser):
+    default = "cuda" if torch.cuda.is_available() else "cpu"
+    parser.addoption("--device", default=default, help="for the tests that take a device")
+
+
+@pytest.fixture
+def device(request):
+    return torch.device(request.config.getoption("--device"))
 
 
 @pytest.fixture

@@ -15,7 +15,7 @@ def stream(steps, n, features=None, *, missing=0.0, seed=0, dtype=torch.float64)
 
 
 def snapshot(layer):
-    return {name: tensor.clone() for name, tensor in layer.state_dict().items()}
+    return {name: tensor.to("cpu", copy=True) for name, tensor in layer.state_dict().items()}
 
 
 def assert_state(layer, expected, tolerance=0.0):

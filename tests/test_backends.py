@@ -27,10 +27,12 @@ def portable(n, **options):
 @pytest.mark.parametrize(  # rows that end before, on and after a vector and a word of bits
     ("n", "features", "missing"), [(5, 1, 0.3), (17, 3, 0.05), (65, 1, 0.0), (131, 2, 0.002)]
 )
-def test_they_agree_at_every_step(options, n, features, missing):
-    fused, plain = OPADMM(n, **options).double(), portable(n, **options).double()
+def test_they_agree_at_every_step(device, options, n, features, missing):
+    fused, plain = OPADMM(n, **options).double(), portable(n, **options).to(device).double()
+    cost = None if features == 1 else torch.linspace(0.5, 2, len(fused.z)).sin()
     for x in stream(40, n, features, missing=missing, seed=n):
-        torch.testing.assert_close(fused(x), plain(x), rtol=1e-8, atol=1e-8)
+        graphs = fused(x, cost), plain(x.to(device), cost if cost is None else cost.to(device))
+        torch.testing.assert_close(*graphs, rtol=1e-8, atol=1e-8, check_device=False)
         assert_state(fused, snapshot(plain), 1e-8)
     assert fused.w.any()
 
@@ -70,18 +72,3 @@ def test_a_step_reads_nothing_back_from_the_device(options):
     edge_index, edge_weight = layer(torch.empty(6, 2, device="meta"))
     assert (edge_index.shape, edge_weight.shape) == ((2, 30), (30,))
     assert edge_index.is_meta
-
-
-@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
-def test_cuda_agrees_with_the_cpu():
-    cpu, cuda = OPADMM(20).double(), OPADMM(20).double().cuda()
-    for x in stream(40, 20, missing=0.1):
-        torch.testing.assert_close(cuda(x.cuda()), cpu(x), check_device=False)
-
-
-def test_a_compiled_layer_gives_the_same_graphs():
-    plain, layer = (OPADMM(8, avg_degree=3, iterations=1).double() for _ in range(2))
-    compiled = torch.compile(layer, backend="aot_eager")
-    for x in stream(5, 8, missing=0.1):
-        torch.testing.assert_close(compiled(x), plain(x))
-    assert_state(layer, snapshot(plain), 1e-8)

@@ -37,6 +37,7 @@ def spoiled(value):
         ({"rho": 2, "tau1": 0.025}, ValueError, "(2 rho (num_nodes - 1)) = 0.025 to converge"),
         ({"rho": 2, "tau2": 0.6}, ValueError, "1 / rho = 0.5 to converge, got 0.6"),
         ({"iterations": 0}, ValueError, "iterations to be at least 1, got 0"),
+        ({"num_streams": 0}, ValueError, "num_streams to be at least 1, got 0"),
         ({"dtype": torch.int32}, TypeError, "a floating dtype, got torch.int32"),
     ],
 )
@@ -69,6 +70,32 @@ def test_bad_input_changes_nothing(backend, method, x, error, message):
     with pytest.raises(error, match=re.escape(message)):
         getattr(layer, method)(x)
     assert_state(layer, before)
+
+
+@pytest.mark.parametrize("method", ["scan", "update"])
+@pytest.mark.parametrize(
+    ("cost", "message"),
+    [
+        (torch.ones(11, 11), "a cost of shape [55], one for each pair"),
+        (torch.ones(55, device="meta"), "cost on the layer's device, cpu, got meta"),
+        (torch.arange(55), "positive and finite in torch.float32, got 0 at pair 0"),
+        (torch.arange(9.0, -46, -1).log().exp().clamp(min=1), "got nan at pair 10"),
+        (torch.full([55], 1e300, dtype=torch.float64), "got inf at pair 0"),
+    ],
+)
+def test_a_bad_cost_changes_nothing(method, cost, message):
+    layer = OPADMM(11)
+    with pytest.raises(ValueError, match=re.escape(message)):
+        getattr(layer, method)(XS, cost)
+    assert_state(layer, snapshot(OPADMM(11)))
+
+
+def test_an_unchecked_bad_cost_counts_as_one(backend):
+    cost = torch.tensor([0, -1, torch.nan, torch.inf, 1]).repeat(11).requires_grad_()
+    graphs = OPADMM(11, check_input=False).scan(XS, cost)
+    torch.testing.assert_close(graphs, OPADMM(11).scan(XS))
+    graphs[-1][1].square().sum().backward()
+    assert cost.grad.view(11, 5).any(0).tolist() == [False, False, False, False, True]
 
 
 def test_a_buffer_replaced_by_a_shorter_one_is_refused():

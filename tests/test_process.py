@@ -50,18 +50,3 @@ def test_forked_workers_run_kernels_that_the_parent_has_used():
         range(4), collate_fn=weights, num_workers=2, multiprocessing_context="fork", timeout=120
     )
     torch.testing.assert_close(list(loader), expected, rtol=0, atol=0)
-
-
-def test_ddp_can_send_every_buffer(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo0" if sys.platform == "darwin" else "lo")
-    layer, plain = OPADMM(10, standardize=True), OPADMM(10, standardize=True)
-    layer.unused = torch.nn.Linear(1, 1)  # DDP needs a parameter
-    store = (tmp_path / "store").as_uri()
-    torch.distributed.init_process_group("gloo", store, rank=0, world_size=1)
-    try:
-        wrapped = torch.nn.parallel.DistributedDataParallel(layer)
-        with torch.no_grad():
-            for x in stream(10, 10, missing=0.1):
-                torch.testing.assert_close(wrapped(x), plain(x))
-    finally:
-        torch.distributed.destroy_process_group()

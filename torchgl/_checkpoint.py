@@ -45,13 +45,17 @@ def objections(saved: Mapping[str, Tensor], cfg: Settings) -> list[str]:
             return f"{name}={bool(value)}"
         return f"{name}={value:.12g}" if value else f"{name}=None"
 
-    options = zip(_identity(cfg).items(), saved[HEADER][1:].tolist(), strict=True)
+    options = zip(
+        [*_identity(cfg).items(), ("num_streams", cfg.num_streams)],
+        [*saved[HEADER][1:].tolist(), sum(saved["alpha"].shape)],
+        strict=True,
+    )
     return [
         f"expected a checkpoint of a layer with {show(name, ours)}, got {show(name, theirs)}"
         for (name, ours), theirs in options
         if ours != theirs
     ] or [
         f"expected {name} of shape {list(like.shape)}, got {list(saved[name].shape)}"
-        for name, like in template(cfg.num_nodes, saved).items()
+        for name, like in template(cfg, saved).items()
         if saved[name].shape != like.shape
     ]

@@ -1,10 +1,13 @@
-"""Checks on samples and distances, all made before any state changes."""
+"""Checks on samples, costs and distances, all made before any state changes."""
 
 import math
 
 import numpy as np
 import torch
 from torch import Tensor
+
+from torchgl._settings import Settings
+from torchgl._state import largest_reading, stream_axis
 
 
 def as_real(x: Tensor | np.ndarray) -> Tensor:
@@ -36,31 +39,92 @@ def as_distances(z: Tensor | np.ndarray) -> tuple[Tensor, int]:
     return z if z.is_floating_point() else z.to(torch.get_default_dtype()), n
 
 
-def as_samples(x: Tensor | np.ndarray, num_nodes: int, device: torch.device, block: bool) -> Tensor:
-    """Return one sample, or a block of them, as a detached [T, N, F] tensor."""
+def as_features(x: Tensor | np.ndarray) -> Tensor:
+    """Return node features as floats, [N, F]."""
     x = as_real(x)
-    shape = x.shape[1:] if block else x.shape
-    if len(shape) not in (1, 2) or shape[0] != num_nodes or 0 in shape:
-        lead = "T, " if block else ""
-        hint = "; update() takes several steps" if not block and num_nodes in shape[1:] else ""
+    if x.dim() not in (1, 2) or 0 in x.shape[1:]:
+        raise ValueError(f"expected shape [N] or [N, F] with F >= 1, got {list(x.shape)}")
+    x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
+    x = x if x.dim() == 2 else x[:, None]
+    limit = largest_reading(torch.float64, x.shape[1])
+    if (beyond := x.detach().cpu().double().abs() > limit).any():
+        node, feature = beyond.nonzero()[0].tolist()
         raise ValueError(
-            f"expected shape [{lead}{num_nodes}] or [{lead}{num_nodes}, F] with F >= 1, "
-            f"got {list(x.shape)}{hint}"
+            f"expected features within ±{limit:.1e}, or NaN for a missing one, "
+            f"got {float(x.detach()[node, feature]):g} at node {node}, feature {feature}"
         )
+    return x
+
+
+def as_groups(batch: Tensor | np.ndarray | None, num_nodes: int) -> tuple[Tensor, ...]:
+    """Return the nodes of each graph of a PyG `batch` vector, in order, on the CPU."""
+    if batch is None:
+        return (torch.arange(num_nodes, device="cpu"),)
+    batch = as_real(batch).cpu()
+    if batch.shape != (num_nodes,) or batch.is_floating_point():
+        raise ValueError(
+            f"expected batch to hold an integer for each of {num_nodes} nodes, "
+            f"got {batch.dtype} of shape {list(batch.shape)}"
+        )
+    sizes = batch.unique(return_counts=True)[1]  # type: ignore[no-untyped-call]
+    return torch.split_with_sizes(batch.argsort(stable=True), sizes.tolist())
+
+
+def as_samples(x: Tensor | np.ndarray, cfg: Settings, block: bool) -> Tensor:
+    """Return one sample, or a block of them, as a [T, (B,) N, F] tensor."""
+    x, nodes = as_real(x), (*stream_axis(cfg), cfg.num_nodes)
+    shape = x.shape[1:] if block else x.shape
+    features = shape[len(nodes) :]
+    if shape[: len(nodes)] != nodes or len(features) > 1 or 0 in features:
+        axes = ("T, " if block else "") + ", ".join(map(str, nodes))
+        several = not block and cfg.num_nodes in shape[len(nodes) :]
+        raise ValueError(
+            f"expected shape [{axes}] or [{axes}, F] with F >= 1, got {list(x.shape)}"
+            + ("; update() takes several steps, and so does scan()" if several else "")
+        )
+    return x.reshape(len(x) if block else 1, *nodes, features[0] if features else 1)
+
+
+def as_cost(cost: Tensor | np.ndarray, z: Tensor) -> Tensor:
+    """Return a factor for each entry of `z`, in its dtype."""
+    cost = as_real(cost)
+    if cost.shape not in (z.shape, z.shape[-1:]):
+        shapes = f"[{z.shape[-1]}]" + (f" or {list(z.shape)}" if z.dim() > 1 else "")
+        raise ValueError(
+            f"expected a cost of shape {shapes}, one for each pair in the order of "
+            f"torch.triu_indices(N, N, 1), got {list(cost.shape)}"
+        )
+    check_device("cost", cost, z.device)
+    return cost.to(z.dtype).expand_as(z).contiguous()
+
+
+def check_cost(cost: Tensor) -> None:
+    """Refuse a cost that is not positive and finite."""
+    least, most = cost.aminmax()
+    if not (cost.is_meta or (float(least) > 0 and float(most) < math.inf)):
+        at = (~((cost > 0) & cost.isfinite())).nonzero()[0].tolist()
+        raise ValueError(
+            f"expected a cost that is positive and finite in {cost.dtype}, "
+            f"got {float(cost[tuple(at)]):g} at pair {at[-1]}"
+        )
+
+
+def check_readings(xs: Tensor, dtype: torch.dtype, steps_taken: Tensor) -> None:
+    """Refuse the first reading that is infinite, or whose square would overflow."""
+    limit = largest_reading(dtype, xs.shape[-1])
+    if not xs.is_meta and (beyond := xs.to(dtype).abs() > limit).any():
+        t, *stream, node, _ = at = beyond.nonzero()[0].tolist()
+        place = f"node {node} of stream {stream[0]}" if stream else f"node {node}"
+        raise ValueError(
+            f"expected readings within ±{limit:.1e} for a {dtype} layer, or NaN for a missing one, "
+            f"got {float(xs[tuple(at)]):g} at {place} in step {t} of this call "
+            f"(step {int(steps_taken.max()) + t} of the stream, counting from 0)"
+        )
+
+
+def check_device(name: str, x: Tensor, device: torch.device) -> None:
+    """Refuse a tensor that is not where the state is."""
     if x.device != device:
         raise ValueError(
-            f"expected input on the layer's device, {device}, got {x.device}; move one with .to()"
+            f"expected {name} on the layer's device, {device}, got {x.device}; move one with .to()"
         )
-    if x.requires_grad:
-        x = x.detach()
-    return x.reshape(len(x) if block else 1, num_nodes, shape[1] if shape[1:] else 1)
-
-
-def out_of_range(xs: Tensor, dtype: torch.dtype, limit: float, steps_taken: int) -> ValueError:
-    """The error for the first reading that is infinite, or whose square would overflow."""
-    t, node, feature = (xs.to(dtype).abs() > limit).nonzero()[0].tolist()
-    return ValueError(
-        f"expected readings within ±{limit:.1e} for a {dtype} layer, or NaN for a missing one, "
-        f"got {float(xs[t, node, feature]):g} at node {node} in step {t} of this call "
-        f"(step {steps_taken + t} of the stream, counting from 0)"
-    )

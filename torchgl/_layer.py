@@ -31,6 +31,10 @@ class OPADMM(Tracker):
         tau1: The fixed step of w, below 1 / (2 ρ (N - 1)). The default is 0.99 of that.
         tau2: The fixed step of v, at most 1 / ρ. The default is 0.99 of that.
         iterations: Solver iterations a sample. The default is 12, or 1 with `rho`.
+        num_streams: Track B independent networks. Inputs and buffers get a B axis before N, and
+            the graph is block-diagonal, as in a PyG `Batch`.
+        pool_ranks: Under `torch.distributed`, take the samples of all ranks, in rank order, so
+            that they hold one graph. By default each rank keeps its own.
         sparse: If false, emit all pairs, zeros included, so that shapes never change.
         track_in_eval: Let `forward` go on learning in eval mode.
         check_input: If false, an infinite or overflowing reading counts as missing instead of
@@ -39,7 +43,8 @@ class OPADMM(Tracker):
         dtype: The dtype of the state, which is never less than float32.
 
     Shapes:
-        - input: one time step, [N] or [N, F], with NaN for a missing reading
+        - input: one time step, [N] or [N, F], with NaN for a missing reading, and optionally a
+          `cost` for each pair, [N (N - 1) / 2]
         - output: `edge_index` [2, E], sorted, in both directions, and `edge_weight` [E]
 
     Example:
@@ -67,6 +72,8 @@ class OPADMM(Tracker):
         tau1: float | None = None,
         tau2: float | None = None,
         iterations: int | None = None,
+        num_streams: int | None = None,
+        pool_ranks: bool = False,
         sparse: bool = True,
         track_in_eval: bool = False,
         check_input: bool = True,
@@ -85,5 +92,7 @@ class OPADMM(Tracker):
             tau1=tau1,
             tau2=tau2,
             iterations=iterations,
+            num_streams=num_streams,
         )
         super().__init__(cfg, sparse, track_in_eval, check_input, device, dtype)
+        self._pool_ranks = bool(pool_ranks)

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -42,6 +43,7 @@ class Settings(NamedTuple):
     tunes: bool  # whether anything adapts to the data: the steps, or α and β
     degree_gain: float  # the most of the degree's logarithmic miss that corrects log θ at a step
     method: int
+    num_streams: int = 0
 
 
 def resolve(
@@ -57,6 +59,7 @@ def resolve(
     tau1: float | None = None,
     tau2: float | None = None,
     iterations: int | None = None,
+    num_streams: int | None = None,
     method: int = ADMM,
 ) -> Settings:
     """Check the options of `OPADMM`, alone and against each other, and fill in the defaults."""
@@ -75,7 +78,15 @@ def resolve(
         tunes=method == ADMM and (rho is None or alpha is None),
         degree_gain=DEGREE_GAIN * min(1, iterations / TUNED_ITERATIONS),
         method=method,
+        num_streams=0 if num_streams is None else integer("num_streams", num_streams, least=1),
     )
+
+
+def any_size_degree(avg_degree: float | None, alpha: Any, beta: Any) -> float | None:
+    """Check the regularisation for graphs of any size. Give the degree, or None with α and β."""
+    if avg_degree is not None:
+        between("avg_degree", avg_degree, 1, math.inf)
+    return _regularisation(sys.maxsize, avg_degree, alpha, beta)[0] or None
 
 
 def _regularisation(

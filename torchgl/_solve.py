@@ -1,15 +1,13 @@
-"""The exact minimiser, and its gradient."""
+"""The exact minimiser."""
 
 import math
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
-from torchgl import _inputs, _settings
+from torchgl import _implicit, _inputs, _settings
 from torchgl._fused import newton
 
 MAX_STEPS = 2000
@@ -52,7 +50,7 @@ def solve(
         w = _with_degree(exact, n, cfg.avg_degree)
     else:
         a, b = (torch.as_tensor(t, dtype=torch.float64, device="cpu").sqrt() for t in (alpha, beta))
-        w = _Minimiser.apply(exact, (a * b).reshape(()), n) * (a / b).reshape(())  # type: ignore[no-untyped-call]
+        w = _minimiser(exact, (a * b).reshape(()), n) * (a / b).reshape(())
     return w.to(z.device, z.dtype)
 
 
@@ -67,7 +65,7 @@ def _with_degree(z: Tensor, n: int, avg_degree: float) -> Tensor:
 
     low, high, octave, best = -math.inf, math.inf, 0.0, (math.inf, 0.0)
     while high - low > FINEST_OCTAVE and high > LEAST_OCTAVE:
-        w: Tensor = _Minimiser.apply(z, scale * 2**octave, n)  # type: ignore[no-untyped-call]
+        w = _minimiser(z, scale * 2**octave, n)
         miss = np.count_nonzero(w.detach().numpy()[differ]) - wanted
         if (abs(miss), -octave) < best:
             best, weights = (abs(miss), -octave), w
@@ -83,37 +81,23 @@ def _with_degree(z: Tensor, n: int, avg_degree: float) -> Tensor:
     return weights * (connected / (2 * weights.sum())) if connected else weights
 
 
-class _Minimiser(torch.autograd.Function):
-    """The minimiser for α = β = θ. Its gradient is one solve with the dual's Hessian."""
-
-    @staticmethod
-    def forward(ctx: Any, z: Tensor, theta: Tensor, n: int) -> Tensor:
-        weights, ctx.mu = _minimise(z.numpy(), float(theta), n)
-        w = torch.from_numpy(weights)
-        ctx.save_for_backward(z, theta, w)
+def _minimiser(z: Tensor, theta: Tensor, n: int) -> Tensor:
+    """The minimiser for α = β = θ, which is that of z / θ for α = β = 1."""
+    w = torch.from_numpy(_minimise(z.detach().numpy(), float(theta.detach()), n))
+    if not (torch.is_grad_enabled() and (z.requires_grad or theta.requires_grad)):
         return w
-
-    @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor, Tensor, None]:
-        z, theta, w = ctx.saved_tensors
-        n, edges = len(ctx.mu), w.nonzero()[:, 0]
-        (row, col), g = newton.edge_ends(w.detach().numpy(), n), grad[edges].numpy()
-        at_nodes = np.bincount(row, g, n) + np.bincount(col, g, n).astype(float)
-        y = newton.solve_hessian(row, col, np.full(len(g), 0.5), ctx.mu, at_nodes, 1e-12)
-        on_edges = torch.from_numpy((y[row] + y[col]) / 2 - g) / theta
-        return (
-            torch.zeros_like(z).index_put_((edges,), on_edges),
-            -on_edges @ z[edges] / theta,
-            None,
-        )
+    edges, ones = w.nonzero()[:, 0], w.new_ones(n)
+    ends = torch.from_numpy(np.stack(newton.edge_ends(w.numpy(), n)).astype(np.int64))
+    edge_index, pair = torch.cat([ends, ends.flip(0)], 1), edges.repeat(2)
+    weights = _implicit.weights(z[pair] / theta, edge_index, w[pair], ones, ones)
+    return w.index_put((edges,), weights[: len(edges)])
 
 
-def _minimise(z: np.ndarray, theta: float, n: int) -> tuple[np.ndarray, np.ndarray]:
+def _minimise(z: np.ndarray, theta: float, n: int) -> np.ndarray:
     with suppress(FloatingPointError), np.errstate(over="raise"):  # infinity would mean no edge
-        w, mu, converged = newton.minimise(z / theta, n, MAX_STEPS)
+        w, converged = newton.minimise(z / theta, n, MAX_STEPS)
         if converged:
-            return w, mu
+            return w
     raise RuntimeError(
         f"solve did not converge within {MAX_STEPS} Newton steps, on distances up to "
         f"{z[np.isfinite(z)].max():.1e} with √(αβ) = {theta:.1e}; a denser graph is easier to find"

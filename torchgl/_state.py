@@ -13,7 +13,10 @@ Array = TypeVar("Array")
 
 
 class State(NamedTuple, Generic[Array]):
-    """The buffers, as tensors or as NumPy views of them: N nodes, P pairs and F features."""
+    """The buffers, as tensors or as NumPy views of them: N nodes, P pairs and F features.
+
+    With `num_streams`, each has a stream axis in front.
+    """
 
     w: Array  # [P] edge weights
     z: Array  # [P] running squared distances; infinite until a pair is read together
@@ -42,14 +45,14 @@ MAX_COUNT = torch.iinfo(torch.int16).max
 
 
 def allocate(
-    num_nodes: int, device: torch.device | str | int | None, dtype: torch.dtype
+    cfg: Settings, device: torch.device | str | int | None, dtype: torch.dtype
 ) -> State[Tensor]:
     """Make the buffers, for `reset` to fill."""
 
     def empty(*shape: int, dtype: torch.dtype = dtype) -> Tensor:
-        return torch.empty(shape, device=device, dtype=dtype)
+        return torch.empty((*stream_axis(cfg), *shape), device=device, dtype=dtype)
 
-    n, p = num_nodes, num_nodes * (num_nodes - 1) // 2
+    n, p = cfg.num_nodes, cfg.num_nodes * (cfg.num_nodes - 1) // 2
     return State(
         w=empty(p),
         z=empty(p),
@@ -73,22 +76,32 @@ def allocate(
     )
 
 
+def stream_axis(cfg: Settings) -> tuple[int, ...]:
+    """What comes before the nodes or pairs in the shape of a sample or a buffer."""
+    return (cfg.num_streams,) if cfg.num_streams else ()
+
+
+def streams(s: State[Tensor]) -> list[State[Tensor]]:
+    """Views of each stream's state."""
+    return [s] if s.w.dim() == 1 else [State._make(parts) for parts in zip(*s, strict=True)]
+
+
 def view(buffers: Iterable[Any]) -> State[Tensor]:
     """The state in these buffers. `partial` is int16, kept as bytes since DDP cannot send int16."""
     s: State[Tensor] = State._make(buffers)
     return s._replace(partial=s.partial.view(torch.int16))
 
 
-def template(num_nodes: int, buffers: Mapping[str, Any]) -> dict[str, Tensor]:
+def template(cfg: Settings, buffers: Mapping[str, Any]) -> dict[str, Tensor]:
     """Meta tensors like those that these buffers should be, given their precision and their F."""
-    s = allocate(num_nodes, "meta", state_dtype(buffers["w"].dtype))
-    statistics = s.mean.new_empty(num_nodes, buffers["_mean"].shape[-1])
+    s = allocate(cfg, "meta", state_dtype(buffers["w"].dtype))
+    statistics = s.mean.new_empty(*s.v.shape, buffers["_mean"].shape[-1])
     return dict(zip(BUFFERS, s._replace(mean=statistics, var=statistics), strict=True))
 
 
-def check(buffers: Mapping[str, Any], num_nodes: int) -> None:
+def check(buffers: Mapping[str, Any], cfg: Settings) -> None:
     """Refuse a buffer that was replaced by one that does not fit. Kernels check no bounds."""
-    for name, like in template(num_nodes, buffers).items():
+    for name, like in template(cfg, buffers).items():
         got, shape = buffers[name], like.shape
         if got.shape != shape or got.dtype != like.dtype or not got.is_contiguous():
             raise ValueError(
@@ -117,6 +130,11 @@ def least_distance(dtype: torch.dtype) -> float:
     """Smaller distances and variances count as 0, so that none decays into the denormals."""
     info = torch.finfo(dtype)
     return info.tiny / info.eps
+
+
+def largest_distance(dtype: torch.dtype) -> float:
+    """That of two readings at opposite limits. A cost takes no distance beyond it."""
+    return 4 * largest_reading(dtype, 1) ** 2
 
 
 def largest_reading(dtype: torch.dtype, num_features: int) -> float:

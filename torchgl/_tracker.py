@@ -1,33 +1,37 @@
-"""What the layer and the baselines share: a module that owns the state, for a back end to run."""
+"""What the layer and the baselines share: taking samples in, and handing graphs out."""
 
-from collections.abc import Callable
-from typing import Any, Self
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgl import _checkpoint, _inputs, _quality, _settings, _state
+from torchgl import _inputs, _quality, _ranks, _settings, _state
 from torchgl._fused import Fused
+from torchgl._graphs import Graph, cast_weights
 from torchgl._portable import AllPairs, Portable
+from torchgl._stateful import Stateful
+from torchgl._tape import Tape
+
+Array = Tensor | np.ndarray
+SETTLING_STEPS = 8  # that the solver gets to follow a cost in eval mode
 
 
-class Tracker(torch.nn.Module):
+class _Call(NamedTuple):
+    """Checked and detached input, and the back end for it."""
+
+    backend: Fused | Portable
+    samples: Tensor
+    limit: float  # on the size of a reading
+    cost: Tensor | None
+    own: range  # the samples that came from this rank
+
+
+class Tracker(Stateful):
     """A graph that follows running distances. `cfg.method` names the solver."""
 
-    w: Tensor
-    z: Tensor
-    v: Tensor
-    lam: Tensor
-    alpha: Tensor
-    beta: Tensor
-    _steps: Tensor
-    _mean: Tensor
-    _var: Tensor
-
     _fuse = False  # whether to use the fused back end on the CPU
-    _fused: Fused | None = None  # both are made on demand, and never saved
-    _pairs: AllPairs | None = None
+    _pool_ranks = False
 
     def __init__(
         self,
@@ -38,149 +42,153 @@ class Tracker(torch.nn.Module):
         device: torch.device | str | int | None,
         dtype: torch.dtype | None,
     ) -> None:
-        super().__init__()
-        self._cfg = cfg
-        dtype = dtype or torch.get_default_dtype()
-        if not dtype.is_floating_point:
-            raise TypeError(f"expected a floating dtype, got {dtype}")
+        super().__init__(cfg, device, dtype)
         self.track_in_eval = track_in_eval
         self._sparse = sparse
         self._check_input = check_input
-        state = _state.allocate(self.num_nodes, device, _state.state_dtype(dtype))
-        for name, buffer in zip(_state.BUFFERS, state, strict=True):
-            self.register_buffer(name, buffer)
-        self.reset_state()
 
-    @property
-    def num_nodes(self) -> int:
-        """The number of nodes, N."""
-        return self._cfg.num_nodes
-
-    def forward(self, x: Tensor | np.ndarray) -> tuple[Tensor, Tensor]:
+    def forward(self, x: Array, cost: Array | None = None) -> Graph:
         """Take one step on `x`, [N] or [N, F], and return `edge_index, edge_weight`.
 
-        In eval mode no step is taken, unless `track_in_eval` is set.
+        `cost` is a positive factor on each pair's distance, in the order of `z`. Gradients reach
+        it and `x`. In eval mode the state is left alone, unless `track_in_eval` is set.
         """
-        xs = _inputs.as_samples(x, self.num_nodes, self.w.device, block=False)
-        if not (self.training or self.track_in_eval):
-            edge_index, edge_weight = self.graph()
-        elif self._sparse:
-            backend, samples, limit = self._admit(xs)
-            edge_index, edge_weight = backend.step(samples, limit)
-        else:
-            self.update(xs)
-            edge_index, edge_weight = self.graph()
-        if xs.is_floating_point() and xs.dtype != edge_weight.dtype:
-            edge_weight = _cast_weights(edge_weight, xs.dtype)
-        return edge_index, edge_weight
+        return self._scan(x, cost, block=False)[0]
 
-    def update(self, xs: Tensor | np.ndarray) -> None:
+    def scan(self, xs: Array, cost: Array | None = None) -> list[Graph]:
+        """`forward` on each step of `xs`, [T, N] or [T, N, F]: T graphs, each of its own past."""
+        return self._scan(xs, cost, block=True)
+
+    def update(self, xs: Array, cost: Array | None = None) -> None:
         """Take T steps on `xs`, [T, N] or [T, N, F], in train or eval mode."""
-        xs = _inputs.as_samples(xs, self.num_nodes, self.w.device, block=True)
-        if len(xs):
-            backend, samples, limit = self._admit(xs)
-            backend.update(samples, limit)
+        backend, samples, limit, factor, _ = self._admit(*self._convert(xs, cost, block=True))
+        if len(samples):
+            backend.update(samples, limit, factor)
 
-    def graph(self) -> tuple[Tensor, Tensor]:
+    def graph(self) -> Graph:
         """Return the current `edge_index, edge_weight`, in the layer's dtype, with no step."""
-        return self._backend().graph() if self._sparse else self._portable().dense_graph()
+        self._prepare_trace(None)
+        backend = self._backend()
+        return backend.graph() if self._sparse else self._portable(backend.state).dense_graph()
 
-    def quality(self) -> _quality.Quality:
-        """Return the current graph's `objective`, `residual` and duality `gap`."""
-        return _quality.measure(self._state())
-
-    def reset_state(self) -> None:
-        """Forget every sample."""
-        self._size_statistics(1)
-        _state.reset(self._state(), self._cfg)
+    def quality(self, cost: Array | None = None) -> _quality.Quality:
+        """Return the current graph's `objective`, `residual` and duality `gap`, under `cost`."""
+        factor = None if cost is None else _inputs.as_cost(cost, self.z).detach()
+        return _quality.measure(self._state(), factor)
 
     def extra_repr(self) -> str:
         cfg = self._cfg
-        numbers = ("avg_degree", "alpha", "beta", "rho", "tau1", "tau2")
+        numbers = ("num_streams", "avg_degree", "alpha", "beta", "rho", "tau1", "tau2")
         shown = [f"{name}={getattr(cfg, name):g}" for name in numbers if getattr(cfg, name)]
         return (
             f"num_nodes={cfg.num_nodes}, {', '.join(shown)}, iterations={cfg.iterations}, "
             f"forgetting={cfg.forgetting:g}, debias={cfg.debias}, standardize={cfg.standardize}, "
             f"sparse={self._sparse}, track_in_eval={self.track_in_eval}, "
-            f"check_input={self._check_input}"
+            f"check_input={self._check_input}{', pool_ranks=True' if self._pool_ranks else ''}"
         )
 
-    def _state(self) -> _state.State[Tensor]:
-        return _state.view(self._buffers[name] for name in _state.BUFFERS)
+    def _scan(self, x: Array, factor: Array | None, block: bool) -> list[Graph]:
+        xs, cost = self._convert(x, factor, block)
+        if self.training or self.track_in_eval:
+            graphs = self._track(self._admit(xs, cost), xs, cost)
+        elif cost is None:
+            graphs = [self.graph() for _ in xs]
+        else:
+            edge_index, edge_weight = self._settle(cost)
+            graphs = [(edge_index.clone(), edge_weight.clone()) for _ in xs]
+        return [(edge_index, cast_weights(edge_weight, xs)) for edge_index, edge_weight in graphs]
+
+    def _settle(self, cost: Tensor) -> Graph:
+        """The graph under `cost`, from steps with no readings on a copy of the state."""
+        nothing = self.w.new_full((SETTLING_STEPS, *self._mean.shape), torch.nan)
+        call = self._admit(nothing, cost, pool=False)
+        backend = call.backend.on(_state.State._make(t.clone() for t in call.backend.state))
+        call = call._replace(backend=backend, own=call.own[-1:])
+        return self._track(call, nothing, cost)[0]
+
+    def _track(self, call: _Call, xs: Tensor, cost: Tensor | None) -> list[Graph]:
+        """Take all the steps, and give the graph after each of this rank's own."""
+        backend, samples, limit, factor, own = call
+        learns = xs.requires_grad or (cost is not None and cost.requires_grad)
+        tape = Tape(backend.state, self._cfg, cost) if learns and torch.is_grad_enabled() else None
+        graphs, start, total = [], 0, samples.shape[0]
+        for t, last in enumerate(own):
+            block, start = samples[start : last + 1] if total > 1 else samples, last + 1
+            if self._sparse:
+                graphs.append(backend.step(block, limit, factor))
+            else:
+                backend.update(block, limit, factor)
+                graphs.append(self._portable(backend.state).dense_graph())
+            if tape is not None:
+                tape.record(graphs[-1], xs[t] if xs.requires_grad else None)
+        if start < total:
+            backend.update(samples[start:], limit, factor)
+        return tape.attach(graphs) if tape is not None and graphs else graphs
+
+    def _convert(self, x: Array, cost: Array | None, block: bool) -> tuple[Tensor, Tensor | None]:
+        xs = _inputs.as_samples(x, self._cfg, block)
+        self._prepare_trace(xs.shape[-1])
+        z = self.z
+        _inputs.check_device("input", xs, z.device)
+        return xs, None if cost is None else _inputs.as_cost(cost, z)
+
+    def _prepare_trace(self, features: int | None) -> None:
+        """To be called before a trace reads any buffer."""
+        if torch.compiler.is_compiling():
+            from torchgl import _compiled
+
+            _compiled.prepare(self, features)
+
+    def _admit(self, xs: Tensor, cost: Tensor | None, pool: bool = True) -> _Call:
+        """Make the last checks, and all that reads values back from the device."""
+        dtype, features, tracing = self.z.dtype, xs.shape[-1], torch.compiler.is_compiling()
+        backend, limit = self._backend(), _state.largest_reading(dtype, features)
+        xs, own = xs.detach() if xs.requires_grad else xs, range(xs.shape[0])
+        cost = None if cost is None else cost.detach()
+        if pool and self._pool_ranks:
+            xs, own = _ranks.pool(xs.to(dtype), self._steps, self._check_input and not tracing)
+        samples = (xs if xs.dtype == dtype else xs.to(dtype)).contiguous()
+        if self._check_input and tracing:
+            from torchgl import _compiled
+
+            samples = _compiled.checked(xs, cost, dtype, self._steps)
+        elif self._check_input:
+            if backend.exceeds(samples, limit):
+                _inputs.check_readings(xs, dtype, self._steps)
+            if cost is not None:
+                _inputs.check_cost(cost)
+        if own and self._expect_features(features):
+            backend = self._backend()
+        return _Call(backend, samples, limit, cost, own)
+
+    def _expect_features(self, features: int) -> bool:
+        """Size the statistics of `standardize` for a first sample. Say whether they changed."""
+        if not self._cfg.standardize or features == self._mean.shape[-1]:
+            return False
+        if not self._steps.is_meta and self._steps.any():
+            raise ValueError(
+                f"expected F = {self._mean.shape[-1]} features a node, as in the samples that "
+                f"standardize has seen, got {features}; reset_state() starts afresh"
+            )
+        self._size_statistics(features)
+        return True
 
     def _backend(self) -> Fused | Portable:
-        if not (self._fuse and self.w.is_cpu) or torch.compiler.is_compiling():
-            return self._portable()
+        if not (self._fuse and self.w.is_cpu):
+            return self._portable(self._state())
+        if torch.compiler.is_compiling():
+            from torchgl import _compiled
+
+            return _compiled.FusedInTrace(self._state(), self._cfg, self._all_pairs())
         if self._fused is None or not self._fused.views(self._buffers.values()):
-            _state.check(self._buffers, self.num_nodes)
+            _state.check(self._buffers, self._cfg)
             self._fused = Fused(self._state(), self._cfg)
         return self._fused
 
-    def _portable(self) -> Portable:
+    def _portable(self, state: _state.State[Tensor]) -> Portable:
+        return Portable(state, self._cfg, self._all_pairs())
+
+    def _all_pairs(self) -> AllPairs:
         if self._pairs is None or self._pairs.row.device != self.w.device:
             self._pairs = AllPairs(self.num_nodes, self.w.device)
-        return Portable(self._state(), self._cfg, self._pairs)
-
-    def _admit(self, xs: Tensor) -> tuple[Fused | Portable, Tensor, float]:
-        """Make the last checks. Give the back end, its input, and the limit on readings."""
-        backend, dtype, features = self._backend(), self.w.dtype, xs.shape[-1]
-        samples = (xs if xs.dtype == dtype else xs.to(dtype)).contiguous()
-        limit = _state.largest_reading(dtype, features)
-        if self._check_input and backend.exceeds(samples, limit):
-            raise _inputs.out_of_range(xs, dtype, limit, int(self._steps))
-        if self._cfg.standardize and features != self._mean.shape[-1]:
-            if not self._steps.is_meta and self._steps > 0:
-                raise ValueError(
-                    f"expected F = {self._mean.shape[-1]} features a node, as in the samples that "
-                    f"standardize has seen, got {features}; reset_state() starts afresh"
-                )
-            self._size_statistics(features)
-            backend = self._backend()
-        return backend, samples, limit
-
-    def _size_statistics(self, num_features: int) -> None:
-        """Give the running statistics one column a feature; F is unknown until the first sample."""
-        if self._mean.shape[-1] != num_features:
-            with torch.inference_mode(False):  # inference tensors could not be updated later
-                self._mean = self.w.new_zeros(self.num_nodes, num_features)
-                self._var = torch.zeros_like(self._mean)
-
-    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """Follow `.to()` and its kin, but keep counters exact and floats at 32 bits or more."""
-
-        def convert(buffer: Tensor) -> Tensor:
-            moved = fn(buffer)
-            dtype = _state.state_dtype(moved.dtype) if buffer.is_floating_point() else buffer.dtype
-            return moved if moved.dtype == dtype else buffer.to(moved.device, dtype)
-
-        with torch.inference_mode(False):
-            super()._apply(convert, recurse)  # type: ignore[no-untyped-call]
-        if self._cfg.alpha:  # .double() must not keep the values as float32 rounded them
-            self.alpha.fill_(self._cfg.alpha)
-            self.beta.fill_(self._cfg.beta)
-        self._fused = self._pairs = None
-        return self
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_fused": None, "_pairs": None}  # type: ignore[no-untyped-call]
-
-    def get_extra_state(self) -> Tensor:
-        return _checkpoint.header(self._cfg)
-
-    def set_extra_state(self, state: Tensor) -> None:
-        """Keep nothing: `_load_from_state_dict` has found the header equal to the layer's own."""
-
-    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        saved = {k.removeprefix(prefix): t for k, t in state_dict.items() if k.startswith(prefix)}
-        if saved:  # with no key of ours at all, torch's `strict` decides
-            if reasons := _checkpoint.objections(saved, self._cfg):
-                name = prefix[:-1] or type(self).__name__
-                raise RuntimeError(f"cannot load {name}: {'; '.join(reasons)}")
-            self._size_statistics(saved["_mean"].shape[-1])
-        super()._load_from_state_dict(state_dict, prefix, *args)
-
-
-def _cast_weights(weights: Tensor, dtype: torch.dtype) -> Tensor:
-    """Cast so that no edge rounds to zero or to infinity."""
-    info = torch.finfo(dtype)
-    return torch.where(weights > 0, weights.to(dtype).clamp(info.tiny, info.max), 0)
+        return self._pairs

@@ -84,11 +84,12 @@ def padmm(
     cfg = _settings.resolve(
         n, alpha=alpha, beta=beta, rho=rho, tau1=tau1, tau2=tau2, iterations=iterations
     )
-    state, pairs = _state.allocate(n, z.device, _state.state_dtype(z.dtype)), AllPairs(n, z.device)
+    state = _state.allocate(cfg, z.device, _state.state_dtype(z.dtype))
+    pairs = AllPairs(n, z.device)
     _state.reset(state, cfg)
     state.z.copy_(z.detach())
     state.live.copy_(pairs.least(state.z).isfinite())
     solver = Portable(state, cfg, pairs)
     for _ in range(cfg.iterations):
-        solver.iterate()
+        solver.iterate(state)
     return state.w.to(z.dtype)

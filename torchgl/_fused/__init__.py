@@ -10,18 +10,29 @@ from torch import Tensor
 
 from torchgl._fused import distances, fixed, graph, tuned, tuning, working_set
 from torchgl._fused.jit import entry, kernel
+from torchgl._graphs import Graph, join
 from torchgl._settings import Settings
-from torchgl._state import State, least_distance
+from torchgl._state import State, largest_distance, least_distance, streams
+
+Bounds = tuple[float, float, float]  # the largest reading, and the least and largest distance
 
 
 class Fused:
     """Runs the recursion on a layer's state, for as long as the buffers stay where they are."""
 
     def __init__(self, state: State[Tensor], cfg: Settings) -> None:
-        self.tensors, self.cfg = state, cfg
-        self.state: State[ndarray] = State._make(map(Tensor.numpy, state))
-        self.floor = least_distance(state.z.dtype)
+        self.state, self.cfg = state, cfg
+        self.streams: list[State[ndarray]] = [
+            State._make(map(Tensor.numpy, s)) for s in streams(state)
+        ]
+        self.advance = _advance_fixed if cfg.rho else _advance_tuned
+        self.range = least_distance(state.z.dtype), largest_distance(state.z.dtype)
+        self.no_cost = np.empty((len(self.streams), 0), self.streams[0].z.dtype)
         self.addresses = list(map(Tensor.data_ptr, state))
+
+    def on(self, state: State[Tensor]) -> "Fused":
+        """This back end, on another state."""
+        return Fused(state, self.cfg)
 
     def views(self, buffers: Iterable[Any]) -> bool:
         """Whether the views still show these buffers. Comparing is cheaper than making new ones."""
@@ -31,24 +42,32 @@ class Fused:
         """Whether any reading is larger than `limit` in magnitude."""
         return _exceeds(xs.numpy(), limit)
 
-    def step(self, xs: Tensor, limit: float) -> tuple[Tensor, Tensor]:
+    def step(self, xs: Tensor, limit: float, cost: Tensor | None) -> Graph:
         """`update`, then `graph`, without another pass over the pairs."""
-        edge_index, edge_weight = self._run(xs, limit, emit=True)
-        return torch.from_numpy(edge_index), torch.from_numpy(edge_weight)
+        return self._join(self._run(xs, limit, cost, emit=True))
 
-    def update(self, xs: Tensor, limit: float) -> None:
-        """Take a step for each sample of `xs`, [T, N, F]. Readings beyond `limit` are missing."""
-        self._run(xs, limit, emit=False)
+    def update(self, xs: Tensor, limit: float, cost: Tensor | None) -> None:
+        """Take a step for each of `xs`, [T, (B,) N, F]. Readings beyond `limit` are missing."""
+        self._run(xs, limit, cost, emit=False)
 
-    def graph(self) -> tuple[Tensor, Tensor]:
+    def graph(self) -> Graph:
         """The edges of positive weight."""
-        edge_index, edge_weight = _graph(self.state.w, self.cfg.num_nodes)
-        return torch.from_numpy(edge_index), torch.from_numpy(edge_weight)
+        return self._join([_graph(s.w, self.cfg.num_nodes) for s in self.streams])
 
-    def _run(self, xs: Tensor, limit: float, emit: bool) -> tuple[ndarray, ndarray]:
-        torch.autograd.graph.increment_version(self.tensors)  # autograd cannot see NumPy's writes
-        advance = _advance_fixed if self.cfg.rho else _advance_tuned
-        return advance(self.state, self.cfg, xs.numpy(), limit, self.floor, emit)
+    def _run(self, xs: Tensor, limit: float, cost: Tensor | None, emit: bool) -> list[Any]:
+        torch.autograd.graph.increment_version(self.state)  # autograd cannot see NumPy's writes
+        cfg, samples, bounds = self.cfg, xs.numpy(), (limit, *self.range)
+        costs = self.no_cost if cost is None else cost.numpy().reshape(len(self.streams), -1)
+        if not cfg.num_streams:
+            return [self.advance(self.streams[0], cfg, samples, costs[0], bounds, emit)]
+        return [
+            self.advance(s, cfg, samples[:, b].copy(), costs[b], bounds, emit)
+            for b, s in enumerate(self.streams)
+        ]
+
+    def _join(self, graphs: list[tuple[ndarray, ndarray]]) -> Graph:
+        tensors = [(torch.from_numpy(index), torch.from_numpy(weight)) for index, weight in graphs]
+        return tensors[0] if len(tensors) == 1 else join(tensors, self.cfg.num_nodes)
 
 
 @entry
@@ -61,35 +80,39 @@ def _exceeds(xs: ndarray, limit: float) -> bool:
 
 @entry
 def _advance_tuned(
-    s: State[ndarray], cfg: Settings, xs: ndarray, limit: float, floor: float, emit: bool
+    s: State[ndarray], cfg: Settings, xs: ndarray, cost: ndarray, bounds: Bounds, emit: bool
 ) -> tuple[ndarray, ndarray]:
     for t in range(len(xs)):
-        _observe(s, cfg, xs[t], limit, floor)
-        pairs, size = tuned.solve(s, cfg)
+        pairs, size = tuned.solve(s, cfg, _observe(s, cfg, xs[t], cost, bounds))
     return graph.from_set(pairs, size if emit else 0, cfg.num_nodes)
 
 
 @entry
 def _advance_fixed(
-    s: State[ndarray], cfg: Settings, xs: ndarray, limit: float, floor: float, emit: bool
+    s: State[ndarray], cfg: Settings, xs: ndarray, cost: ndarray, bounds: Bounds, emit: bool
 ) -> tuple[ndarray, ndarray]:
     for t in range(len(xs)):
-        _observe(s, cfg, xs[t], limit, floor)
-        edges, counts = fixed.solve(s, cfg)
+        edges, counts = fixed.solve(s, cfg, _observe(s, cfg, xs[t], cost, bounds))
     return graph.from_edges(edges, counts if emit else counts[:0])
 
 
 @kernel
-def _observe(s: State[ndarray], cfg: Settings, sample: ndarray, limit: float, floor: float) -> None:
-    """All of a step that comes before its iterations."""
-    (n, features), dtype = sample.shape, sample.dtype
+def _observe(
+    s: State[ndarray], cfg: Settings, sample: ndarray, cost: ndarray, bounds: Bounds
+) -> ndarray:
+    """All of a step that comes before its iterations. Return the distances that they see."""
+    (n, features), dtype, (limit, floor, ceiling) = sample.shape, sample.dtype, bounds
     x, read, nearest = np.empty((features, n), dtype), np.empty(n, dtype), np.empty(n, dtype)
     distances.unpack(sample, limit, x, read)
     if cfg.standardize:
         distances.standardize(s, cfg, x, read, floor)
-    farthest = distances.observe(s, cfg, x, read, floor, nearest)
+    z, farthest = s.z, distances.observe(s, cfg, x, read, floor, nearest)
+    if len(cost):
+        z = np.empty(len(cost), dtype)
+        farthest = distances.with_cost(s.z, cost, floor, ceiling, z, nearest)
     if cfg.tunes:
         tuning.retune(s, cfg, nearest, farthest, np.empty((3, n), dtype))
+    return z
 
 
 @entry

@@ -115,27 +115,58 @@ def _sweep(
         store(s.z, p, size, z)
         return z
 
-    def measure(z: Any, j: int, size: int, row_least: Any, farthest: Any) -> Any:
-        positive, finite = where(z > zero, z, inf), where(z < inf, z, zero) if uneven else z
-        column = load(nearest, j, size)
-        store(nearest, j, size, where(positive < column, positive, column))
-        return (
-            where(positive < row_least, positive, row_least),
-            where(finite > farthest, finite, farthest),
-        )
-
     farthest, p = zero, 0
     for i in range(n - 1):
         own, row_least, j = x[0, i], inf, i + 1
         while j + LANES <= n:
             z = blend(own, i, p, j, LANES)
             if cfg.tunes:
-                row_least, farthest = measure(z, j, LANES, row_least, farthest)
+                row_least, farthest = _measure(z, uneven, nearest, j, LANES, row_least, farthest)
             p, j = p + LANES, j + LANES
         z = blend(own, i, p, j, n - j)
         if cfg.tunes:
             z = where(first_lanes(n - j), z, zero)
-            row_least, farthest = measure(z, j, n - j, row_least, farthest)
+            row_least, farthest = _measure(z, uneven, nearest, j, n - j, row_least, farthest)
             nearest[i] = min(nearest[i], least(row_least))
         p += n - j
     return float(-least(zero - farthest))
+
+
+@loop
+def with_cost(
+    z: ndarray, cost: ndarray, floor: float, ceiling: float, seen: ndarray, nearest: ndarray
+) -> float:
+    """Fill `seen` with cost * z. `nearest` and the result are as in `observe`, but of `seen`."""
+    real, n = z.dtype.type, len(nearest)
+    zero, one, inf = splat(real(0)), splat(real(1)), splat(real(np.inf))
+    for i in range(n):
+        nearest[i] = np.inf
+    farthest, p = zero, 0
+    for i in range(n - 1):
+        row_least = inf
+        for j in range(i + 1, n, LANES):
+            size = min(LANES, n - j)
+            old, factor = load(z, p, size), load(cost, p, size)
+            new = old * where(factor > zero, where(factor < inf, factor, one), one)
+            new = where(new < real(floor), zero, where(new < real(ceiling), new, real(ceiling)))
+            new = where(old < inf, new, inf)
+            store(seen, p, size, new)
+            row_least, farthest = _measure(new, True, nearest, j, size, row_least, farthest)
+            p += size
+        nearest[i] = min(nearest[i], least(row_least))
+    return float(-least(zero - farthest))
+
+
+@inline
+def _measure(
+    z: Any, unread: bool, nearest: ndarray, j: int, size: int, row_least: Any, farthest: Any
+) -> Any:
+    """Take the distances to the nodes from j on into the extremes. `unread` ones are infinite."""
+    zero, inf = splat(nearest.dtype.type(0)), splat(nearest.dtype.type(np.inf))
+    positive, finite = where(z > zero, z, inf), where(z < inf, z, zero) if unread else z
+    column = load(nearest, j, size)
+    store(nearest, j, size, where(positive < column, positive, column))
+    return (
+        where(positive < row_least, positive, row_least),
+        where(finite > farthest, finite, farthest),
+    )

@@ -12,8 +12,8 @@ from torchgl._state import State
 
 
 @kernel
-def solve(s: State[ndarray], cfg: Settings) -> tuple[WorkingSet, ndarray]:
-    """Run the iterations of one sample. Return the edges in order, and how many each node has."""
+def solve(s: State[ndarray], cfg: Settings, z: ndarray) -> tuple[WorkingSet, ndarray]:
+    """Run the iterations of one sample on `z`. Return the edges in order, and each node's count."""
     n, dtype = cfg.num_nodes, s.z.dtype
     rho, tau2 = np.full(n, cfg.rho, dtype), np.full(n, cfg.tau2, dtype)
     y, counts, movers = np.empty(n, dtype), np.empty(n, np.uint64), marks.allocate(n)
@@ -21,18 +21,24 @@ def solve(s: State[ndarray], cfg: Settings) -> tuple[WorkingSet, ndarray]:
         for i in range(n):
             y[i] = nodes.pull(s, i, rho[i])
             s.degrees[i] = counts[i] = 0
-        size = marks.screen(s.w, s.z, y, movers)
+        size = marks.screen(s.w, z, y, movers)
         edges = working_set.allocate(s.z, size)
-        _update_pairs(s, cfg.tau1, y, movers, edges, counts)
+        _update_pairs(s, z, cfg.tau1, y, movers, edges, counts)
         nodes.update(s, rho, tau2)
     return edges, counts
 
 
 @loop
 def _update_pairs(
-    s: State[ndarray], tau1: float, y: ndarray, movers: Marks, edges: WorkingSet, counts: ndarray
+    s: State[ndarray],
+    z: ndarray,
+    tau1: float,
+    y: ndarray,
+    movers: Marks,
+    edges: WorkingSet,
+    counts: ndarray,
 ) -> None:
-    real, n, w, z = y.dtype.type, len(y), s.w, s.z
+    real, n, w = y.dtype.type, len(y), s.w
     step, shrink = real(tau1), real(1 / (2 * tau1 * s.beta[()] + 1))
     at = size = differing = 0
     for _ in range(len(edges.w)):

@@ -42,8 +42,8 @@ def edge_ends(w: ndarray, n: int) -> tuple[ndarray, ndarray]:
 
 
 @entry
-def minimise(z: ndarray, n: int, max_steps: int) -> tuple[ndarray, ndarray, bool]:
-    """Return w, μ and whether they converged. A node with no finite distance gets no edges."""
+def minimise(z: ndarray, n: int, max_steps: int) -> tuple[ndarray, bool]:
+    """Return w and whether it converged. A node with no finite distance gets no edges."""
     least = _least(z, n)
     live = least < np.inf
     mu = np.where(live, (least + np.hypot(least, 2.0)) / 2, 1.0)
@@ -80,8 +80,8 @@ def minimise(z: ndarray, n: int, max_steps: int) -> tuple[ndarray, ndarray, bool
         elif residual > TOLERANCE:
             step = solve_hessian(row, col, gain, mu, -gradient, min(residual, 0.01))
         else:
-            return w, mu, residual <= TOLERANCE  # or it is NaN
-    return w, mu, False
+            return w, residual <= TOLERANCE  # or it is NaN
+    return w, False
 
 
 @entry

@@ -24,10 +24,10 @@ STRIDE = 7
 
 
 @kernel
-def solve(s: State[ndarray], cfg: Settings) -> tuple[WorkingSet, int]:
-    """Run the iterations of one sample. Return a set that holds all the edges, and its size."""
+def solve(s: State[ndarray], cfg: Settings, z: ndarray) -> tuple[WorkingSet, int]:
+    """Run the iterations of one sample on `z`. Return a set with all the edges, and its size."""
     real, n = s.z.dtype.type, cfg.num_nodes
-    w, z, k = s.w, s.z, s.k
+    w, k = s.w, s.k
     rho, tau2, bound = np.empty(n, z.dtype), np.empty(n, z.dtype), np.empty(n, z.dtype)
     terms, sums = np.empty(2 * n, z.dtype), np.empty(2 * n, z.dtype)
     batch = np.empty(2 * BATCH, z.dtype)

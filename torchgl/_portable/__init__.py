@@ -1,11 +1,12 @@
 """The portable back end: tensor operations of fixed shape, for any device.
 
 It is also the readable statement of the method. A step reads nothing back from the device, and
-writes to the buffers in place.
+writes to the buffers in place. Streams run side by side, on an axis after the nodes or pairs.
 """
 
 from torch import Tensor
 
+from torchgl._graphs import Graph
 from torchgl._portable import admm, distances, gradient, tuning
 from torchgl._portable.pairs import AllPairs
 from torchgl._settings import DPG, PG, Settings
@@ -20,34 +21,42 @@ class Portable:
     def __init__(self, state: State[Tensor], cfg: Settings, pairs: AllPairs) -> None:
         self.state, self.cfg, self.pairs = state, cfg, pairs
 
+    def on(self, state: State[Tensor]) -> "Portable":
+        """This back end, on another state."""
+        return type(self)(state, self.cfg, self.pairs)
+
     def exceeds(self, xs: Tensor, limit: float) -> bool:
         """Whether any reading is larger than `limit` in magnitude."""
-        return bool((xs.abs() > limit).any())
+        return not xs.is_meta and bool((xs.abs() > limit).any())
 
-    def step(self, xs: Tensor, limit: float) -> tuple[Tensor, Tensor]:
+    def step(self, xs: Tensor, limit: float, cost: Tensor | None) -> Graph:
         """`update`, then `graph`."""
-        self.update(xs, limit)
+        self.update(xs, limit, cost)
         return self.graph()
 
-    def update(self, xs: Tensor, limit: float) -> None:
-        """Take a step for each sample of `xs`, [T, N, F]. Readings beyond `limit` are missing."""
+    def update(self, xs: Tensor, limit: float, cost: Tensor | None) -> None:
+        """Take a step for each of `xs`, [T, (B,) N, F]. Readings beyond `limit` are missing."""
         s, cfg, pairs = self.state, self.cfg, self.pairs
+        if cfg.num_streams:
+            s = State._make(t.transpose(0, 1) if t.dim() > 1 else t for t in s)
+            xs, cost = xs.transpose(1, 2), None if cost is None else cost.T
         for x in xs:
             read = (x.abs() <= limit).all(-1)
             if cfg.standardize:
                 x, read = distances.standardize(s, cfg, x, read)
             distances.observe(s, cfg, pairs, x, read)
+            seen = s if cost is None else s._replace(z=distances.with_cost(s.z, cost))
             if cfg.tunes:
-                tuning.retune(s, cfg, pairs)
+                tuning.retune(seen, cfg, pairs)
             else:
-                s.live.logical_or_(read & (read.sum() > 1))
+                s.live.logical_or_(read & (read.sum(0) > 1))
             for _ in range(cfg.iterations):
-                self.iterate()
-            s.edges.copy_(((s.w > 0) & (s.z > 0)).sum())
+                self.iterate(seen)
+            s.edges.copy_(((s.w > 0) & (seen.z > 0)).sum(0))
 
-    def iterate(self) -> None:
-        """Run one iteration of the solver on the current z."""
-        s, cfg, pairs = self.state, self.cfg, self.pairs
+    def iterate(self, s: State[Tensor]) -> None:
+        """Run one iteration of the solver."""
+        cfg, pairs = self.cfg, self.pairs
         if cfg.method == PG:
             gradient.primal(s, pairs)
         elif cfg.method == DPG:
@@ -57,11 +66,14 @@ class Portable:
             if not cfg.rho:
                 tuning.count_edges(s, pairs)
 
-    def graph(self) -> tuple[Tensor, Tensor]:
+    def graph(self) -> Graph:
         """The edges of positive weight."""
-        return self.pairs.directed(self.state.w, self.state.w.nonzero()[:, 0])
+        w = self.state.w.flatten()
+        edge_index, pair = self.pairs.directed(w.nonzero()[:, 0])
+        return edge_index, w[pair]
 
-    def dense_graph(self) -> tuple[Tensor, Tensor]:
+    def dense_graph(self) -> Graph:
         """Every pair, zeros included."""
-        edge_index, pair = self.pairs.every_edge()
-        return edge_index.clone(), self.state.w[pair]
+        w = self.state.w.flatten()
+        edge_index, pair = self.pairs.every_edge(len(w))
+        return edge_index.clone(), w[pair]

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchgl._portable.pairs import Pairs
 from torchgl._settings import MIN_READS, Settings
-from torchgl._state import MAX_COUNT, State, least_distance
+from torchgl._state import MAX_COUNT, State, largest_distance, least_distance
 
 
 def standardize(s: State[Tensor], cfg: Settings, x: Tensor, read: Tensor) -> tuple[Tensor, Tensor]:
@@ -15,31 +15,48 @@ def standardize(s: State[Tensor], cfg: Settings, x: Tensor, read: Tensor) -> tup
     every node than they are to each other.
     """
     s.reads.add_(read)
-    gamma = torch.where(read, _weight(s.reads, cfg, x.dtype), 0)[:, None]
-    delta = torch.where(read[:, None], x - s.mean, 0)
+    gamma = torch.where(read, weight(s.reads, cfg, x.dtype), 0)[..., None]
+    delta = torch.where(read[..., None], x - s.mean, 0)
     s.mean.add_(gamma * delta)
     s.var.copy_(_flush((1 - gamma) * (s.var + gamma * delta * delta)))
-    varies = s.var > 0
-    x = torch.where(varies, (1 - gamma) * delta / s.var.sqrt(), 0)
-    return x, read & varies.any(-1) & (s.reads >= MIN_READS)
+    return torch.where(s.var > 0, (1 - gamma) * delta / s.var.sqrt(), 0), read & has_scale(s)
+
+
+def has_scale(s: State[Tensor]) -> Tensor:
+    """The nodes whose readings can be standardised."""
+    return (s.var > 0).any(-1) & (s.reads >= MIN_READS)
 
 
 def observe(s: State[Tensor], cfg: Settings, pairs: Pairs, x: Tensor, read: Tensor) -> None:
     """z ← (1 - γ) z + γ ‖xᵢ - xⱼ‖², for the pairs with both ends read."""
-    both, complete = torch.logical_and(*pairs.ends(read)), read.all()
+    both, complete = torch.logical_and(*pairs.ends(read)), read.all(0)
     s.steps.add_(1)
     s.complete.add_(complete)
-    gamma: Tensor | float = cfg.forgetting
     if cfg.debias:
         s.partial.add_(both & ~complete & (s.partial < MAX_COUNT))
-        samples = torch.where(s.partial < MAX_COUNT, s.complete + s.partial.long(), s.steps)
-        gamma = _weight(samples, cfg, x.dtype)
+    gamma = pair_weight(cfg, s.partial, s.complete, s.steps, x.dtype)
     z = s.z.nan_to_num(posinf=0)
-    sample = sum(torch.sub(*pairs.ends(feature)).square() for feature in x.T)
+    sample = sum(torch.sub(*pairs.ends(feature)).square() for feature in x.unbind(-1))
     s.z.copy_(torch.where(both, _flush(z + gamma * (sample - z)), s.z))
 
 
-def _weight(samples: Tensor, cfg: Settings, dtype: torch.dtype) -> Tensor:
+def with_cost(z: Tensor, cost: Tensor) -> Tensor:
+    """The distances that the solver sees. A cost that is not positive and finite counts as 1."""
+    seen = z * torch.where((cost > 0) & cost.isfinite(), cost, 1)
+    return torch.where(z.isfinite(), _flush(seen.clamp(max=largest_distance(z.dtype))), z)
+
+
+def pair_weight(
+    cfg: Settings, partial: Tensor, complete: Tensor, steps: Tensor, dtype: torch.dtype
+) -> Tensor | float:
+    """γ of the latest sample, for pairs with these counts."""
+    if not cfg.debias:
+        return cfg.forgetting
+    return weight(torch.where(partial < MAX_COUNT, complete + partial.long(), steps), cfg, dtype)
+
+
+def weight(samples: Tensor, cfg: Settings, dtype: torch.dtype) -> Tensor:
+    """max(γ, 1/k), the share of the latest of k samples."""
     return samples.to(dtype).reciprocal().clamp(min=cfg.forgetting)
 
 

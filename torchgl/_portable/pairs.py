@@ -7,7 +7,10 @@ from torch import Tensor
 
 
 class Pairs:
-    """The undirected pairs (row[p], col[p]) that may be edges. The solver knows no more of them."""
+    """The undirected pairs (row[p], col[p]) that may be edges. The solver knows no more of them.
+
+    Values are [N] or [P], or have a stream axis after that.
+    """
 
     def __init__(self, row: Tensor, col: Tensor, num_nodes: int) -> None:
         self.row, self.col, self.num_nodes = row, col, num_nodes
@@ -23,25 +26,32 @@ class Pairs:
 
     def degrees(self, w: Tensor) -> Tensor:
         """Sw: the sum over each node's pairs."""
-        return w.new_zeros(self.num_nodes).index_add_(0, self.row, w).index_add_(0, self.col, w)
+        total = w.new_zeros(self.num_nodes, *w.shape[1:])
+        return total.index_add_(0, self.row, w).index_add_(0, self.col, w)
 
     def least(self, z: Tensor) -> Tensor:
         """The minimum over each node's pairs."""
-        least = z.new_full((self.num_nodes,), math.inf)
-        return least.scatter_reduce_(0, self.row, z, "amin").scatter_reduce_(0, self.col, z, "amin")
+        least = z.new_full((self.num_nodes, *z.shape[1:]), math.inf)
+        for end in (self.row, self.col):
+            least.scatter_reduce_(0, end if z.dim() == 1 else end[:, None].expand_as(z), z, "amin")
+        return least
 
-    def directed(self, values: Tensor, chosen: Tensor) -> tuple[Tensor, Tensor]:
-        """The `chosen` pairs as a sorted `edge_index` in both directions, with their values."""
-        row, col = self.row[chosen], self.col[chosen]
+    def directed(self, chosen: Tensor) -> tuple[Tensor, Tensor]:
+        """The `chosen` pairs as a sorted `edge_index` in both directions, and each edge's pair.
+
+        Here pairs and nodes are numbered on from one stream to the next.
+        """
+        pair, first = chosen % len(self.row), chosen // len(self.row) * self.num_nodes
+        row, col = first + self.row[pair], first + self.col[pair]
         edge_index = torch.stack([torch.cat([row, col]), torch.cat([col, row])])
-        order = (edge_index[0] * self.num_nodes + edge_index[1]).argsort()
-        return edge_index[:, order], values[chosen].repeat(2)[order]
+        order = (edge_index[0] * self.num_nodes + edge_index[1] % self.num_nodes).argsort()
+        return edge_index[:, order], chosen.repeat(2)[order]
 
-    def every_edge(self) -> tuple[Tensor, Tensor]:
-        """The `edge_index` of all the pairs, and the pair behind each edge. Sorted only once."""
+    def every_edge(self, size: int) -> tuple[Tensor, Tensor]:
+        """`directed` for the `size` pairs of all the streams. They are sorted only once."""
         if self._every_edge is None:
-            every = torch.arange(len(self.row), device=self.row.device)
-            self._every_edge = self.directed(every, every)
+            with torch.inference_mode(False):  # autograd could not save an inference tensor
+                self._every_edge = self.directed(torch.arange(size, device=self.row.device))
         return self._every_edge
 
 

@@ -38,10 +38,10 @@ def retune(s: State[Tensor], cfg: Settings, pairs: Pairs) -> None:
     drift = s.alpha / s.v / _guess_mu(s.nearest, old_theta, s.k)
     mu = _guess_mu(nearest, theta, s.k) * torch.where(known, drift, 1)
     if cfg.avg_degree:  # the α at which v averages 1
-        alpha = theta * (live.sum() / torch.where(live, theta / mu, 0).sum())
+        alpha = theta * (live.sum(0) / torch.where(live, theta / mu, 0).sum(0))
         beta = (theta * (theta / alpha)).clamp(max=torch.finfo(alpha.dtype).max / 4)
-        s.alpha[...] = torch.where(live.any(), alpha, s.alpha)
-        s.beta[...] = torch.where(live.any(), beta, s.beta)
+        s.alpha[...] = torch.where(live.any(0), alpha, s.alpha)
+        s.beta[...] = torch.where(live.any(0), beta, s.beta)
 
     started = known if cfg.rho else live  # fixed steps start from zero
     s.v.copy_(torch.where(started, s.alpha / mu, 0))
@@ -71,23 +71,23 @@ def count_edges(s: State[Tensor], pairs: Pairs) -> None:
 def _choose_theta(
     s: State[Tensor], cfg: Settings, nearest: Tensor, live: Tensor, known: Tensor
 ) -> Tensor:
-    typical, farthest = _median(nearest, live), s.z.nan_to_num(posinf=0).max()
+    typical, farthest = _median(nearest, live), s.z.nan_to_num(posinf=0).amax(0)
 
     # At first, suppose that the distance to the j-th neighbour grows as a power of j.
     power = ((farthest / typical).log() / math.log(cfg.num_nodes)).clamp(max=2)
     first = typical * cfg.avg_degree**power * (cfg.avg_degree * power / (1 + power)).sqrt()
 
     # Then follow the scale of the distances, and correct by the degree that was reached.
-    followed = _theta(s) * _median(nearest / s.nearest, known) * _correction(s, cfg, known.any())
+    followed = _theta(s) * _median(nearest / s.nearest, known) * _correction(s, cfg, known.any(0))
 
-    theta = torch.where(known.any(), followed, first)
+    theta = torch.where(known.any(0), followed, first)
     return theta.clamp(MIN_THETA * typical, math.sqrt(cfg.num_nodes - 1) * farthest)
 
 
 def _correction(s: State[Tensor], cfg: Settings, running: Tensor) -> Tensor:
     """The factor on θ for the degree's miss. Between clusters the degree leaps with θ, so the
     gain falls while the miss changes sign, and recovers while it does not."""
-    shortfall = cfg.avg_degree * s.live.sum().to(s.z.dtype) / (2 * s.edges)
+    shortfall = cfg.avg_degree * s.live.sum(0).to(s.z.dtype) / (2 * s.edges)
     miss = shortfall.clamp(1 / MAX_CORRECTION, MAX_CORRECTION).log()
     repeated = miss * s.miss / (s.miss**2 + MISS_NOISE**2)
     trust = (s.trust * (1.05 + repeated / 2).clamp(0.5, 1.2)).clamp(MIN_TRUST, 1)
@@ -107,5 +107,5 @@ def _guess_mu(nearest: Tensor, theta: Tensor, k: Tensor) -> Tensor:
 
 def _median(values: Tensor, among: Tensor) -> Tensor:
     """The lower median. `nanmedian` would read its count back from the device."""
-    middle = (among.sum() - 1).clamp(min=0) // 2
-    return torch.where(among, values, math.inf).sort().values.gather(0, middle[None])[0]
+    middle = (among.sum(0) - 1).clamp(min=0) // 2
+    return torch.where(among, values, math.inf).sort(0).values.gather(0, middle[None])[0]

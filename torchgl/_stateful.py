@@ -1,0 +1,115 @@
+"""A module that owns the state, and keeps it whole through casts, copies, checkpoints and DDP."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn.modules.module import register_module_module_registration_hook
+
+from torchgl import _checkpoint, _settings, _state
+from torchgl._fused import Fused
+from torchgl._portable import AllPairs
+
+
+class Stateful(torch.nn.Module):
+    """The buffers of `_state.State`."""
+
+    w: Tensor
+    z: Tensor
+    v: Tensor
+    lam: Tensor
+    alpha: Tensor
+    beta: Tensor
+    _steps: Tensor
+    _mean: Tensor
+    _var: Tensor
+
+    _fused: Fused | None = None  # both are made on demand, and never saved
+    _pairs: AllPairs | None = None
+    _traced = False  # whether torch.compile has seen the buffers' shapes
+
+    def __init__(
+        self,
+        cfg: _settings.Settings,
+        device: torch.device | str | int | None,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__()
+        self._cfg = cfg
+        dtype = dtype or torch.get_default_dtype()
+        if not dtype.is_floating_point:
+            raise TypeError(f"expected a floating dtype, got {dtype}")
+        state = _state.allocate(cfg, device, _state.state_dtype(dtype))
+        for name, buffer in zip(_state.BUFFERS, state, strict=True):
+            self.register_buffer(name, buffer)
+        self.reset_state()
+
+    @property
+    def num_nodes(self) -> int:
+        """The number of nodes, N."""
+        return self._cfg.num_nodes
+
+    def reset_state(self) -> None:
+        """Forget every sample."""
+        if not self._traced:
+            self._size_statistics(1)
+        _state.reset(self._state(), self._cfg)
+
+    def _state(self) -> _state.State[Tensor]:
+        return _state.view(self._buffers[name] for name in _state.BUFFERS)
+
+    def _size_statistics(self, num_features: int) -> None:
+        """Give the running statistics one column a feature; F is unknown until the first sample."""
+        if self._mean.shape[-1] != num_features:
+            with torch.inference_mode(False):  # inference tensors could not be updated later
+                self._mean = self.w.new_zeros(*self.v.shape, num_features)
+                self._var = torch.zeros_like(self._mean)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow `.to()` and its kin, but keep counters exact and floats at 32 bits or more."""
+
+        def convert(buffer: Tensor) -> Tensor:
+            moved = fn(buffer)
+            dtype = _state.state_dtype(moved.dtype) if buffer.is_floating_point() else buffer.dtype
+            return moved if moved.dtype == dtype else buffer.to(moved.device, dtype)
+
+        with torch.inference_mode(False):
+            super()._apply(convert, recurse)  # type: ignore[no-untyped-call]
+        if self._cfg.alpha:  # .double() must not keep the values as float32 rounded them
+            self.alpha.fill_(self._cfg.alpha)
+            self.beta.fill_(self._cfg.beta)
+        self._fused = self._pairs = None
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_fused": None, "_pairs": None}  # type: ignore[no-untyped-call]
+
+    def get_extra_state(self) -> Tensor:
+        return _checkpoint.header(self._cfg)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Keep nothing: `_load_from_state_dict` has found the header equal to the layer's own."""
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        saved = {k.removeprefix(prefix): t for k, t in state_dict.items() if k.startswith(prefix)}
+        if saved:  # with no key of ours at all, torch's `strict` decides
+            if reasons := _checkpoint.objections(saved, self._cfg):
+                name = prefix[:-1] or type(self).__name__
+                raise RuntimeError(f"cannot load {name}: {'; '.join(reasons)}")
+            self._size_statistics(saved["_mean"].shape[-1])
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+
+def _keep_from_ddp(parent: torch.nn.Module, name: str, module: torch.nn.Module | None) -> None:
+    """As DDP takes a model in, list the buffers that it must not overwrite with rank 0's.
+
+    DDP reads such a list from the outermost module alone, which a layer cannot reach.
+    """
+    if isinstance(parent, torch.nn.parallel.DistributedDataParallel) and module is not None:
+        for path, layer in module.named_modules(remove_duplicate=False):
+            if isinstance(layer, Stateful):
+                parent.parameters_to_ignore.update(key for key, _ in layer.named_buffers(path))
+
+
+register_module_module_registration_hook(_keep_from_ddp)
