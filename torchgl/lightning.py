@@ -1,0 +1,103 @@
+"""Lightning support."""
+
+import warnings
+from typing import Any
+
+import torch.distributed as dist
+from lightning.pytorch import Callback, LightningModule, Trainer
+from torch import Tensor
+
+from torchgl._tracker import Tracker
+
+__all__ = ["StreamCallback"]
+
+_KEY = "torchgl_ranks"  # in a checkpoint: a list of the ranks' _States
+_States = dict[str, dict[str, Tensor]]  # each layer's state_dict, by its name in the model
+
+
+class StreamCallback(Callback):
+    """Keep every graph layer of a model in step with the stream.
+
+    - Each training epoch starts from a reset layer, or its first samples would get a graph of
+      their future.
+    - Validation, test and prediction track onward from the training state, and then put it back.
+    - A checkpoint holds each rank's training state. A run that is resumed in mid-epoch skips the
+      batches that it has had, unless its loader has a `state_dict` to do that.
+    """
+
+    def __init__(self) -> None:
+        self._training: _States | None = None  # set aside while evaluation runs
+        self._flags: dict[str, bool] = {}
+        self._clean = False
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        loop, fetcher = trainer.fit_loop.epoch_loop, trainer.fit_loop._data_fetcher
+        if not loop.restarting or loop.batch_progress.is_last_batch or fetcher is None:
+            return
+        if not any(hasattr(loader, "state_dict") for loader in fetcher.combined_loader.flattened):
+            for _ in range(done := loop.batch_progress.state_dict()["current"]["processed"]):
+                next(fetcher)
+            fetcher.fetched -= done  # Lightning adds them itself
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for layer in _layers(pl_module).values():
+            layer.reset_state()
+        self._clean = True
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        if batch_idx == 0 and not self._clean:  # resumed after a last batch, with no epoch start
+            self.on_train_epoch_start(trainer, pl_module)
+        self._clean = False
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._training = _copy(_layers(pl_module))
+        for name, layer in _layers(pl_module).items():
+            self._flags[name], layer.track_in_eval = layer.track_in_eval, True
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+        if self._training is not None:
+            for name, layer in _layers(pl_module).items():
+                layer.load_state_dict(self._training[name])
+                layer.track_in_eval = self._flags[name]
+            self._training = None
+
+    on_test_start = on_predict_start = on_validation_start
+    on_test_end = on_predict_end = on_exception = on_validation_end  # type: ignore[assignment]
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        for name, state in (self._training or {}).items():
+            checkpoint["state_dict"].update({f"{name}.{key}": t for key, t in state.items()})
+        own = {name: layer for name, layer in _layers(pl_module).items() if not layer._pool_ranks}
+        if trainer.world_size > 1 and own:
+            states = self._training or _copy(own)
+            checkpoint[_KEY] = [None] * trainer.world_size
+            dist.all_gather_object(checkpoint[_KEY], {name: states[name] for name in own})
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        ranks, layers = checkpoint.get(_KEY, [{}]), _layers(pl_module)
+        if len(ranks) == trainer.world_size:
+            for name, state in ranks[trainer.global_rank].items():
+                layers[name].load_state_dict(state)
+        elif not all(layer._pool_ranks for layer in layers.values()):
+            warnings.warn(
+                f"the checkpoint holds the graphs of {len(ranks)} ranks and this run has "
+                f"{trainer.world_size}, so every rank starts from rank 0's",
+                stacklevel=2,
+            )
+
+
+def _layers(model: LightningModule) -> dict[str, Tracker]:
+    return {name: layer for name, layer in model.named_modules() if isinstance(layer, Tracker)}
+
+
+def _copy(layers: dict[str, Tracker]) -> _States:
+    return {
+        name: {key: t.to("cpu", copy=True) for key, t in layer.state_dict().items()}
+        for name, layer in layers.items()
+    }
