@@ -8,6 +8,7 @@ import logging
 import re
 import warnings
 from pathlib import Path
+from typing import Any
 
 import lightning
 import networkx
@@ -20,9 +21,11 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 from torch_geometric.nn import GraphConv
 
-from torchgl import OPADMM
+from torchgl import OPADMM, LearnedCost, synthetic
+from torchgl.lightning import StreamCallback
+from torchgl.pyg import to_batch
 
-WINDOW, BATCH, TRAIN_SHARE = 12, 16, 0.8
+WINDOW, BATCH = 12, 16
 
 
 class Network(nn.Module):
@@ -44,34 +47,29 @@ class Forecaster(lightning.LightningModule):
 
     def __init__(self, num_nodes: int, horizon: int, use_graph: bool = True) -> None:
         super().__init__()
-        self.learner = OPADMM(num_nodes, standardize=True, track_in_eval=True)
+        self.learner, self.cost = OPADMM(num_nodes, standardize=True), LearnedCost(num_nodes)
         self.network, self.use_graph = Network(horizon), use_graph
 
-    def forward(self, readings: Tensor, windows: Tensor) -> Tensor:
+    def forward(self, readings: Tensor, windows: Tensor, *_: Tensor) -> Tensor:
         """From `readings` [B, N] and `windows` [B, N, WINDOW] to forecasts [B, N, horizon]."""
-        # A layer that has seen nothing gives an empty graph.
-        graphs = [self.learner(x) for x in readings] if self.use_graph else [self.learner.graph()]
-        edge_index = torch.cat([g[0] + b * readings.shape[1] for b, g in enumerate(graphs)], 1)
-        edge_weight = torch.cat([g[1] for g in graphs])
-        change: Tensor = self.network(windows.flatten(0, 1), edge_index, edge_weight)
+        if self.use_graph:
+            graphs = self.learner.scan(readings, self.cost())
+        else:  # a layer that has seen nothing gives an empty graph
+            graphs = [self.learner.graph()] * len(readings)
+        batch = to_batch(graphs, windows)
+        change: Tensor = self.network(batch.x, batch.edge_index, batch.edge_weight)
         return windows[..., -1:] + change.view(*readings.shape, -1)
 
-    def on_train_epoch_start(self) -> None:
-        self.learner.reset_state()  # or the start of the stream would get a graph of its future
-
-    def on_predict_start(self) -> None:
-        self.learner.reset_state()
-
     def training_step(self, batch: list[Tensor]) -> Tensor:
-        readings, windows, targets = batch
-        misses = errors(self(readings, windows), targets)
+        misses = errors(self(*batch), batch[2])
         loss = misses.abs().sum() / max(len(misses), 1)
-        self.log("loss", loss, prog_bar=True, on_step=False, on_epoch=True)
+        self.log("loss" if self.training else "val_loss", loss, True, on_step=False, on_epoch=True)
         return loss
 
-    def predict_step(self, batch: list[Tensor]) -> Tensor:
-        forecasts: Tensor = self(*batch[:2])
-        return forecasts
+    validation_step = training_step
+
+    def predict_step(self, batch: list[Tensor]) -> Any:
+        return self(*batch)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimizer = torch.optim.Adam(self.parameters())
@@ -81,22 +79,22 @@ class Forecaster(lightning.LightningModule):
 
 
 class Series:
-    """A table of steps by nodes, split in time and scaled by its training part."""
+    """A table of steps by nodes: 70% to train on and to scale by, 10% to validate, 20% to test."""
 
     def __init__(self, table: pd.DataFrame, horizon: int) -> None:
         self.names, self.horizon = list(table.columns), horizon
-        self.split = int(TRAIN_SHARE * len(table))
-        past = table.iloc[: self.split]
+        self.validation, self.test = len(table) * 7 // 10, len(table) * 8 // 10  # first steps
+        past = table.iloc[: self.validation]
         self.mean = torch.tensor(past.mean().fillna(0).to_numpy())
         self.std = torch.tensor(past.std().where(past.max() > past.min(), 1).to_numpy())
         self.values = torch.tensor(table.to_numpy(float))
         self.filled = torch.tensor(table.ffill().to_numpy(float))
 
-    def loader(self, stop: int | None = None) -> DataLoader[tuple[Tensor, ...]]:
-        """Each step before `stop`: its readings, the window that it ends, and the steps after."""
+    def loader(self, start: int, stop: int | None = None) -> DataLoader[tuple[Tensor, ...]]:
+        """For each of these steps: its readings, the window that it ends, and the steps after."""
         readings, filled = ((x[:stop] - self.mean) / self.std for x in (self.values, self.filled))
         windows = nn.functional.pad(filled.nan_to_num(), (0, 0, WINDOW - 1, 0)).unfold(0, WINDOW, 1)
-        parts = (x.float() for x in (readings, windows, self.following(readings)))
+        parts = (x[start:].float() for x in (readings, windows, self.following(readings)))
         return DataLoader(TensorDataset(*parts), BATCH)  # never shuffled
 
     def following(self, x: Tensor) -> Tensor:
@@ -105,8 +103,8 @@ class Series:
         return padded.unfold(0, self.horizon, 1)
 
     def score(self, forecasts: Tensor) -> tuple[float, float]:
-        """MAE and RMSE on the test part."""
-        misses = errors(forecasts[self.split :], self.following(self.values)[self.split :])
+        """MAE and RMSE of the forecasts of the test part."""
+        misses = errors(forecasts, self.following(self.values[self.test :]))
         return float(misses.abs().mean()), float(misses.square().mean().sqrt())
 
 
@@ -118,35 +116,26 @@ def errors(forecasts: Tensor, targets: Tensor) -> Tensor:
 def train_and_forecast(
     series: Series, use_graph: bool, epochs: int, seed: int = 0, accelerator: str = "cpu"
 ) -> tuple[Forecaster, Tensor]:
-    """Fit on the training part, then stream the whole series. Forecasts are in the data's units."""
+    """Fit, then stream onward. Forecasts are of the test part, in the data's units."""
     torch.manual_seed(seed)
-    model = Forecaster(len(series.names), series.horizon, use_graph)
+    model, split = Forecaster(len(series.names), series.horizon, use_graph), series.validation
     trainer = lightning.Trainer(
         accelerator=accelerator,
         devices=1,
         max_epochs=epochs,
-        callbacks=[TQDMProgressBar(refresh_rate=25)],
+        callbacks=[StreamCallback(), TQDMProgressBar(refresh_rate=25)],
         logger=False,
         enable_checkpointing=False,
         enable_model_summary=False,
     )
-    trainer.fit(model, series.loader(series.split))
-    batches = trainer.predict(model, series.loader()) or []
-    scaled = torch.cat([torch.as_tensor(batch) for batch in batches])
-    return model, scaled * series.std[:, None] + series.mean[:, None]
+    trainer.fit(model, series.loader(0, split), series.loader(split, series.test))
+    scaled = torch.cat(trainer.predict(model, series.loader(split)))  # type: ignore[arg-type]
+    return model, scaled[series.test - split :] * series.std[:, None] + series.mean[:, None]
 
 
 def simulate(seed: int, steps: int = 3000, n: int = 60) -> pd.DataFrame:
-    """Sensors in a square, each driven by its 5 nearest. Halfway, a third of them are moved."""
-    torch.manual_seed(seed)
-    places, x, rows = torch.rand(n, 2), torch.zeros(n), []
-    for length in (steps // 2, steps - steps // 2):
-        nearest = torch.cdist(places, places).argsort()[:, 1:6]
-        for _ in range(length):
-            x = 0.3 * x + 0.67 * x[nearest].mean(1) + torch.randn(n)
-            rows.append(torch.where(torch.rand(n) < 0.02, torch.nan, 20 + x))  # a few are lost
-        places[: n // 3] = torch.rand(n // 3, 2)
-    return pd.DataFrame(torch.stack(rows).numpy()).add_prefix("sensor ")
+    readings, _ = synthetic.moving_sensors(n, steps, generator=torch.Generator().manual_seed(seed))
+    return pd.DataFrame(readings.numpy()).add_prefix("sensor ")
 
 
 def read_table(path: Path) -> pd.DataFrame:
@@ -175,10 +164,10 @@ def read_table(path: Path) -> pd.DataFrame:
 
 
 def draw(series: Series, learner: OPADMM, forecasts: dict[str, Tensor], path: Path) -> None:
-    """The last graph, and the test forecasts for the node that varies most."""
+    """The graph, and the test forecasts for the node that varies most."""
     figure = Figure(figsize=(13, 5), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[2, 3])
-    steps = torch.arange(series.split, len(series.values))[:200]
+    steps = torch.arange(series.test + series.horizon, len(series.values))[:200]
     node = int(series.filled[steps].std(0).nan_to_num().argmax())
     edge_index, edge_weight = learner.graph()
     graph = networkx.Graph()
@@ -193,11 +182,11 @@ def draw(series: Series, learner: OPADMM, forecasts: dict[str, Tensor], path: Pa
         width=[3 * weight for *_, weight in graph.edges(data="weight")],
         edge_color="grey",
     )
-    left.set_title(f"The graph at the last step: {graph.number_of_edges()} edges")
+    left.set_title(f"The graph after training: {graph.number_of_edges()} edges")
 
     right.plot(steps, series.values[steps, node], "k", linewidth=1, label="measured")
     for name, colour in [("no graph", "C0"), ("learned graph", "C3")]:
-        right.plot(steps, forecasts[name][steps - series.horizon, node, -1], colour, label=name)
+        right.plot(steps, forecasts[name][: len(steps), node, -1], colour, label=name)
     title = f"{series.names[node]} (in red on the left), {series.horizon} steps ahead"
     right.set_title(title, parse_math=False)
     right.set_xlabel("step")
@@ -234,18 +223,18 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, Series]:
         parser.error(f"expected at least {least} steps of 2 nodes, got {table.shape}")
     series = Series(table, args.horizon)
     read = ~series.values.isnan()
-    if not (read[: series.split].any() and read[series.split + 1 :].any()):
-        parser.error("expected readings in both the first 80% of the steps and the rest")
+    if not (read[: series.validation].any() and read[series.test + 1 :].any()):
+        parser.error("expected readings in both the first 70% of the steps and the last 20%")
     return args, series
 
 
 def main(argv: list[str] | None = None) -> None:
     args, series = parse(argv)
-    print(f"{len(series.names)} nodes, {len(series.values)} steps, {series.split} to train on")
+    print(f"{len(series.names)} nodes, {len(series.values)} steps, {series.validation} to train on")
     logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
     warnings.filterwarnings("ignore", ".*(many workers|LeafSpec)")  # workers would gain nothing
     last = series.filled.where(~series.filled.isnan(), series.mean)
-    forecasts = {"last value": last[..., None]}
+    forecasts = {"last value": last[series.test :, :, None]}
     for name, use_graph in [("no graph", False), ("learned graph", True)]:
         print(f"Training with {name}", flush=True)
         model, forecasts[name] = train_and_forecast(

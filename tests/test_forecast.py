@@ -10,43 +10,43 @@ from matplotlib.image import imread
 from torchgl import OPADMM
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(many workers|LeafSpec)")
-TABLE = forecast.simulate(0, steps=150, n=12)  # 120 steps to train on
+TABLE = forecast.simulate(0, steps=150, n=12)  # 105 steps to train on, and 15 to validate
 
 
 def run(table, monkeypatch):
-    """The graphs of two epochs and of the last pass, and the forecasts."""
-    graphs, forward = [], OPADMM.forward
+    """The graphs of two epochs with their validation and of the last pass, and the forecasts."""
+    graphs, scan = [], OPADMM.scan
 
-    def recorded(layer, x):
-        graphs.append(forward(layer, x))
-        return graphs[-1]
+    def recorded(layer, xs, cost):
+        graphs.extend(scan(layer, xs, cost))
+        return graphs[-len(xs) :]
 
     with monkeypatch.context() as patch:
-        patch.setattr(OPADMM, "forward", recorded)
+        patch.setattr(OPADMM, "scan", recorded)
         forecasts = forecast.train_and_forecast(forecast.Series(table, 3), True, epochs=2)[1]
-    return graphs, forecasts
+    return graphs[15:], forecasts  # without the sanity check
 
 
 def test_the_future_moves_no_earlier_graph_or_forecast(monkeypatch):
     changed = TABLE.copy()
-    changed.iloc[121:] = 3 * changed.iloc[121:, ::-1].to_numpy()  # within a batch and a horizon
+    changed.iloc[123:] = 3 * changed.iloc[123:, ::-1].to_numpy()  # within a batch and a horizon
     (graphs, before), (other_graphs, after) = run(TABLE, monkeypatch), run(changed, monkeypatch)
-    first = 2 * 120 + 121
+    first = 2 * 120 + 18
     torch.testing.assert_close(other_graphs[:first], graphs[:first], rtol=0, atol=0)
-    torch.testing.assert_close(after[:121], before[:121], rtol=0, atol=1e-5)
+    torch.testing.assert_close(after[:3], before[:3], rtol=0, atol=1e-5)
     assert not torch.equal(other_graphs[first][1], graphs[first][1])
-    assert (after[121] - before[121]).abs().max() > 1
+    assert (after[3] - before[3]).abs().max() > 1
 
 
-def test_every_pass_starts_from_a_clean_graph(monkeypatch):
+def test_each_epoch_starts_clean_and_prediction_goes_on_from_training(monkeypatch):
     graphs = run(TABLE, monkeypatch)[0]
-    torch.testing.assert_close(graphs[120:240], graphs[:120], rtol=0, atol=0)
-    torch.testing.assert_close(graphs[240:360], graphs[:120], rtol=0, atol=0)
+    assert [t for t, (_, weights) in enumerate(graphs) if not len(weights)] == [0, 1, 120, 121]
+    torch.testing.assert_close(graphs[240:255], graphs[225:240], rtol=0, atol=0)
 
 
 def test_scores_leave_out_missing_targets():
     table = pd.DataFrame({"a": [*range(12), 1, np.nan, 3], "b": [*range(12), 5, 4, np.nan]})
-    scores = forecast.Series(table, horizon=2).score(torch.zeros(15, 2, 2))
+    scores = forecast.Series(table, horizon=2).score(torch.zeros(3, 2, 2))
     targets = np.array([3, 4, 3])  # from step 12: a's 3 and b's 4; from step 13: a's 3
     assert scores == pytest.approx((targets.mean(), np.sqrt((targets**2).mean())))
 

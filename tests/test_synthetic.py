@@ -82,3 +82,15 @@ def test_signals_have_the_laplacians_pseudoinverse_as_covariance(noise):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_moving_sensors_follow_their_nearest_before_and_after_the_change():
+    xs, places = synthetic.moving_sensors(12, 20_000, change=0.25, **seeded())
+    assert (places[0] != places[1]).any(1).tolist() == 4 * [True] + 8 * [False]
+    assert float(xs.isnan().double().mean()) == pytest.approx(0.02, rel=0.1)
+    for part, points in zip(xs.tensor_split([5000]), places, strict=True):
+        steps = torch.cat([part[:-1], part[1:]], 1)
+        before, after = steps[~steps.isnan().any(1)].chunk(2, 1)
+        effects = torch.linalg.lstsq(before, after).solution.T.fill_diagonal_(0)
+        distances = torch.cdist(points, points).fill_diagonal_(9)
+        assert torch.equal(effects > 0.067, distances <= distances.kthvalue(5, keepdim=True).values)

@@ -22,6 +22,7 @@ from torchgl._settings import between, integer, positive
 __all__ = [
     "erdos_renyi_graph",
     "gaussian_graph",
+    "moving_sensors",
     "preferential_attachment_graph",
     "resample_edges",
     "smooth_signals",
@@ -93,6 +94,25 @@ def smooth_signals(
     root: Tensor = vectors * torch.where(nonzero, values.rsqrt(), 0) @ vectors.T
     white = torch.randn(2, steps, len(graph), generator=generator, dtype=torch.float64)
     return white[0] @ root + noise * white[1]
+
+
+def moving_sensors(
+    num_nodes: int, steps: int, *, change: float = 0.5, generator: Generator | None = None
+) -> tuple[Tensor, Tensor]:
+    """A series to forecast: sensors in a unit square, each driven by its 5 nearest.
+
+    After the share `change` of the steps, the first third of them are moved. Returns the readings,
+    [steps, N], of which 2% are missing, and the places before and after, [2, N, 2].
+    """
+    n, steps = integer("num_nodes", num_nodes, least=2), integer("steps", steps, least=0)
+    before = round(between("change", change, 0, 1) * steps)
+    places = torch.rand(2, n, 2, generator=generator, dtype=torch.float64)
+    places[1, n // 3 :] = places[0, n // 3 :]
+    nearest = torch.cdist(places, places).argsort()[..., 1:6]
+    xs = torch.randn(steps, n, generator=generator, dtype=torch.float64)
+    for t in range(1, steps):
+        xs[t] += 0.3 * xs[t - 1] + 0.67 * xs[t - 1, nearest[int(t >= before)]].mean(1)
+    return xs.masked_fill(torch.rand(steps, n, generator=generator) < 0.02, torch.nan), places
 
 
 def _adjacency(w: Tensor, n: int) -> Tensor:
