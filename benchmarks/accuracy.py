@@ -5,13 +5,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import torch
 
 from torchgl import OPADMM, solve
 
 
-def second_half(xs: np.ndarray, degree: int) -> str:
+def second_half(xs: torch.Tensor, degree: int) -> str:
     """The mean degree and the mean relative error of w, over every step of the second half."""
-    layer, results = OPADMM(xs.shape[1], avg_degree=degree, standardize=True), []
+    layer, results = OPADMM(xs.shape[1], avg_degree=degree, standardize=True).to(xs.device), []
     layer.update(xs[: len(xs) // 2])
     for x in xs[len(xs) // 2 :]:
         reached = len(layer(x)[1]) / layer.num_nodes
@@ -24,11 +25,13 @@ def second_half(xs: np.ndarray, degree: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("files", type=Path, nargs="*", help="CSV files with one column a node")
-    paths = parser.parse_args().files
-    series = {p.stem: pd.read_csv(p).select_dtypes("number").to_numpy() for p in paths}
+    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    args = parser.parse_args()
+    series = {p.stem: pd.read_csv(p).select_dtypes("number").to_numpy() for p in args.files}
     series["white noise"] = np.random.default_rng(0).normal(size=(2000, 100))
     print("| series | 3 | 8 | 15 |\n| --- | --- | --- | --- |")
-    for name, xs in series.items():
+    for name, values in series.items():
+        xs = torch.tensor(values, device=args.device)
         print(f"| {name} | {' | '.join(second_half(xs, degree) for degree in (3, 8, 15))} |")
 
 

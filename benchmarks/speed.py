@@ -22,7 +22,7 @@ class PlainStep:
 
     def __init__(self, start: OPADMM, rho: float) -> None:
         n = start.num_nodes
-        self.row, self.col = torch.triu_indices(n, n, 1)
+        self.row, self.col = torch.triu_indices(n, n, 1, device=start.w.device)
         self.w, self.z, self.v, self.lam = (
             t.clone() for t in (start.w, start.z, start.v, start.lam)
         )
@@ -61,17 +61,18 @@ def seconds_a_step(step: Step, xs: Tensor) -> float:
     samples = xs.unbind()
     start = time.perf_counter()
     for x in samples:
-        step(x)
+        weights = step(x)[1]
+    weights[:1].cpu()  # wait for the device
     return (time.perf_counter() - start) / len(samples)
 
 
-def measure(kind: str, n: int, rho: float = 0.1) -> str:
+def measure(kind: str, n: int, device: str, rho: float = 0.1) -> str:
     """One row of the table. The fixed α and β are the default layer's, for a like degree."""
-    xs = signals(kind, WARM_UP + ROUNDS * max(8, 50_000 // n), n)
-    default = OPADMM(n)
+    xs = signals(kind, WARM_UP + ROUNDS * max(8, 50_000 // n), n).to(device)
+    default = OPADMM(n).to(device)
     default.update(xs[:WARM_UP])
-    fixed = OPADMM(n, rho=rho, alpha=float(default.alpha), beta=float(default.beta))
-    fixed_with_degree = OPADMM(n, rho=rho)
+    fixed = OPADMM(n, rho=rho, alpha=float(default.alpha), beta=float(default.beta)).to(device)
+    fixed_with_degree = OPADMM(n, rho=rho).to(device)
     fixed.update(xs[:WARM_UP])
     fixed_with_degree.update(xs[:WARM_UP])
     layers = [default, fixed, fixed_with_degree]
@@ -88,13 +89,14 @@ def measure(kind: str, n: int, rho: float = 0.1) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, nargs="+", default=[100, 1000, 4000])
-    sizes = parser.parse_args().nodes
+    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    args = parser.parse_args()
     torch.manual_seed(0)
     print("| nodes | signal | plain | default | `rho`, `alpha`, `beta` | `rho` alone |")
     print("| --- " * 6 + "|")
-    for n in sizes:
+    for n in args.nodes:
         for kind in ["smooth", "noise"]:
-            print(measure(kind, n), flush=True)
+            print(measure(kind, n, args.device), flush=True)
 
 
 if __name__ == "__main__":
