@@ -30,3 +30,10 @@ def test_the_api_page(tmp_path, monkeypatch):
     variables = run("docs/api.md")
     assert variables["deployed"].w.any()
     assert variables["precision"] > 0.7
+
+
+def test_the_training_page():
+    variables = run("docs/training.md")
+    assert variables["loss"] < 0.5 * variables["series"].square().nanmean()
+    assert variables["cost"].pair.any()
+    assert len(variables["graphs"]) == 141
