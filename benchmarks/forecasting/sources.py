@@ -144,9 +144,9 @@ def tracked(task: Task, own: bool, **options: Any) -> Source:
 
 
 SHAPE: dict[str, list[Any]] = {"symmetric": [True, False], "weighted": [False, True]}
-MEMORY: dict[str, list[Any]] = {"forgetting": [2e-3, 0, 1e-2]}
+MEMORY: dict[str, list[Any]] = {"forgetting": [0, 2e-3, 1e-2]}
 ONLINE, LAYER = MEMORY | {"own": [False, True]}, MEMORY | {"standardize": [True, False]}
-COST: dict[str, list[Any]] = {"rate": [0.02, 0.002, 0.06], "pairs": [True, False]}
+COST: dict[str, list[Any]] = {"rate": [0.01, 0.002], "pairs": [True, False]}
 SOURCES: dict[str, tuple[Any, dict[str, list[Any]]]] = {
     "no graph": (no_graph, {}),
     "physical": (physical, SHAPE | {"given": [False, True]}),
@@ -158,6 +158,6 @@ SOURCES: dict[str, tuple[Any, dict[str, list[Any]]]] = {
     "trained": (partial(Trained, shuffle=True), COST | LAYER),
     "trained in time order": (
         partial(Trained, shuffle=False, pairs=True, standardize=True),
-        {"rate": [0.02, 0.002]},
+        {"rate": [0.01, 0.002]},
     ),
 }

@@ -11,6 +11,7 @@ from tasks import WINDOW, Task
 from torch import Tensor, nn
 
 EPOCHS, RATE, WIDTH = 30, 0.01, 32
+DROPOUT = 0.2  # of the edges, in training
 
 
 class Network(nn.Module):
@@ -51,7 +52,11 @@ def train(task: Task, make: Callable[[Task], Source], seed: int) -> Result:
         source.start_epoch()
         order = torch.randperm(len(task.train)) if source.shuffle else task.train
         for steps in order.split(task.batch_size):  # type: ignore[no-untyped-call]
-            misses = network(task.windows[steps], source.for_training(steps)) - task.targets[steps]
+            kept = torch.rand(task.num_nodes, task.num_nodes) > DROPOUT
+            misses = (
+                network(task.windows[steps], kept * source.for_training(steps))
+                - task.targets[steps]
+            )
             optimizer.zero_grad()
             misses.nan_to_num().square().mean().backward()
             optimizer.step()
