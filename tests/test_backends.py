@@ -14,6 +14,7 @@ OPTIONS = [
     {"alpha": 2, "beta": 0.5, "rho": 0.8},
     {"alpha": 2, "beta": 0.5, "rho": 0.8, "iterations": 5, "standardize": True},
     {"avg_degree": 4, "rho": 0.5},
+    {"avg_degree": 3, "robust": True, "standardize": True},
 ]
 
 

@@ -54,7 +54,8 @@ def test_a_copy_resumes_bit_for_bit(backend, duplicate):
         (lambda s: OPADMM(9, **OPTIONS).state_dict(), "num_nodes=10, got num_nodes=9"),
         (lambda s: OPADMM(10).state_dict(), "standardize=True, got standardize=False"),
         (lambda s: OPADMM(10, **OPTIONS, rho=2).state_dict(), "rho=None, got rho=2"),
-        (lambda s: s | {"_extra_state": s["_extra_state"] + 1}, "format version 1, got 2"),
+        (lambda s: s | {"_extra_state": s["_extra_state"] + 1}, "format version 2, got 3"),
+        (lambda s: s | {"_extra_state": torch.ones(3)}, "the header of a torchgl layer"),
         (lambda s: {k: t for k, t in s.items() if k != "lam"}, "got one without lam"),
         (lambda s: s | {"z": s["z"][1:]}, r"z of shape \[45\], got \[44\]"),
     ],
@@ -73,12 +74,13 @@ def test_the_degree_can_change_on_resuming():
     assert layer.graph()[0].shape[1] == pytest.approx(60, abs=6)
 
 
-def test_format_1_loads(backend):
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_format_loads(backend, version):
     """The file holds `warm()`'s state, the samples after it, and the graph that they led to."""
-    saved = torch.load(Path(__file__).with_name("checkpoint_v1.pt"), weights_only=True)
+    saved = torch.load(Path(__file__).with_name(f"checkpoint_v{version}.pt"), weights_only=True)
     layer = OPADMM(10, **OPTIONS)
     layer.load_state_dict(saved["state"])
-    for name in ["w", "z", "v", "lam", "alpha", "beta"]:
+    for name in saved["state"].keys() - {"_extra_state"}:
         assert torch.equal(getattr(layer, name), saved["state"][name])
     layer.update(saved["samples"])
     torch.testing.assert_close(layer.graph(), saved["graph"], rtol=1e-3, atol=1e-4)

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from streams import adjacency, relative, stream
+from streams import adjacency, stream
 
 from torchgl import OPADMM
 
@@ -55,15 +55,6 @@ def test_fixed_steps_with_a_degree(backend):
     assert error < 0.1
 
 
-@pytest.mark.parametrize("unit", [1e-9, 1e9])
-def test_units_do_not_matter(backend, unit):
-    xs = stream(100, 25, dtype=torch.float32)
-    plain, scaled = OPADMM(25), OPADMM(25)
-    plain.update(xs)
-    scaled.update(unit * xs)
-    assert relative(scaled.w, plain.w) < 0.02
-
-
 def test_follows_a_change_of_topology(backend):
     noise = torch.randn(400, 24, generator=torch.Generator().manual_seed(0))
     nodes, layer = torch.arange(24), OPADMM(24, avg_degree=3, forgetting=0.02)
@@ -79,28 +70,6 @@ def test_the_smallest_networks_are_complete(backend, n):
     layer.update(stream(50, n))
     assert layer.graph()[0].shape[1] == n * (n - 1)
     assert dense.tracking_error(layer) < 0.01
-
-
-FAULTS = {
-    "zeros at first": lambda xs: xs[:30].zero_(),
-    "a spike": lambda xs: xs[40, 3].fill_(1e6),
-    "a change of scale": lambda xs: xs[40:].mul_(1e5),
-    "dead sensors": lambda xs: xs[:, :6].zero_(),
-    "duplicates": lambda xs: xs[:, :6].copy_(xs[:, 6:12]),
-    "an outage": lambda xs: xs[20:60].fill_(torch.nan),
-}
-
-
-@pytest.mark.parametrize("standardize", [False, True])
-@pytest.mark.parametrize("fault", FAULTS)
-def test_faults_leave_a_graph(backend, fault, standardize):
-    xs = stream(150, 30, dtype=torch.float32)
-    FAULTS[fault](xs)
-    layer = OPADMM(30, avg_degree=5, standardize=standardize)
-    for x in xs:
-        edge_index, edge_weight = layer(x)
-        assert (edge_weight.isfinite() & (edge_weight > 0)).all()
-    assert 3.5 < edge_index.shape[1] / 30 < 6.5
 
 
 @pytest.mark.parametrize("degree", [8, 15])

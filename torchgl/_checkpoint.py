@@ -1,6 +1,7 @@
 """The checkpoint format: a header beside the buffers, and what a layer agrees to load."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,7 +9,7 @@ from torch import Tensor
 from torchgl._settings import METHODS, Settings
 from torchgl._state import BUFFERS, template
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 HEADER = "_extra_state"  # torch's key for the result of get_extra_state
 
 
@@ -31,12 +32,37 @@ def header(cfg: Settings) -> Tensor:
     return torch.tensor(values, dtype=torch.float64, device="cpu")
 
 
+def upgraded(saved: dict[str, Tensor]) -> dict[str, Tensor]:
+    """A whole checkpoint of an earlier format in the current one. Anything else stays as it is."""
+    whole = saved.keys() >= {HEADER, *BUFFERS[: BUFFERS.index("_used")]}
+    if whole and _version(saved) == 1 and saved["_mean"].dim() > 1:
+        return saved | added_in_2(saved)
+    return saved
+
+
+def added_in_2(old: Mapping[str, Any]) -> dict[str, Tensor]:
+    """The buffers that format 1 lacks. Its nodes count as read throughout, and as not stuck."""
+    mean = old["_mean"]
+    return {
+        "_used": old["_live"] * old["_steps"][..., None],
+        "_last": torch.zeros_like(old["v"]),
+        "_repeats": torch.zeros_like(old["_reads"]),
+        "_limits": mean.new_zeros(*mean.shape[:-1], 5, mean.shape[-1]),
+    }
+
+
+def _version(saved: Mapping[str, Tensor]) -> int:
+    return int(saved[HEADER].flatten()[:1].sum())
+
+
 def objections(saved: Mapping[str, Tensor], cfg: Settings) -> list[str]:
     """Say why a layer with these settings cannot load `saved` whole; empty if it can."""
-    if HEADER in saved and (version := int(saved[HEADER][0])) > FORMAT_VERSION:
+    if HEADER in saved and (version := _version(saved)) > FORMAT_VERSION:
         return [f"expected format version {FORMAT_VERSION}, got {version}; upgrade the package"]
     if missing := [name for name in (HEADER, *BUFFERS) if name not in saved]:
         return [f"expected the whole state, got one without {', '.join(missing)}"]
+    if saved[HEADER].shape != header(cfg).shape or not 0 <= saved[HEADER][1] < len(METHODS):
+        return [f"expected the header of a torchgl layer, got {saved[HEADER].tolist()}"]
 
     def show(name: str, value: float) -> str:
         if name == "method":

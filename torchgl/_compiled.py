@@ -18,7 +18,7 @@ from torchgl._settings import Settings
 def prepare(layer: Any, num_features: int | None) -> bool:
     """Make now, for real, what a first step would make: the second would have to compile again."""
     layer._traced = True
-    if num_features and (layer._steps.is_meta or not layer._steps.any()):
+    if num_features and not layer._has_statistics():
         layer._expect_features(num_features)
     backend = layer._portable(layer._state())
     if not layer._sparse:

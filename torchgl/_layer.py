@@ -27,6 +27,8 @@ class OPADMM(Tracker):
         forgetting: γ. Sample k has the weight max(γ, 1/k), so 0 gives the plain mean.
         debias: If false, every sample has the weight γ, starting from z = 0.
         standardize: Centre and scale each node and feature by its own running statistics.
+        robust: Clip each reading to 4 running standard deviations of its node, so that a spike
+            cannot linger in the distances.
         rho: Take the paper's fixed steps with this penalty. By default steps tune themselves.
         tau1: The fixed step of w, below 1 / (2 ρ (N - 1)). The default is 0.99 of that.
         tau2: The fixed step of v, at most 1 / ρ. The default is 0.99 of that.
@@ -39,6 +41,7 @@ class OPADMM(Tracker):
         track_in_eval: Let `forward` go on learning in eval mode.
         check_input: If false, an infinite or overflowing reading counts as missing instead of
             raising, which saves reading a value back from the device.
+        max_pairs: Refuse more pairs than this, over all streams. A pair takes 10 bytes in float32.
         device: The device of the state.
         dtype: The dtype of the state, which is never less than float32.
 
@@ -68,6 +71,7 @@ class OPADMM(Tracker):
         forgetting: float = 2e-3,
         debias: bool = True,
         standardize: bool = False,
+        robust: bool = False,
         rho: float | None = None,
         tau1: float | None = None,
         tau2: float | None = None,
@@ -77,6 +81,7 @@ class OPADMM(Tracker):
         sparse: bool = True,
         track_in_eval: bool = False,
         check_input: bool = True,
+        max_pairs: float = _settings.MAX_PAIRS,
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -88,11 +93,12 @@ class OPADMM(Tracker):
             forgetting=forgetting,
             debias=debias,
             standardize=standardize,
+            robust=robust,
             rho=rho,
             tau1=tau1,
             tau2=tau2,
             iterations=iterations,
             num_streams=num_streams,
         )
-        super().__init__(cfg, sparse, track_in_eval, check_input, device, dtype)
+        super().__init__(cfg, sparse, track_in_eval, check_input, device, dtype, max_pairs)
         self._pool_ranks = bool(pool_ranks)

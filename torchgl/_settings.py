@@ -10,6 +10,7 @@ from torch import Tensor
 METHODS = ("OPADMM", "OnlinePG", "OnlineDPG")  # checkpoints hold an index into this
 ADMM, PG, DPG = range(3)
 DEFAULT_DEGREE = 8
+MAX_PAIRS = 10**9
 TUNED_ITERATIONS = 12
 INSIDE_BOUND = 0.99  # a default τ, as a share of its convergence bound
 
@@ -18,12 +19,22 @@ MIN_READS = 3  # two standardised readings are ±1 whatever the signal
 RHO_SCALE = 0.4
 RHO_SHARE = 0.03  # of μ, where that is more than RHO_SCALE of θ
 MAX_RHO_SCALE = 1e4
+MAX_DRIFT = 1e9  # of μ from its guess, either way
 K_DECAY = 0.5
 DEGREE_GAIN = 0.5
 MAX_CORRECTION = 8.0
 MISS_NOISE = 0.05  # smaller misses of the degree say little about the gain
 MIN_TRUST = 1e-3
 MIN_THETA = 0.01  # times the median nearest distance
+
+# Constants for faulty sensors; docs/faults.md has the rules.
+DUPLICATE = 1e-4  # times the median nearest distance
+MIN_REPEATS = 8
+PROBATION = 32  # readings
+SHARE = 4  # a quarter: of the memory for a node to be stuck, of the most readings to be new
+CLIP = 4.0  # spreads
+CLIP_FORGETTING = 2e-3  # at least, or a change of scale would be clipped for ever
+WARM = 4  # a first reading and three changes
 
 
 class Settings(NamedTuple):
@@ -44,6 +55,7 @@ class Settings(NamedTuple):
     degree_gain: float  # the most of the degree's logarithmic miss that corrects log θ at a step
     method: int
     num_streams: int = 0
+    robust: bool = False
 
 
 def resolve(
@@ -60,6 +72,7 @@ def resolve(
     tau2: float | None = None,
     iterations: int | None = None,
     num_streams: int | None = None,
+    robust: bool = False,
     method: int = ADMM,
 ) -> Settings:
     """Check the options of `OPADMM`, alone and against each other, and fill in the defaults."""
@@ -79,7 +92,19 @@ def resolve(
         degree_gain=DEGREE_GAIN * min(1, iterations / TUNED_ITERATIONS),
         method=method,
         num_streams=0 if num_streams is None else integer("num_streams", num_streams, least=1),
+        robust=bool(robust),
     )
+
+
+def check_size(num_nodes: int, streams: int, max_pairs: float, bytes_a_pair: int) -> None:
+    """Refuse all the pairs of these nodes if they are too many, before anything is allocated."""
+    pairs = max(streams, 1) * (num_nodes * (num_nodes - 1) // 2)
+    if not pairs <= number("max_pairs", max_pairs):
+        raise ValueError(
+            f"expected at most max_pairs={max_pairs:,.0f} pairs, got {pairs:,} from {num_nodes:,} "
+            f"nodes, which would need {round(pairs * bytes_a_pair / 1e9, 1):,g} GB of memory; "
+            "allow fewer pairs with candidates=, or raise max_pairs"
+        )
 
 
 def any_size_degree(avg_degree: float | None, alpha: Any, beta: Any) -> float | None:

@@ -47,37 +47,41 @@ def solve(
     cfg = _settings.resolve(n, avg_degree=avg_degree, alpha=alpha, beta=beta)
     exact = z.cpu().double().contiguous()
     if alpha is None or beta is None:
-        w = _with_degree(exact, n, cfg.avg_degree)
+        w = with_degree(exact, cfg.avg_degree, np.zeros(n, bool))
     else:
         a, b = (torch.as_tensor(t, dtype=torch.float64, device="cpu").sqrt() for t in (alpha, beta))
         w = _minimiser(exact, (a * b).reshape(()), n) * (a / b).reshape(())
     return w.to(z.device, z.dtype)
 
 
-def _with_degree(z: Tensor, n: int, avg_degree: float) -> Tensor:
-    """Bisect for θ = √(αβ), on a grid that scales with z, so that the gradient can follow θ."""
-    values = z.detach().numpy()
+def with_degree(z: Tensor, avg_degree: float, stuck: np.ndarray) -> Tensor:
+    """Bisect for θ = √(αβ), on a grid that scales with z, so that the gradient can follow θ.
+
+    As in the layer, the degree leaves out `stuck` nodes and the edges between duplicates.
+    """
+    values, n = z.detach().numpy(), len(stuck)
     nearest = newton.nearest_pairs(values, n)
-    nearest = nearest[nearest >= 0]
+    counted = (nearest >= 0) & ~(stuck & (2 * stuck.sum() < n))
+    nearest = nearest[counted]
     scale = z[nearest].log().mean().exp() if len(nearest) else z.new_ones(())
-    differ = values > 0
-    wanted = min(avg_degree * len(nearest) / 2, np.isfinite(values[differ]).sum())
+    wanted, available = avg_degree * counted.sum(), np.isfinite(values).sum()
 
     low, high, octave, best = -math.inf, math.inf, 0.0, (math.inf, 0.0)
     while high - low > FINEST_OCTAVE and high > LEAST_OCTAVE:
         w = _minimiser(z, scale * 2**octave, n)
-        miss = np.count_nonzero(w.detach().numpy()[differ]) - wanted
+        ends = np.stack(newton.edge_ends(w.detach().numpy(), n))
+        miss = counted[ends[:, values[w.detach().numpy() > 0] > 0]].sum() - wanted
         if (abs(miss), -octave) < best:
-            best, weights = (abs(miss), -octave), w
-        if abs(miss) <= max(DEGREE_TOLERANCE * wanted, 0.5):
+            best, weights, connected = (abs(miss), -octave), w, len(np.unique(ends))
+        if abs(miss) <= max(DEGREE_TOLERANCE * wanted, 1) or (
+            miss < 0 and len(ends.T) == available
+        ):
             break
         low, high = (low, octave) if miss > 0 else (octave, high)
         if math.isfinite(high - low):
             octave = (low + high) / 2
         else:  # upwards with care, as a dense graph is costly
             octave = 2 * octave - 2 if miss > 0 else octave + 2
-
-    connected = len(np.union1d(*newton.edge_ends(weights.detach().numpy(), n)))
     return weights * (connected / (2 * weights.sum())) if connected else weights
 
 

@@ -37,10 +37,15 @@ class State(NamedTuple, Generic[Array]):
     reads: Array  # [N] readings behind mean and var
     mean: Array  # [N, F]
     var: Array  # [N, F]
+    used: Array  # [N] readings that went into z, if anything is tuned
+    last: Array  # [N] the latest reading, summed over the features
+    repeats: Array  # [N] readings in a row that equalled the one before, or a neighbour's
+    limits: Array  # [N, 5, F] robust's count, last reading, centre, spread, and what it let pass
 
 
 PUBLIC = ("w", "z", "v", "lam", "alpha", "beta")
 BUFFERS = tuple(name if name in PUBLIC else f"_{name}" for name in State._fields)
+BY_FEATURE = ("_mean", "_var", "_limits")
 MAX_COUNT = torch.iinfo(torch.int16).max
 
 
@@ -73,6 +78,10 @@ def allocate(
         reads=empty(n, dtype=torch.int64),
         mean=empty(n, 1),
         var=empty(n, 1),
+        used=empty(n, dtype=torch.int64),
+        last=empty(n),
+        repeats=empty(n, dtype=torch.int64),
+        limits=empty(n, 5, 1),
     )
 
 
@@ -94,9 +103,9 @@ def view(buffers: Iterable[Any]) -> State[Tensor]:
 
 def template(cfg: Settings, buffers: Mapping[str, Any]) -> dict[str, Tensor]:
     """Meta tensors like those that these buffers should be, given their precision and their F."""
-    s = allocate(cfg, "meta", state_dtype(buffers["w"].dtype))
-    statistics = s.mean.new_empty(*s.v.shape, buffers["_mean"].shape[-1])
-    return dict(zip(BUFFERS, s._replace(mean=statistics, var=statistics), strict=True))
+    like = dict(zip(BUFFERS, allocate(cfg, "meta", state_dtype(buffers["w"].dtype)), strict=True))
+    features = buffers["_mean"].shape[-1:]
+    return like | {key: like[key].new_empty(like[key].shape[:-1] + features) for key in BY_FEATURE}
 
 
 def check(buffers: Mapping[str, Any], cfg: Settings) -> None:

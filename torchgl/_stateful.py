@@ -23,7 +23,8 @@ class Stateful(torch.nn.Module):
     beta: Tensor
     _steps: Tensor
     _mean: Tensor
-    _var: Tensor
+    _reads: Tensor
+    _limits: Tensor
 
     _fused: Fused | None = None  # both are made on demand, and never saved
     _pairs: AllPairs | None = None
@@ -34,13 +35,16 @@ class Stateful(torch.nn.Module):
         cfg: _settings.Settings,
         device: torch.device | str | int | None,
         dtype: torch.dtype | None,
+        max_pairs: float,
     ) -> None:
         super().__init__()
         self._cfg = cfg
         dtype = dtype or torch.get_default_dtype()
         if not dtype.is_floating_point:
             raise TypeError(f"expected a floating dtype, got {dtype}")
-        state = _state.allocate(cfg, device, _state.state_dtype(dtype))
+        dtype = _state.state_dtype(dtype)
+        _settings.check_size(cfg.num_nodes, cfg.num_streams, max_pairs, 2 * dtype.itemsize + 2)
+        state = _state.allocate(cfg, device, dtype)
         for name, buffer in zip(_state.BUFFERS, state, strict=True):
             self.register_buffer(name, buffer)
         self.reset_state()
@@ -59,12 +63,16 @@ class Stateful(torch.nn.Module):
     def _state(self) -> _state.State[Tensor]:
         return _state.view(self._buffers[name] for name in _state.BUFFERS)
 
+    def _has_statistics(self) -> bool:
+        return not self.w.is_meta and bool(self._reads.any() | self._limits.any())
+
     def _size_statistics(self, num_features: int) -> None:
         """Give the running statistics one column a feature; F is unknown until the first sample."""
         if self._mean.shape[-1] != num_features:
             with torch.inference_mode(False):  # inference tensors could not be updated later
-                self._mean = self.w.new_zeros(*self.v.shape, num_features)
-                self._var = torch.zeros_like(self._mean)
+                for name in _state.BY_FEATURE:
+                    old = getattr(self, name)
+                    setattr(self, name, old.new_zeros(*old.shape[:-1], num_features))
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         """Follow `.to()` and its kin, but keep counters exact and floats at 32 bits or more."""
@@ -85,6 +93,11 @@ class Stateful(torch.nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_fused": None, "_pairs": None}  # type: ignore[no-untyped-call]
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)  # type: ignore[no-untyped-call]
+        if "_used" not in self._buffers:
+            self._buffers.update(_checkpoint.added_in_2(self._buffers))
+
     def get_extra_state(self) -> Tensor:
         return _checkpoint.header(self._cfg)
 
@@ -94,10 +107,12 @@ class Stateful(torch.nn.Module):
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = {k.removeprefix(prefix): t for k, t in state_dict.items() if k.startswith(prefix)}
         if saved:  # with no key of ours at all, torch's `strict` decides
+            saved = _checkpoint.upgraded(saved)
             if reasons := _checkpoint.objections(saved, self._cfg):
                 name = prefix[:-1] or type(self).__name__
                 raise RuntimeError(f"cannot load {name}: {'; '.join(reasons)}")
             self._size_statistics(saved["_mean"].shape[-1])
+            state_dict.update({prefix + key: t for key, t in saved.items()})  # torch's own copy
         super()._load_from_state_dict(state_dict, prefix, *args)
 
 

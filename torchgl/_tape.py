@@ -49,6 +49,12 @@ class Tape:
         cfg, x = self.cfg, x.to(s.z.dtype)
         read = (x.abs() <= largest_reading(x.dtype, x.shape[-1])).all(-1)
         x = torch.where(read[..., None], x, 0)
+        if cfg.robust:
+            passed = s.limits[..., -1, :]
+            read, x = (
+                passed.isfinite().all(-1),
+                torch.where(x == passed, x, passed.nan_to_num(posinf=0)),
+            )
         if cfg.standardize:  # the sample also moved its own mean and variance
             read, scale = read & distances.has_scale(s), torch.where(s.var > 0, s.var.rsqrt(), 0)
             gamma = distances.weight(s.reads, cfg, x.dtype)[..., None]

@@ -41,8 +41,9 @@ class Tracker(Stateful):
         check_input: bool,
         device: torch.device | str | int | None,
         dtype: torch.dtype | None,
+        max_pairs: float,
     ) -> None:
-        super().__init__(cfg, device, dtype)
+        super().__init__(cfg, device, dtype, max_pairs)
         self.track_in_eval = track_in_eval
         self._sparse = sparse
         self._check_input = check_input
@@ -84,7 +85,9 @@ class Tracker(Stateful):
             f"num_nodes={cfg.num_nodes}, {', '.join(shown)}, iterations={cfg.iterations}, "
             f"forgetting={cfg.forgetting:g}, debias={cfg.debias}, standardize={cfg.standardize}, "
             f"sparse={self._sparse}, track_in_eval={self.track_in_eval}, "
-            f"check_input={self._check_input}{', pool_ranks=True' if self._pool_ranks else ''}"
+            f"check_input={self._check_input}"
+            + ", robust=True" * cfg.robust
+            + ", pool_ranks=True" * self._pool_ranks
         )
 
     def _scan(self, x: Array, factor: Array | None, block: bool) -> list[Graph]:
@@ -162,13 +165,13 @@ class Tracker(Stateful):
         return _Call(backend, samples, limit, cost, own)
 
     def _expect_features(self, features: int) -> bool:
-        """Size the statistics of `standardize` for a first sample. Say whether they changed."""
-        if not self._cfg.standardize or features == self._mean.shape[-1]:
+        """Size the running statistics for a first sample. Say whether they changed."""
+        if not (self._cfg.standardize or self._cfg.robust) or features == self._mean.shape[-1]:
             return False
-        if not self._steps.is_meta and self._steps.any():
+        if self._has_statistics():
             raise ValueError(
-                f"expected F = {self._mean.shape[-1]} features a node, as in the samples that "
-                f"standardize has seen, got {features}; reset_state() starts afresh"
+                f"expected F = {self._mean.shape[-1]} features a node, as in the samples "
+                f"seen so far, got {features}; reset_state() starts afresh"
             )
         self._size_statistics(features)
         return True

@@ -27,6 +27,7 @@ class _Baseline(Tracker):
         sparse: bool = True,
         track_in_eval: bool = False,
         check_input: bool = True,
+        max_pairs: float = _settings.MAX_PAIRS,
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
@@ -40,7 +41,7 @@ class _Baseline(Tracker):
             iterations=iterations,
             method=self._method,
         )
-        super().__init__(cfg, sparse, track_in_eval, check_input, device, dtype)
+        super().__init__(cfg, sparse, track_in_eval, check_input, device, dtype, max_pairs)
 
 
 class OnlinePG(_Baseline):

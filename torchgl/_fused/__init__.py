@@ -8,10 +8,10 @@ import torch
 from numpy import ndarray
 from torch import Tensor
 
-from torchgl._fused import distances, fixed, graph, tuned, tuning, working_set
+from torchgl._fused import distances, faults, fixed, graph, tuned, tuning, working_set
 from torchgl._fused.jit import entry, kernel
 from torchgl._graphs import Graph, join
-from torchgl._settings import Settings
+from torchgl._settings import DUPLICATE, Settings
 from torchgl._state import State, largest_distance, least_distance, streams
 
 Bounds = tuple[float, float, float]  # the largest reading, and the least and largest distance
@@ -82,8 +82,13 @@ def _exceeds(xs: ndarray, limit: float) -> bool:
 def _advance_tuned(
     s: State[ndarray], cfg: Settings, xs: ndarray, cost: ndarray, bounds: Bounds, emit: bool
 ) -> tuple[ndarray, ndarray]:
+    total = np.empty(cfg.num_nodes, xs.dtype)
     for t in range(len(xs)):
-        pairs, size = tuned.solve(s, cfg, _observe(s, cfg, xs[t], cost, bounds))
+        z, tie = _observe(s, cfg, xs[t], cost, bounds, total)
+        pairs, size = tuned.solve(s, cfg, z)
+        if cfg.avg_degree:
+            faults.count_repeats(s, pairs, size, total)
+            faults.count_edges(s, cfg, pairs, size, tie)
     return graph.from_set(pairs, size if emit else 0, cfg.num_nodes)
 
 
@@ -91,28 +96,37 @@ def _advance_tuned(
 def _advance_fixed(
     s: State[ndarray], cfg: Settings, xs: ndarray, cost: ndarray, bounds: Bounds, emit: bool
 ) -> tuple[ndarray, ndarray]:
+    total = np.empty(cfg.num_nodes, xs.dtype)
     for t in range(len(xs)):
-        edges, counts = fixed.solve(s, cfg, _observe(s, cfg, xs[t], cost, bounds))
+        z, tie = _observe(s, cfg, xs[t], cost, bounds, total)
+        edges, counts = fixed.solve(s, cfg, z)
+        if cfg.avg_degree:
+            size = int(counts.sum()) // 2
+            faults.count_repeats(s, edges, size, total)
+            faults.count_edges(s, cfg, edges, size, tie)
     return graph.from_edges(edges, counts if emit else counts[:0])
 
 
 @kernel
 def _observe(
-    s: State[ndarray], cfg: Settings, sample: ndarray, cost: ndarray, bounds: Bounds
-) -> ndarray:
-    """All of a step that comes before its iterations. Return the distances that they see."""
+    s: State[ndarray], cfg: Settings, sample: ndarray, cost: ndarray, bounds: Bounds, total: ndarray
+) -> tuple[ndarray, float]:
+    """All of a step before its iterations. Return the z that they see, and that of duplicates."""
     (n, features), dtype, (limit, floor, ceiling) = sample.shape, sample.dtype, bounds
     x, read, nearest = np.empty((features, n), dtype), np.empty(n, dtype), np.empty(n, dtype)
-    distances.unpack(sample, limit, x, read)
+    distances.unpack(sample, limit, x, read, total)
+    if cfg.robust:
+        faults.clip(s, cfg, x, read)
     if cfg.standardize:
         distances.standardize(s, cfg, x, read, floor)
     z, farthest = s.z, distances.observe(s, cfg, x, read, floor, nearest)
-    if len(cost):
-        z = np.empty(len(cost), dtype)
-        farthest = distances.with_cost(s.z, cost, floor, ceiling, z, nearest)
-    if cfg.tunes:
-        tuning.retune(s, cfg, nearest, farthest, np.empty((3, n), dtype))
-    return z
+    only = np.full(n, -1, dtype)
+    if (cfg.tunes and faults.find_newcomers(s, read, nearest, only)) or len(cost):
+        z = np.empty(len(s.z), dtype)
+        farthest = distances.as_seen(s.z, cost, only, floor, ceiling, z, nearest)
+    if not cfg.tunes:
+        return z, 0.0
+    return z, DUPLICATE * tuning.retune(s, cfg, nearest, farthest, np.empty((3, n), dtype))
 
 
 @entry

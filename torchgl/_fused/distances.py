@@ -15,14 +15,15 @@ from torchgl._state import MAX_COUNT, State
 
 
 @loop
-def unpack(sample: ndarray, limit: float, x: ndarray, read: ndarray) -> None:
-    """Split an [N, F] sample into finite values and the nodes that were read."""
+def unpack(sample: ndarray, limit: float, x: ndarray, read: ndarray, total: ndarray) -> None:
+    """Split an [N, F] sample into finite values, the nodes read, and their sums or NaN."""
     real = x.dtype.type
     for f in range(len(x)):
         for i in range(len(read)):
             usable = abs(sample[i, f]) <= real(limit)
             x[f, i] = sample[i, f] if usable else real(0)
             read[i] = usable & ((f == 0) | (read[i] > 0))
+            total[i] = (total[i] if f else real(0)) + (sample[i, f] if usable else real(np.nan))
 
 
 @loop
@@ -133,10 +134,20 @@ def _sweep(
 
 
 @loop
-def with_cost(
-    z: ndarray, cost: ndarray, floor: float, ceiling: float, seen: ndarray, nearest: ndarray
+def as_seen(
+    z: ndarray,
+    cost: ndarray,
+    only: ndarray,
+    floor: float,
+    ceiling: float,
+    seen: ndarray,
+    nearest: ndarray,
 ) -> float:
-    """Fill `seen` with cost * z. `nearest` and the result are as in `observe`, but of `seen`."""
+    """Fill `seen` with z, times the cost if there is one.
+
+    A node with an `only` of 0 or more has no pair but at that z, or at the other end's.
+    `nearest` and the result are as in `observe`, but of `seen`.
+    """
     real, n = z.dtype.type, len(nearest)
     zero, one, inf = splat(real(0)), splat(real(1)), splat(real(np.inf))
     for i in range(n):
@@ -146,9 +157,12 @@ def with_cost(
         row_least = inf
         for j in range(i + 1, n, LANES):
             size = min(LANES, n - j)
-            old, factor = load(z, p, size), load(cost, p, size)
+            old, factor = load(z, p, size), load(cost, p, size) if len(cost) else one
             new = old * where(factor > zero, where(factor < inf, factor, one), one)
             new = where(new < real(floor), zero, where(new < real(ceiling), new, real(ceiling)))
+            theirs = load(only, j, size)
+            free = where(theirs < zero, splat(real(only[i] < 0)), zero)
+            new = where((free > zero) | (old == theirs) | (old == only[i]), new, inf)
             new = where(old < inf, new, inf)
             store(seen, p, size, new)
             row_least, farthest = _measure(new, True, nearest, j, size, row_least, farthest)

@@ -40,16 +40,14 @@ def _update_pairs(
 ) -> None:
     real, n, w = y.dtype.type, len(y), s.w
     step, shrink = real(tau1), real(1 / (2 * tau1 * s.beta[()] + 1))
-    at = size = differing = 0
+    at = size = 0
     for _ in range(len(edges.w)):
         row, col, at = marks.pop(movers, at)
         i, j, p, e = np.uint64(row), np.uint64(col), marks.position(n, row, col), np.uint64(size)
         new = max((w[p] + step * (y[i] + y[j] - (z[p] + z[p]))) * shrink, real(0))
-        differing += (new > 0) & (z[p] > 0)
-        edges.row[e], edges.col[e], edges.w[e], w[p] = i, j, new, new
+        edges.row[e], edges.col[e], edges.w[e], edges.z[e], w[p] = i, j, new, z[p], new
         size += new > 0
         s.degrees[i] += new
         s.degrees[j] += new
         counts[i] += np.uint64(new > 0)
         counts[j] += np.uint64(new > 0)
-    s.edges[()] = differing

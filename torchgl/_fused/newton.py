@@ -17,6 +17,7 @@ from torchgl._fused.marks import position
 TOLERANCE = 1e-11  # on the residual, which is the largest |μ Sw - 1|
 STAGE_TOLERANCE = 1e-6
 MAX_BIAS = 1e-14  # the relative change of z that the proximal term may amount to in the end
+PATIENCE = 1.1  # its growth at each repeat of the last stage, which rounding can stall
 FIRST_DAMPING, DAMPING_FALL, LEAST_DAMPING = 1e-2, 5.0, 1e-10  # 1 + σ, over μᵢ² + μⱼ²
 
 
@@ -49,6 +50,7 @@ def minimise(z: ndarray, n: int, max_steps: int) -> tuple[ndarray, bool]:
     mu = np.where(live, (least + np.hypot(least, 2.0)) / 2, 1.0)
     w, step, stage = np.zeros(len(z)), np.zeros(n), FIRST_DAMPING
     shifted, damping = z.copy(), stage * mu * mu  # z - σ w₀, and each node's share of 1 + σ
+    allowed = MAX_BIAS
     for _ in range(max_steps):
         # u is w before it is cut off at 0. An edge carries it along, as μᵢ + μⱼ - 2z may cancel.
         pairs, size = working_set.select(w, shifted, mu + np.maximum(step, 0))
@@ -70,7 +72,8 @@ def minimise(z: ndarray, n: int, max_steps: int) -> tuple[ndarray, bool]:
             edges += w[p] > 0
         row, col, residual = row[:edges], col[:edges], _largest(gradient * mu)
 
-        if bias > MAX_BIAS and residual < STAGE_TOLERANCE:
+        if bias > allowed and residual < STAGE_TOLERANCE:
+            allowed *= PATIENCE if stage == LEAST_DAMPING else 1.0
             stage = max(stage / DAMPING_FALL, LEAST_DAMPING)
             shifted, damping, step = z.copy(), stage * mu * mu, np.zeros(n)
             for e in range(edges):

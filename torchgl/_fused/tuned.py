@@ -58,7 +58,7 @@ def solve(s: State[ndarray], cfg: Settings, z: ndarray) -> tuple[WorkingSet, int
             k[i] = max(sums[2 * i + 1] + real(1), real(K_DECAY) * k[i])
         nodes.update(s, rho, tau2)
 
-    s.edges[()] = working_set.write_back(w, n, pairs, size)
+    working_set.write_back(w, n, pairs, size)
     return pairs, size
 
 
@@ -69,10 +69,11 @@ def _step_sizes(
     real = s.z.dtype.type
     least, most = real(RHO_SCALE) * theta, real(MAX_RHO_SCALE) * theta
     share = real(RHO_SHARE) * s.alpha[()]
+    ceiling = np.finfo(s.z.dtype).max * np.finfo(s.z.dtype).eps
     for i in range(len(rho)):
         v = s.v[i]
         v = v if s.live[i] else real(1)
-        rho[i] = min(max(share / v, least), most) / (np.sqrt(s.k[i]) * v)
+        rho[i] = min(min(max(share / v, least), most) / (np.sqrt(s.k[i]) * v), ceiling)
         tau2[i] = real(1) / rho[i]
     for i in range(len(rho)):
         terms[2 * i], terms[2 * i + 1] = nodes.pull(s, i, rho[i]), rho[i] * s.k[i]

@@ -7,24 +7,30 @@ import numpy as np
 from numpy import ndarray
 
 from torchgl._fused.jit import loop
-from torchgl._settings import MAX_CORRECTION, MIN_THETA, MIN_TRUST, MISS_NOISE, Settings
+from torchgl._settings import MAX_CORRECTION, MAX_DRIFT, MIN_THETA, MIN_TRUST, MISS_NOISE, Settings
 from torchgl._state import State
 
 
 @loop
 def retune(
     s: State[ndarray], cfg: Settings, nearest: ndarray, farthest: float, scratch: ndarray
-) -> None:
-    """Renew α and β for the new z, and move each node's μ. `scratch` is [3, N]."""
+) -> float:
+    """Renew α and β for the new z, and move each node's μ. `scratch` is [3, N].
+
+    With `avg_degree`, return the median nearest distance.
+    """
     real, n = s.z.dtype.type, cfg.num_nodes
     theta = old_theta = np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
+    typical = 0.0
     if cfg.avg_degree and farthest > 0:
-        theta = real(_choose_theta(s, cfg, nearest, farthest, old_theta, scratch))
+        chosen, typical = _choose_theta(s, cfg, nearest, farthest, old_theta, scratch)
+        theta = real(chosen)
 
     mu, share, alpha = scratch[0], scratch[1], s.alpha[()]
     for i in range(n):
         root = np.sqrt(s.k[i])
         drift = alpha / s.v[i] / _guess_mu(s.nearest[i], old_theta / root)
+        drift = min(max(drift, real(1 / MAX_DRIFT)), real(MAX_DRIFT))
         mu[i] = _guess_mu(nearest[i], theta / root) * (drift if s.live[i] else real(1))
     if cfg.avg_degree and farthest > 0:
         for i in range(n):
@@ -44,6 +50,7 @@ def retune(
         s.lam[i] = -mu[i] if started else real(0)
         s.nearest[i] = nearest[i] if live else real(0)
         s.live[i] = live
+    return typical
 
 
 @loop
@@ -54,7 +61,7 @@ def _choose_theta(
     farthest: float,
     old_theta: float,
     scratch: ndarray,
-) -> float:
+) -> tuple[float, float]:
     n, degree = cfg.num_nodes, cfg.avg_degree
     distances, growth, spare = scratch[0], scratch[1], scratch[2]
     num_live = num_known = were_live = 0
@@ -70,7 +77,7 @@ def _choose_theta(
     else:
         power = min(math.log(farthest / typical) / math.log(n), 2.0)
         theta = typical * degree**power * math.sqrt(degree * power / (1 + power))
-    return min(max(theta, MIN_THETA * typical), math.sqrt(n - 1) * farthest)
+    return min(max(theta, MIN_THETA * typical), math.sqrt(n - 1) * farthest), typical
 
 
 @loop

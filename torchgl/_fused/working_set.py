@@ -60,13 +60,10 @@ def widen(
 
 
 @loop
-def write_back(w: ndarray, n: int, pairs: WorkingSet, size: int) -> int:
-    """Store the set's weights, and count its edges between nodes that differ."""
-    count = 0
+def write_back(w: ndarray, n: int, pairs: WorkingSet, size: int) -> None:
+    """Store the set's weights."""
     for e in range(size):
         w[position(n, pairs.row[e], pairs.col[e])] = pairs.w[e]
-        count += (pairs.w[e] > 0) & (pairs.z[e] > 0)
-    return count
 
 
 @loop

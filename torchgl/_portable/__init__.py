@@ -4,12 +4,13 @@ It is also the readable statement of the method. A step reads nothing back from 
 writes to the buffers in place. Streams run side by side, on an axis after the nodes or pairs.
 """
 
+import torch
 from torch import Tensor
 
 from torchgl._graphs import Graph
-from torchgl._portable import admm, distances, gradient, tuning
+from torchgl._portable import admm, distances, faults, gradient, tuning
 from torchgl._portable.pairs import AllPairs
-from torchgl._settings import DPG, PG, Settings
+from torchgl._settings import DPG, DUPLICATE, PG, Settings
 from torchgl._state import State
 
 __all__ = ["AllPairs", "Portable"]
@@ -42,17 +43,24 @@ class Portable:
             xs, cost = xs.transpose(1, 2), None if cost is None else cost.T
         for x in xs:
             read = (x.abs() <= limit).all(-1)
+            total = torch.where(read, x.sum(-1), torch.nan)
+            if cfg.robust:
+                x, read = faults.clip(s, cfg, x, read)
             if cfg.standardize:
                 x, read = distances.standardize(s, cfg, x, read)
             distances.observe(s, cfg, pairs, x, read)
             seen = s if cost is None else s._replace(z=distances.with_cost(s.z, cost))
             if cfg.tunes:
-                tuning.retune(seen, cfg, pairs)
+                s.used.add_(read)
+                seen = s._replace(z=faults.hold_newcomers(s, pairs, seen.z))
+                typical = tuning.retune(seen, cfg, pairs)
             else:
                 s.live.logical_or_(read & (read.sum(0) > 1))
             for _ in range(cfg.iterations):
                 self.iterate(seen)
-            s.edges.copy_(((s.w > 0) & (seen.z > 0)).sum(0))
+            if cfg.avg_degree:
+                faults.count_repeats(s, pairs, total)
+                faults.count_edges(seen, cfg, pairs, DUPLICATE * typical)
 
     def iterate(self, s: State[Tensor]) -> None:
         """Run one iteration of the solver."""

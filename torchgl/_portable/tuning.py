@@ -15,6 +15,7 @@ from torchgl._portable.pairs import Pairs
 from torchgl._settings import (
     K_DECAY,
     MAX_CORRECTION,
+    MAX_DRIFT,
     MAX_RHO_SCALE,
     MIN_THETA,
     MIN_TRUST,
@@ -26,17 +27,22 @@ from torchgl._settings import (
 from torchgl._state import State
 
 
-def retune(s: State[Tensor], cfg: Settings, pairs: Pairs) -> None:
-    """Renew α and β for the new z, and move each node's μ as far as its nearest distance moved."""
+def retune(s: State[Tensor], cfg: Settings, pairs: Pairs) -> Tensor:
+    """Renew α and β for the new z, and move each node's μ as far as its nearest distance moved.
+
+    Return the median nearest distance.
+    """
     nearest = pairs.least(torch.where(s.z > 0, s.z, math.inf)).nan_to_num(posinf=0)
     live = nearest > 0
-    known = live & s.live
+    known, typical = live & s.live, _median(nearest, live)
     theta = old_theta = _theta(s)
     if cfg.avg_degree:
-        theta = _choose_theta(s, cfg, nearest, live, known)
+        theta = _choose_theta(s, cfg, nearest, typical, known)
 
     drift = s.alpha / s.v / _guess_mu(s.nearest, old_theta, s.k)
-    mu = _guess_mu(nearest, theta, s.k) * torch.where(known, drift, 1)
+    mu = _guess_mu(nearest, theta, s.k) * torch.where(
+        known, drift.clamp(1 / MAX_DRIFT, MAX_DRIFT), 1
+    )
     if cfg.avg_degree:  # the α at which v averages 1
         alpha = theta * (live.sum(0) / torch.where(live, theta / mu, 0).sum(0))
         beta = (theta * (theta / alpha)).clamp(max=torch.finfo(alpha.dtype).max / 4)
@@ -48,6 +54,7 @@ def retune(s: State[Tensor], cfg: Settings, pairs: Pairs) -> None:
     s.lam.copy_(torch.where(started, -mu, 0))
     s.nearest.copy_(nearest)
     s.live.copy_(live)
+    return typical
 
 
 def step_sizes(
@@ -58,7 +65,8 @@ def step_sizes(
         return cfg.rho, cfg.tau1, cfg.tau2
     theta, v = _theta(s), torch.where(s.live, s.v, 1)
     scale = (RHO_SHARE * s.alpha / v).clamp(RHO_SCALE * theta, MAX_RHO_SCALE * theta)
-    rho = scale / (s.k.sqrt() * v)
+    info = torch.finfo(v.dtype)
+    rho = (scale / (s.k.sqrt() * v)).clamp(max=info.max * info.eps)
     return rho, 1 / pairs.spread(rho * s.k), 1 / rho
 
 
@@ -69,9 +77,9 @@ def count_edges(s: State[Tensor], pairs: Pairs) -> None:
 
 
 def _choose_theta(
-    s: State[Tensor], cfg: Settings, nearest: Tensor, live: Tensor, known: Tensor
+    s: State[Tensor], cfg: Settings, nearest: Tensor, typical: Tensor, known: Tensor
 ) -> Tensor:
-    typical, farthest = _median(nearest, live), s.z.nan_to_num(posinf=0).amax(0)
+    farthest = s.z.nan_to_num(posinf=0).amax(0)
 
     # At first, suppose that the distance to the j-th neighbour grows as a power of j.
     power = ((farthest / typical).log() / math.log(cfg.num_nodes)).clamp(max=2)
