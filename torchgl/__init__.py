@@ -15,6 +15,6 @@ __version__ = "0.1.0"
 
 def __getattr__(name: str) -> ModuleType:
     """Import on first use the modules that bring another library with them."""
-    if name in ("lightning", "pyg", "transforms"):
+    if name in ("data", "lightning", "plot", "pyg", "transforms"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,85 @@
+"""What a cell holds, and the value of a number however it is spelled."""
+
+import re
+from collections.abc import Collection, Sequence
+
+import numpy as np
+import pandas as pd
+
+EMPTY, MARKER, NUMBER, TIME, TEXT = range(5)
+MARKERS = frozenset(
+    {"na", "n/a", "n.a.", "#n/a", "nan", "-nan", "<na>", "null", "none", "no data", "nodata"}
+    | {"missing", "-", "--", "---", "–", "—", "?", ".", "..", "..."}
+)
+CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?))?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = (
+    r"(?:[a-z]{3,9},? )?(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{4}[-/]\d\d"
+    r"|\d{4}-?q[1-4]|\d{8}(?=[t ])"
+    rf"|(?:\d{{1,4}}[-/. ]*)?{_MONTH}[-/ ]*(?:\d{{1,2}},? )?\d{{2,4}})"
+)
+_TIME = re.compile(rf"{_DATE}(?:(?:,? +|t|_)(?:{CLOCK}|\d{{1,6}}z?))?|{CLOCK}", re.IGNORECASE)
+_GROUP = "[ '’\u00a0\u202f\u2009]"
+_POINT, _COMMA = (  # numbers with this decimal mark, whose thousands may be set apart
+    re.compile(
+        rf"[-+−]?(?:(?:\d+|[1-9]\d{{0,2}}(?:(?:{other}|{_GROUP})\d{{3}})+)(?:{mark}\d*)?|{mark}\d+)"
+        r"(?:[eE][-+−]?\d+)?|[-+]?(?i:inf|infinity)",
+        re.ASCII,
+    )
+    for mark, other in [(r"\.", ","), (",", r"\.")]
+)
+
+
+def classify(cells: Sequence[str] | np.ndarray, markers: Collection[str]) -> np.ndarray:
+    """The kind of each cell."""
+
+    def kind(cell: str) -> int:
+        if not cell:
+            return EMPTY
+        if cell.casefold() in markers:
+            return MARKER
+        if _POINT.fullmatch(cell) or _COMMA.fullmatch(cell):
+            return NUMBER
+        return TIME if _TIME.fullmatch(cell) else TEXT
+
+    cells = np.asarray(cells, object)
+    codes, unique = pd.factorize(cells.ravel())
+    return (
+        np.fromiter(map(kind, unique), np.int8, len(unique))
+        .take(np.asarray(codes))
+        .reshape(cells.shape)
+    )
+
+
+def decimal_mark(numbers: np.ndarray, sep: str) -> str:
+    """The one mark with which all these numbers make sense."""
+    unique = pd.unique(numbers)
+    point = next((c for c in unique if not _COMMA.fullmatch(c)), None)
+    comma = next((c for c in unique if "," in c and not _POINT.fullmatch(c)), None)
+    comma = comma or next((c for c in unique if c.count(".") > 1), None)
+    if point and comma:
+        raise ValueError(
+            f"expected one decimal mark, got both {point!r} and {comma!r}; "
+            "if one marks a missing reading, pass missing="
+        )
+    if point or comma:
+        return "." if point else ","
+    # Only forms like 1,234 and 1.234 are left. Semicolons go with decimal commas.
+    commas, points = ([c for c in unique if mark in c] for mark in ",.")
+    if commas and sep == ";" and not points:
+        return ","
+    if commas or (points and sep == ";" and len(points) < len(unique)):
+        raise ValueError(
+            f"{(commas or points)[0]!r} may have decimals or thousands; "
+            "pass decimal=',' or decimal='.'"
+        )
+    return "."
+
+
+def values(cells: np.ndarray, decimal: str) -> np.ndarray:
+    """Numbers as float64, with NaN for one that does not fit the decimal mark."""
+    pattern, other = (_POINT, ",") if decimal == "." else (_COMMA, ".")
+    plain = str.maketrans(f"{decimal}−", ".-", other + _GROUP[1:-1])
+    codes, unique = pd.factorize(cells.ravel())
+    parsed = [float(c.translate(plain)) if pattern.fullmatch(c) else np.nan for c in unique]
+    return np.array(parsed, float).take(np.asarray(codes)).reshape(cells.shape)
