@@ -5,13 +5,11 @@ To try your own GNN, replace `Network`.
 
 import argparse
 import logging
-import re
 import warnings
 from pathlib import Path
 from typing import Any
 
 import lightning
-import networkx
 import pandas as pd
 import torch
 from lightning.pytorch.callbacks import TQDMProgressBar
@@ -21,7 +19,8 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 from torch_geometric.nn import GraphConv
 
-from torchgl import OPADMM, LearnedCost, synthetic
+from torchgl import OPADMM, LearnedCost, plot, synthetic
+from torchgl.data import read_series
 from torchgl.lightning import StreamCallback
 from torchgl.pyg import to_batch
 
@@ -139,28 +138,9 @@ def simulate(seed: int, steps: int = 3000, n: int = 60) -> pd.DataFrame:
 
 
 def read_table(path: Path) -> pd.DataFrame:
-    """A comma-separated file with a header and one column a node, after a time column or none."""
-    table = pd.read_csv(path)
-    if not isinstance(table.index, pd.RangeIndex) or table.shape[1] < 2 or table.empty:
-        raise ValueError("expected a header, then rows with as many comma-separated values")
-    first = table.iloc[:, 0]
-    named = re.fullmatch(r"(?i)unnamed: 0|t|step|index|(date|time)[ _]?(time|stamp)?", first.name)
-    if named or pd.to_numeric(first, errors="coerce").count() < first.count() / 2:
-        if first.dtype.kind not in "if":
-            first = pd.to_datetime(first, format="mixed", errors="coerce", utc=True)
-        table = table.dropna(how="all").iloc[:, 1:]
-        if first.count() and (untimed := first[table.index].isna()).any():
-            raise ValueError(f"expected a time in row {untimed.idxmax() + 1} of {first.name!r}")
-        if first.rank().diff().median() < 0:  # the newest row is first
-            table = table[::-1]
-    table = table.loc[:, table.notna().any() | ~table.columns.str.startswith("Unnamed")]
-    numbers = table.apply(pd.to_numeric, errors="coerce")
-    bad = (table.notna() & ~(numbers.abs() < float("inf"))).stack()
-    if bad.any():
-        row, name = bad.idxmax()
-        got = f"{str(table.at[row, name])!r} in row {row + 1} of {name!r}"
-        raise ValueError(f"expected finite numbers or empty cells, got {got}")
-    return numbers.astype(float).reset_index(drop=True)
+    """For a file that needs options, such as `missing=`, give them here."""
+    series = read_series(path, dtype=torch.float64)
+    return pd.DataFrame(series.values.numpy(), columns=series.names)
 
 
 def draw(series: Series, learner: OPADMM, forecasts: dict[str, Tensor], path: Path) -> None:
@@ -169,25 +149,11 @@ def draw(series: Series, learner: OPADMM, forecasts: dict[str, Tensor], path: Pa
     left, right = figure.subplots(1, 2, width_ratios=[2, 3])
     steps = torch.arange(series.test + series.horizon, len(series.values))[:200]
     node = int(series.filled[steps].std(0).nan_to_num().argmax())
-    edge_index, edge_weight = learner.graph()
-    graph = networkx.Graph()
-    graph.add_node(node)
-    graph.add_weighted_edges_from(zip(*edge_index.tolist(), edge_weight.tolist(), strict=True))
-    networkx.draw(
-        graph,
-        networkx.spring_layout(graph, iterations=200, method="energy", weight=None, seed=0),
-        left,
-        node_size=[90 if i == node else 18 for i in graph],
-        node_color=["C3" if i == node else "C0" for i in graph],
-        width=[3 * weight for *_, weight in graph.edges(data="weight")],
-        edge_color="grey",
-    )
-    left.set_title(f"The graph after training: {graph.number_of_edges()} edges")
-
+    plot.graph(*learner.graph(), ax=left).set_title("The graph after training")
     right.plot(steps, series.values[steps, node], "k", linewidth=1, label="measured")
     for name, colour in [("no graph", "C0"), ("learned graph", "C3")]:
         right.plot(steps, forecasts[name][: len(steps), node, -1], colour, label=name)
-    title = f"{series.names[node]} (in red on the left), {series.horizon} steps ahead"
+    title = f"{series.names[node]}, {series.horizon} steps ahead"
     right.set_title(title, parse_math=False)
     right.set_xlabel("step")
     right.legend()

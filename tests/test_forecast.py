@@ -66,20 +66,9 @@ def test_the_learned_graph_wins_on_the_simulation(tmp_path, capsys):
     assert imread(tmp_path / "out.png").std() > 0.05
 
 
-@pytest.mark.parametrize(
-    "text",
-    [
-        "a,b\n1,2\n3,\n5,6\n",
-        "when,a,b\n2020-01-01,1,2\n2020-01-02,3,\n2020-01-03,5,6\n",
-        "when,a,b\n2020-01-03,5,6\n2020-01-02,3,NA\n2020-01-01,1,2\n",
-        "Timestamp,a,b\n1700000000,1,2\n1700000060,3,\n1700000120,5,6\n",
-        "date,a,b,\n2020-01-01,1,2,\n2020-01-02,3,,\n2020-01-03,5,6,\n,,,\n",
-        ",a,b\n0,1,2\n1,3,\n2,5,6\n",
-    ],
-)
-def test_a_time_column_is_not_a_node(tmp_path, text):
-    (tmp_path / "in.csv").write_text(text)
-    expected = pd.DataFrame({"a": [1, 3, 5], "b": [2, np.nan, 6]}, dtype=float)
+def test_a_file_as_published(tmp_path):
+    (tmp_path / "in.csv").write_text("when;a;b\n03.01.2020;5;6\n02.01.2020;3,5;-\n01.01.2020;1;2")
+    expected = pd.DataFrame({"a": [1, 3.5, 5], "b": [2, np.nan, 6]}, dtype=float)
     pd.testing.assert_frame_equal(forecast.read_table(tmp_path / "in.csv"), expected)
 
 
@@ -87,12 +76,9 @@ def test_a_time_column_is_not_a_node(tmp_path, text):
     ("text", "options", "message"),
     [
         (None, [], "No such file"),
-        ("a;b\n1;2\n", [], "comma-separated"),
-        ("a,b\n1,2\n3,oops\n", [], "got 'oops' in row 2 of 'b'"),
-        ("a,b\n1,2\ninf,4\n", [], "got 'inf' in row 2 of 'a'"),
-        ("day,a,b\n2020-01-01,1,2\nTotal,1,2\n", [], "a time in row 2 of 'day'"),
+        ("a,b\n1,2\n3,oops\n4,5\n", [], "line 3, column b, got 'oops'"),
         ("a,b\n1,2\n", [], "at least 75 steps"),
-        ("a,b\n" + "1,2\n" * 50 + ",\n" * 50, [], "expected readings in both"),
+        ("a,b\n" + "1,2\n" * 50 + "NA,NA\n" * 50, [], "expected readings in both"),
         (None, ["--horizon", "0"], "--horizon"),
         (None, ["--picture", "absent/out.png"], "there is no absent"),
         (None, ["--picture", "out.txt"], "a picture type"),
