@@ -1,4 +1,4 @@
-"""Time `layer(x)`, output included, against one fixed step with output in plain PyTorch.
+"""Time `layer(x)` with the paper's fixed steps against the same in plain PyTorch, with output.
 
 The rivals take turns on the same samples, and each figure is the median over the rounds.
 """
@@ -75,7 +75,7 @@ def measure(kind: str, n: int, device: str, rho: float = 0.1) -> str:
     fixed_with_degree = OPADMM(n, rho=rho).to(device)
     fixed.update(xs[:WARM_UP])
     fixed_with_degree.update(xs[:WARM_UP])
-    layers = [default, fixed, fixed_with_degree]
+    layers = [fixed, fixed_with_degree]
     steps: list[Step] = [PlainStep(fixed, rho), *layers]
     rounds = [[seconds_a_step(s, part) for s in steps] for part in xs[WARM_UP:].chunk(ROUNDS)]
 
@@ -88,12 +88,12 @@ def measure(kind: str, n: int, device: str, rho: float = 0.1) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, nargs="+", default=[100, 1000, 4000])
+    parser.add_argument("--nodes", type=int, nargs="+", default=[100, 1000])
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     args = parser.parse_args()
     torch.manual_seed(0)
-    print("| nodes | signal | plain | default | `rho`, `alpha`, `beta` | `rho` alone |")
-    print("| --- " * 6 + "|")
+    print("| nodes | signal | plain | `rho`, `alpha`, `beta` | `rho` alone |")
+    print("| --- " * 5 + "|")
     for n in args.nodes:
         for kind in ["smooth", "noise"]:
             print(measure(kind, n, args.device), flush=True)

@@ -6,6 +6,7 @@ import figures
 import grid
 import numpy as np
 import pytest
+import scale
 import speed
 import tables
 import torch
@@ -82,3 +83,12 @@ def test_a_trial_reaches_the_tables_and_the_figures(small, tmp_path):
     assert [len(t(results).splitlines()) for t in [tables.ranking, tables.regret]] == [4, 3]
     figures.draw(results, tmp_path)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["costs.png", "panels.png"]
+
+
+def test_the_online_knn_picks_the_most_correlated():
+    xs = stream(300, 15)
+    rival = scale.OnlineKNN(xs[:-1], k=3)
+    (neighbours, _), correlations = rival(xs[-1])
+    expected = xs.T.corrcoef().fill_diagonal_(-1).topk(3)
+    assert torch.equal(neighbours, expected.indices.flatten())
+    torch.testing.assert_close(correlations, expected.values.flatten(), atol=0.01, rtol=0)

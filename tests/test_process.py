@@ -26,7 +26,9 @@ def test_the_import_brings_no_framework():
 
 def test_a_second_process_compiles_nothing():
     OPADMM(3)(torch.ones(3))
-    stats = "s = torchgl._fused._advance_tuned.stats; print(len(s.cache_hits), len(s.cache_misses))"
+    stats = (
+        "s = torchgl._fused.step.advance_tuned.stats; print(len(s.cache_hits), len(s.cache_misses))"
+    )
     assert output(f"{STEP}; {stats}") == ["1", "0"]
 
 

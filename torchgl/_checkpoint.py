@@ -6,6 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgl._candidates import is_tidy
+from torchgl._renewal import WIDTH
 from torchgl._settings import METHODS, Settings
 from torchgl._state import BUFFERS, template
 
@@ -55,7 +57,7 @@ def _version(saved: Mapping[str, Tensor]) -> int:
     return int(saved[HEADER].flatten()[:1].sum())
 
 
-def objections(saved: Mapping[str, Tensor], cfg: Settings) -> list[str]:
+def objections(saved: Mapping[str, Tensor], cfg: Settings, given: Tensor | None) -> list[str]:
     """Say why a layer with these settings cannot load `saved` whole; empty if it can."""
     if HEADER in saved and (version := _version(saved)) > FORMAT_VERSION:
         return [f"expected format version {FORMAT_VERSION}, got {version}; upgrade the package"]
@@ -67,21 +69,48 @@ def objections(saved: Mapping[str, Tensor], cfg: Settings) -> list[str]:
     def show(name: str, value: float) -> str:
         if name == "method":
             return f"the solver {METHODS[int(value)]}"
+        if name == "candidates":
+            return ["all pairs", "a list of candidates", 'candidates="auto"'][int(value)]
         if name in ("standardize", "debias"):
             return f"{name}={bool(value)}"
         return f"{name}={value:.12g}" if value else f"{name}=None"
 
     options = zip(
-        [*_identity(cfg).items(), ("num_streams", cfg.num_streams)],
-        [*saved[HEADER][1:].tolist(), sum(saved["alpha"].shape)],
+        [
+            *_identity(cfg).items(),
+            ("num_streams", cfg.num_streams),
+            ("candidates", bool(cfg.candidates) + cfg.renews),
+        ],
+        [
+            *saved[HEADER][1:].tolist(),
+            sum(saved["alpha"].shape),
+            ("_ends" in saved) + ("_sketch" in saved),
+        ],
         strict=True,
     )
-    return [
+    if reasons := [
         f"expected a checkpoint of a layer with {show(name, ours)}, got {show(name, theirs)}"
         for (name, ours), theirs in options
         if ours != theirs
-    ] or [
-        f"expected {name} of shape {list(like.shape)}, got {list(saved[name].shape)}"
-        for name, like in template(cfg, saved).items()
-        if saved[name].shape != like.shape
+    ]:
+        return reasons
+    if given is not None and (reason := list_objection(saved.get("_ends", given[:0]), given, cfg)):
+        return [reason]
+    shapes = {name: like.shape for name, like in template(cfg, saved).items()}
+    shapes |= {"_sketch": torch.Size([cfg.num_nodes + 1, WIDTH])} if cfg.renews else {}
+    return [
+        f"expected {name} of shape {list(shape)}, got {list(saved[name].shape)}"
+        for name, shape in shapes.items()
+        if saved[name].shape != shape
     ]
+
+
+def list_objection(ends: Tensor, given: Tensor, cfg: Settings) -> str | None:
+    """Say why `ends` cannot be the pairs of a layer that started from the `given` ones."""
+    if ends.shape != given.shape or ends.dtype != given.dtype or not ends.is_contiguous():
+        return f"expected int64 candidates of shape {list(given.shape)}, got {list(ends.shape)}"
+    if cfg.renews and not is_tidy(ends, cfg.num_nodes):
+        return "expected candidates that are sorted and in range, got damaged ones"
+    if not cfg.renews and not torch.equal(ends.cpu(), given):
+        return "expected the layer's own candidates, got other pairs"
+    return None

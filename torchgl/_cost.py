@@ -3,6 +3,8 @@
 import torch
 from torch import Tensor, nn
 
+from torchgl._candidates import checked, tidy
+from torchgl._portable import make_pairs
 from torchgl._settings import integer
 from torchgl._state import state_dtype
 
@@ -17,7 +19,8 @@ class LearnedCost(nn.Module):
 
     Args:
         num_nodes: The number of nodes, N.
-        pairs: Whether to learn the N (N - 1) / 2 terms :math:`e_{ij}` beside the N of the nodes.
+        pairs: Whether to learn the terms :math:`e_{ij}` beside those of the nodes.
+        candidates: The list that the layer was given, if any.
         device: The device of the parameters.
         dtype: The dtype of the parameters. The cost is never less than float32.
 
@@ -29,18 +32,24 @@ class LearnedCost(nn.Module):
         True
     """
 
+    _ends: Tensor | None
+
     def __init__(
         self,
         num_nodes: int,
         *,
         pairs: bool = True,
+        candidates: Tensor | None = None,
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         super().__init__()
         n = integer("num_nodes", num_nodes, least=2)
         self.node = nn.Parameter(torch.zeros(n, device=device, dtype=dtype))
-        self.pair = nn.Parameter(self.node.new_zeros(n * (n - 1) // 2)) if pairs else None
+        ends = None if candidates is None else tidy(checked(candidates, n), n).to(self.node.device)
+        self.register_buffer("_ends", ends)
+        size = n * (n - 1) // 2 if ends is None else ends.shape[1]
+        self.pair = nn.Parameter(self.node.new_zeros(size)) if pairs else None
 
     def reset_parameters(self) -> None:
         """Make every cost 1 again."""
@@ -48,10 +57,9 @@ class LearnedCost(nn.Module):
             nn.init.zeros_(parameter)
 
     def forward(self) -> Tensor:
-        """Return the cost, [N (N - 1) / 2]."""
+        """Return the cost, in the order of the layer's `z`."""
         node = self.node.to(state_dtype(self.node.dtype))
-        row, col = torch.triu_indices(len(node), len(node), 1, device=node.device)
-        exponent = node.index_select(0, row) + node.index_select(0, col)
+        exponent = make_pairs(len(node), self._ends, node.device).spread(node)
         if self.pair is not None:
             exponent = exponent + self.pair
         return (BOUND * (exponent / BOUND).tanh()).exp()

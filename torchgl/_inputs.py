@@ -21,22 +21,27 @@ def as_real(x: Tensor | np.ndarray) -> Tensor:
     return x
 
 
-def as_distances(z: Tensor | np.ndarray) -> tuple[Tensor, int]:
-    """Return a vector of distances over all pairs as floats, and the number of nodes."""
+def as_distances(z: Tensor | np.ndarray) -> Tensor:
+    """Return a vector of distances as floats."""
     z = as_real(z)
+    if z.dim() == 1 and len(z) and not z.detach().min() >= 0:
+        p = int((~(z >= 0)).nonzero()[0])
+        raise ValueError(
+            "expected distances of 0 or more, or infinity for a pair with no edge, "
+            f"got {float(z.detach()[p]):g} at index {p}"
+        )
+    return z if z.is_floating_point() else z.to(torch.get_default_dtype())
+
+
+def count_nodes(z: Tensor) -> int:
+    """The number of nodes that have these distances over all pairs."""
     n = (1 + math.isqrt(1 + 8 * z.numel())) // 2
     if z.dim() != 1 or n < 2 or len(z) != n * (n - 1) // 2:
         raise ValueError(
             "expected a vector of N (N - 1) / 2 distances for N >= 2 nodes, as torch.pdist gives, "
             f"got shape {list(z.shape)}"
         )
-    if not z.detach().min() >= 0:
-        p = int((~(z >= 0)).nonzero()[0])
-        raise ValueError(
-            "expected distances of 0 or more, or infinity for a pair with no edge, "
-            f"got {float(z.detach()[p]):g} at index {p}"
-        )
-    return z if z.is_floating_point() else z.to(torch.get_default_dtype()), n
+    return n
 
 
 def as_features(x: Tensor | np.ndarray) -> Tensor:
@@ -92,7 +97,7 @@ def as_cost(cost: Tensor | np.ndarray, z: Tensor) -> Tensor:
         shapes = f"[{z.shape[-1]}]" + (f" or {list(z.shape)}" if z.dim() > 1 else "")
         raise ValueError(
             f"expected a cost of shape {shapes}, one for each pair in the order of "
-            f"torch.triu_indices(N, N, 1), got {list(cost.shape)}"
+            f"z, got {list(cost.shape)}"
         )
     check_device("cost", cost, z.device)
     return cost.to(z.dtype).expand_as(z).contiguous()

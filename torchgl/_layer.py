@@ -1,8 +1,12 @@
 """The OPADMM layer."""
 
-import torch
+from typing import Any, Literal
 
-from torchgl import _settings
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgl import _candidates, _settings
 from torchgl._tracker import Tracker
 
 
@@ -33,6 +37,8 @@ class OPADMM(Tracker):
         tau1: The fixed step of w, below 1 / (2 ρ (N - 1)). The default is 0.99 of that.
         tau2: The fixed step of v, at most 1 / ρ. The default is 0.99 of that.
         iterations: Solver iterations a sample. The default is 12, or 1 with `rho`.
+        candidates: An `edge_index` of the pairs that may be edges, or "auto" to have the layer
+            find and renew them. Time and memory are then linear in their number.
         num_streams: Track B independent networks. Inputs and buffers get a B axis before N, and
             the graph is block-diagonal, as in a PyG `Batch`.
         pool_ranks: Under `torch.distributed`, take the samples of all ranks, in rank order, so
@@ -41,13 +47,13 @@ class OPADMM(Tracker):
         track_in_eval: Let `forward` go on learning in eval mode.
         check_input: If false, an infinite or overflowing reading counts as missing instead of
             raising, which saves reading a value back from the device.
-        max_pairs: Refuse more pairs than this, over all streams. A pair takes 10 bytes in float32.
+        max_pairs: With no `candidates`, refuse more pairs than this. One takes 10 bytes in float32.
         device: The device of the state.
         dtype: The dtype of the state, which is never less than float32.
 
     Shapes:
         - input: one time step, [N] or [N, F], with NaN for a missing reading, and optionally a
-          `cost` for each pair, [N (N - 1) / 2]
+          `cost` for each pair, in the order of `z`
         - output: `edge_index` [2, E], sorted, in both directions, and `edge_weight` [E]
 
     Example:
@@ -76,6 +82,7 @@ class OPADMM(Tracker):
         tau1: float | None = None,
         tau2: float | None = None,
         iterations: int | None = None,
+        candidates: Tensor | np.ndarray | Literal["auto"] | None = None,
         num_streams: int | None = None,
         pool_ranks: bool = False,
         sparse: bool = True,
@@ -100,5 +107,23 @@ class OPADMM(Tracker):
             iterations=iterations,
             num_streams=num_streams,
         )
-        super().__init__(cfg, sparse, track_in_eval, check_input, device, dtype, max_pairs)
+        given = None if candidates is None else _first_pairs(candidates, cfg)
+        if given is not None:
+            cfg = cfg._replace(candidates=given.shape[1], renews=isinstance(candidates, str))
+        super().__init__(cfg, sparse, track_in_eval, check_input, device, dtype, max_pairs, given)
         self._pool_ranks = bool(pool_ranks)
+
+
+def _first_pairs(candidates: Any, cfg: _settings.Settings) -> Tensor:
+    n = cfg.num_nodes
+    if not _candidates.is_auto(candidates):
+        pairs = _candidates.tidy(_candidates.checked(candidates, n), n)
+        if not pairs.numel():
+            raise ValueError("expected candidates with a pair of two different nodes, got none")
+        return pairs
+    if cfg.num_streams or not cfg.debias:
+        raise ValueError(
+            'expected candidates="auto" with neither num_streams nor debias=False: streams share '
+            "their pairs, and a new pair needs its own count of samples"
+        )
+    return _candidates.ring(n, cfg.avg_degree)

@@ -1,15 +1,18 @@
 """A graph from node features, with no state."""
 
+from collections.abc import Sequence
+from typing import Any, Literal
+
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgl import _inputs, _settings
-from torchgl._fused import newton
+from torchgl import _candidates, _features, _inputs, _search, _settings, _solve
+from torchgl._fused import TRIANGLE, neighbours
 from torchgl._graphs import Graph, cast_weights
-from torchgl._solve import solve, with_degree
 
-ROUNDING = 1e-12  # of two nodes' squared norms: a smaller distance is that of identical nodes
+FEW = 200  # nodes, up to which "auto" takes all pairs
+MAX_ROUNDS, SETTLED = 40, 1e-4  # the mean relative gain in a round that ends the search
 BYTES_A_PAIR = 80  # at the peak
 
 
@@ -20,6 +23,7 @@ def learn_graph(
     alpha: float | Tensor | None = None,
     beta: float | Tensor | None = None,
     batch: Tensor | np.ndarray | None = None,
+    candidates: Tensor | np.ndarray | Literal["auto"] | None = None,
     max_pairs: float = _settings.MAX_PAIRS // 8,
 ) -> Graph:
     """Return the `edge_index, edge_weight` on which `x` is smooth: a weighted `knn_graph`.
@@ -35,7 +39,8 @@ def learn_graph(
         alpha: α, given with `beta` in place of `avg_degree`.
         beta: β.
         batch: The graph that each node belongs to, [N]. No edge joins two graphs.
-        max_pairs: Refuse a graph with more pairs than this. A pair takes about 80 bytes.
+        candidates: An `edge_index` of the pairs that may be edges, or "auto" to search for them.
+        max_pairs: With no `candidates`, refuse a graph of more pairs. One takes about 80 bytes.
 
     Example:
         >>> learn_graph(torch.tensor([[0.0], [1.0], [5.0], [6.0]]), avg_degree=1)
@@ -44,42 +49,57 @@ def learn_graph(
     """
     x = _inputs.as_features(x)
     degree = _settings.any_size_degree(avg_degree, alpha, beta)
-    features = x.cpu().double()
+    features, groups = x.cpu().double(), _inputs.as_groups(batch, len(x))
+    auto = _candidates.is_auto(candidates)
+    lists = [None] * len(groups) if candidates is None or auto else _split(candidates, groups)
     indices, weights = [torch.empty(2, 0, dtype=torch.int64, device="cpu")], [features[:0, 0]]
-    for nodes in _inputs.as_groups(batch, len(x)):
-        if (n := len(nodes)) > 1:
+    for nodes, pairs in zip(groups, lists, strict=True):
+        n, own = len(nodes), features[nodes]
+        if auto and n > FEW:
+            pairs = _find(own, degree or 0)
+        if n < 2 or (pairs is not None and not pairs.numel()):
+            continue
+        if pairs is None:
             _settings.check_size(n, 1, max_pairs, BYTES_A_PAIR)
-            z = _distances(own := features[nodes])
-            if degree:
-                w = with_degree(z, min(degree, n - 1), _stuck(own.detach().numpy()))
-            else:
-                w = solve(z, alpha=alpha, beta=beta)
-            ends = np.stack(newton.edge_ends(w.detach().numpy(), n)).astype(np.int64)
-            edge_index = nodes[torch.from_numpy(ends)]
-            indices += [edge_index, edge_index.flip(0)]
-            weights += 2 * [w[w > 0]]
+        z = _features.all_distances(own) if pairs is None else _features.distances(own, pairs)
+        ends = TRIANGLE if pairs is None else pairs.numpy()
+        w = _solve.weights(
+            z, ends, _features.stuck(own), degree and min(degree, n - 1), alpha, beta
+        )
+        edge_index = nodes[_solve.edge_ends(w, ends, n)]
+        indices += [edge_index, edge_index.flip(0)]
+        weights += 2 * [w[w > 0]]
     edge_index, edge_weight = torch.cat(indices, 1), torch.cat(weights)
     order = (edge_index[0] * len(x) + edge_index[1]).argsort()
     return edge_index[:, order].to(x.device), cast_weights(edge_weight[order], x).to(x.device)
 
 
-def _stuck(x: np.ndarray) -> np.ndarray:
-    """The nodes whose many features are all one value, as in the series of a dead sensor."""
-    flat = np.fmin.reduce(x, 1) == np.fmax.reduce(x, 1)
-    return np.asarray(flat & (np.isfinite(x).sum(1) > _settings.MIN_REPEATS))
+def _split(candidates: Any, groups: tuple[Tensor, ...]) -> Sequence[Tensor | None]:
+    """Each graph's tidy list, in its own numbering. Pairs between two graphs are dropped."""
+    if not groups:
+        return []
+    order, sizes = torch.cat(groups), torch.tensor([len(nodes) for nodes in groups], device="cpu")
+    pairs = _candidates.tidy(
+        order.argsort()[_candidates.checked(candidates, len(order))], len(order)
+    )
+    graph = torch.repeat_interleave(sizes)[pairs]
+    pairs, graph = pairs[:, graph[0] == graph[1]], graph[0, graph[0] == graph[1]]
+    local = pairs - (sizes.cumsum(0) - sizes)[graph]
+    return [
+        part.contiguous()
+        for part in local.split_with_sizes(graph.bincount(minlength=len(groups)).tolist(), 1)
+    ]
 
 
-def _distances(x: Tensor) -> Tensor:
-    """Squared distances in `torch.pdist` order, infinite where no feature is shared."""
-    row, col = torch.triu_indices(len(x), len(x), 1, device="cpu")
-    read = (~x.isnan()).double()
-    x = (x - x.detach().nanmedian(0).values).nan_to_num()  # or a common offset would cancel
-    if read.all():
-        own = x.square().sum(1)
-        norms, shared = own[row] + own[col], x.new_tensor(x.shape[1])
-    else:
-        own = x.square() @ read.T
-        norms, shared = own[row, col] + own[col, row], (read @ read.T)[row, col]
-    z = norms - 2 * (x @ x.T)[row, col]
-    z = torch.where(z > ROUNDING * norms, z, 0) * (x.shape[1] / shared.clamp(min=1))
-    return torch.where(shared > 0, z, torch.inf)
+def _find(x: Tensor, degree: float) -> Tensor:
+    """Candidates by rounds of the layer's search, until few new ones are near."""
+    points, ends = _features.centred(x.detach()).numpy(), _candidates.ring(len(x), degree).numpy()
+    z, total = neighbours.distances(points, ends), np.inf
+    for seed in range(MAX_ROUNDS):
+        ends, origin, new = _search.propose(ends, z, np.zeros(len(z), bool), points, degree, seed)
+        z = np.concatenate([z, new])[origin]
+        reach = neighbours.reach(ends, z, len(x), _settings.DEFAULT_DEGREE)
+        before, total = total, np.log(reach[(reach > 0) & (reach < np.inf)]).sum()
+        if 0 <= before - total < SETTLED * len(x):
+            break
+    return torch.from_numpy(ends)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgl._portable import AllPairs
+from torchgl._portable import make_pairs
 from torchgl._portable.distances import with_cost
 from torchgl._state import State, streams
 
@@ -19,17 +19,19 @@ class Quality(NamedTuple):
     gap: float  # the objective less the dual's at μ = α / v; at least β ‖w - minimiser‖²
 
 
-def measure(s: State[Tensor], cost: Tensor | None) -> Quality:
+def measure(s: State[Tensor], candidates: Tensor | None, cost: Tensor | None) -> Quality:
     """The quality of all the streams, taken as one graph."""
     seen = s if cost is None else s._replace(z=with_cost(s.z, cost))
-    objectives, residuals, gaps = zip(*map(_measure, streams(seen)), strict=True)
+    objectives, residuals, gaps = zip(
+        *(_measure(one, candidates) for one in streams(seen)), strict=True
+    )
     return Quality(sum(objectives), math.hypot(*residuals), sum(gaps))
 
 
-def _measure(s: State[Tensor]) -> Quality:
+def _measure(s: State[Tensor], candidates: Tensor | None) -> Quality:
     """Evaluate in float64. The gap is a sum of terms that are each at least 0, so none cancels."""
     w, z, v, alpha, beta = (t.cpu().double() for t in (s.w, s.z, s.v, s.alpha, s.beta))
-    pairs, live = AllPairs(len(v), w.device), s.live.cpu()
+    pairs, live = make_pairs(len(v), candidates, w.device), s.live.cpu()
     d, edges = pairs.degrees(w), w > 0
     objective = 2 * z[edges] @ w[edges] + beta * w @ w - alpha * d[live].log().sum()
 

@@ -56,6 +56,8 @@ class Settings(NamedTuple):
     method: int
     num_streams: int = 0
     robust: bool = False
+    candidates: int = 0  # how many, if the pairs are listed
+    renews: bool = False  # whether the list is found and renewed by the layer
 
 
 def resolve(

@@ -2,13 +2,14 @@
 
 import math
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgl import _implicit, _inputs, _settings
-from torchgl._fused import newton
+from torchgl import _candidates, _implicit, _inputs, _settings
+from torchgl._fused import TRIANGLE, newton
 
 MAX_STEPS = 2000
 DEGREE_TOLERANCE = 0.005
@@ -21,6 +22,7 @@ def solve(
     alpha: float | Tensor | None = None,
     beta: float | Tensor | None = None,
     avg_degree: float | None = None,
+    candidates: Tensor | np.ndarray | None = None,
 ) -> Tensor:
     r"""Return the w ≥ 0 that minimises :math:`2 z^\top w + \beta \|w\|^2 - \alpha \sum \log Sw`.
 
@@ -34,6 +36,8 @@ def solve(
         beta: β.
         avg_degree: In place of both: the mean number of edges at a node, whose weights then sum
             to 1 on average. The default is 8, or N - 1 if that is less.
+        candidates: An `edge_index` of the pairs that may be edges. `z` and the result then have
+            an entry for each column. Columns of one pair share their mean distance and a weight.
 
     Raises:
         RuntimeError: If the solver does not converge.
@@ -43,24 +47,61 @@ def solve(
         >>> solve(z, alpha=3, beta=2)
         tensor([1., 0., 0., 0., 0., 1.])
     """
-    z, n = _inputs.as_distances(z)
-    cfg = _settings.resolve(n, avg_degree=avg_degree, alpha=alpha, beta=beta)
+    z = _inputs.as_distances(z)
     exact = z.cpu().double().contiguous()
-    if alpha is None or beta is None:
-        w = with_degree(exact, cfg.avg_degree, np.zeros(n, bool))
+    if candidates is None:
+        n = _inputs.count_nodes(z)
+        degree = _settings.resolve(n, avg_degree=avg_degree, alpha=alpha, beta=beta).avg_degree
+        w = weights(exact, TRIANGLE, np.zeros(n, bool), degree, alpha, beta)
     else:
-        a, b = (torch.as_tensor(t, dtype=torch.float64, device="cpu").sqrt() for t in (alpha, beta))
-        w = _minimiser(exact, (a * b).reshape(()), n) * (a / b).reshape(())
+        regularisation = _settings.any_size_degree(avg_degree, alpha, beta), alpha, beta
+        w = _on_list(exact, _candidates.checked(candidates, None), *regularisation)
     return w.to(z.device, z.dtype)
 
 
-def with_degree(z: Tensor, avg_degree: float, stuck: np.ndarray) -> Tensor:
+def _on_list(z: Tensor, edge_index: Tensor, *regularisation: Any) -> Tensor:
+    """A weight for each distance, where `z` goes with the list as it is or as it is tidied."""
+    nodes, edge_index = torch.unique(edge_index, return_inverse=True)
+    n, proper = len(nodes), edge_index[0] != edge_index[1]
+    keys, pair = torch.unique(_candidates.keys(edge_index, n)[proper], return_inverse=True)
+    if z.shape not in (proper.shape, keys.shape):
+        raise ValueError(
+            f"expected a distance for each of the {len(proper)} columns of candidates, "
+            f"got shape {list(z.shape)}"
+        )
+    if not len(keys):
+        return torch.zeros_like(z)
+    tidy = _candidates.from_keys(keys, n).numpy(), np.zeros(n, bool)
+    if z.shape != proper.shape:
+        return weights(z, *tidy, *regularisation)
+    means = z.new_zeros(len(keys)).index_add(0, pair, z[proper]) / pair.bincount()
+    return torch.zeros_like(z).masked_scatter(proper, weights(means, *tidy, *regularisation)[pair])
+
+
+def weights(
+    z: Tensor, ends: np.ndarray, stuck: np.ndarray, degree: float | None, alpha: Any, beta: Any
+) -> Tensor:
+    """The minimiser for checked options, over a tidy list or the TRIANGLE."""
+    if degree:
+        return _with_degree(z, ends, degree, stuck)
+    a, b = (torch.as_tensor(t, dtype=torch.float64, device="cpu").sqrt() for t in (alpha, beta))
+    return _minimiser(z, ends, (a * b).reshape(()), len(stuck)) * (a / b).reshape(())
+
+
+def edge_ends(w: Tensor, ends: np.ndarray, n: int) -> Tensor:
+    """The pairs of positive weight, [2, E]."""
+    return torch.from_numpy(
+        np.stack(newton.edge_ends(w.detach().numpy(), ends, n)).astype(np.int64)
+    )
+
+
+def _with_degree(z: Tensor, ends: np.ndarray, avg_degree: float, stuck: np.ndarray) -> Tensor:
     """Bisect for θ = √(αβ), on a grid that scales with z, so that the gradient can follow θ.
 
     As in the layer, the degree leaves out `stuck` nodes and the edges between duplicates.
     """
     values, n = z.detach().numpy(), len(stuck)
-    nearest = newton.nearest_pairs(values, n)
+    nearest = newton.nearest_pairs(values, ends, n, 0.0)[0]
     counted = (nearest >= 0) & ~(stuck & (2 * stuck.sum() < n))
     nearest = nearest[counted]
     scale = z[nearest].log().mean().exp() if len(nearest) else z.new_ones(())
@@ -68,38 +109,37 @@ def with_degree(z: Tensor, avg_degree: float, stuck: np.ndarray) -> Tensor:
 
     low, high, octave, best = -math.inf, math.inf, 0.0, (math.inf, 0.0)
     while high - low > FINEST_OCTAVE and high > LEAST_OCTAVE:
-        w = _minimiser(z, scale * 2**octave, n)
-        ends = np.stack(newton.edge_ends(w.detach().numpy(), n))
-        miss = counted[ends[:, values[w.detach().numpy() > 0] > 0]].sum() - wanted
+        w = _minimiser(z, ends, scale * 2**octave, n)
+        edges = edge_ends(w, ends, n).numpy()
+        miss = counted[edges[:, values[w.detach().numpy() > 0] > 0]].sum() - wanted
         if (abs(miss), -octave) < best:
-            best, weights, connected = (abs(miss), -octave), w, len(np.unique(ends))
-        if abs(miss) <= max(DEGREE_TOLERANCE * wanted, 1) or (
-            miss < 0 and len(ends.T) == available
-        ):
+            best, chosen, connected = (abs(miss), -octave), w, len(np.unique(edges))
+        exhausted = miss < 0 and edges.shape[1] == available
+        if exhausted or abs(miss) <= max(DEGREE_TOLERANCE * wanted, 1):
             break
         low, high = (low, octave) if miss > 0 else (octave, high)
         if math.isfinite(high - low):
             octave = (low + high) / 2
         else:  # upwards with care, as a dense graph is costly
             octave = 2 * octave - 2 if miss > 0 else octave + 2
-    return weights * (connected / (2 * weights.sum())) if connected else weights
+    return chosen * (connected / (2 * chosen.sum())) if connected else chosen
 
 
-def _minimiser(z: Tensor, theta: Tensor, n: int) -> Tensor:
+def _minimiser(z: Tensor, ends: np.ndarray, theta: Tensor, n: int) -> Tensor:
     """The minimiser for α = β = θ, which is that of z / θ for α = β = 1."""
-    w = torch.from_numpy(_minimise(z.detach().numpy(), float(theta.detach()), n))
+    w = torch.from_numpy(_minimise(z.detach().numpy(), ends, float(theta.detach()), n))
     if not (torch.is_grad_enabled() and (z.requires_grad or theta.requires_grad)):
         return w
     edges, ones = w.nonzero()[:, 0], w.new_ones(n)
-    ends = torch.from_numpy(np.stack(newton.edge_ends(w.numpy(), n)).astype(np.int64))
-    edge_index, pair = torch.cat([ends, ends.flip(0)], 1), edges.repeat(2)
-    weights = _implicit.weights(z[pair] / theta, edge_index, w[pair], ones, ones)
-    return w.index_put((edges,), weights[: len(edges)])
+    once = edge_ends(w, ends, n)
+    edge_index, pair = torch.cat([once, once.flip(0)], 1), edges.repeat(2)
+    both = _implicit.weights(z[pair] / theta, edge_index, w[pair], ones, ones)
+    return w.index_put((edges,), both[: len(edges)])
 
 
-def _minimise(z: np.ndarray, theta: float, n: int) -> np.ndarray:
+def _minimise(z: np.ndarray, ends: np.ndarray, theta: float, n: int) -> np.ndarray:
     with suppress(FloatingPointError), np.errstate(over="raise"):  # infinity would mean no edge
-        w, converged = newton.minimise(z / theta, n, MAX_STEPS)
+        w, converged = newton.minimise(z / theta, ends, n, MAX_STEPS)
         if converged:
             return w
     raise RuntimeError(

@@ -57,7 +57,7 @@ def allocate(
     def empty(*shape: int, dtype: torch.dtype = dtype) -> Tensor:
         return torch.empty((*stream_axis(cfg), *shape), device=device, dtype=dtype)
 
-    n, p = cfg.num_nodes, cfg.num_nodes * (cfg.num_nodes - 1) // 2
+    n, p = cfg.num_nodes, cfg.candidates or cfg.num_nodes * (cfg.num_nodes - 1) // 2
     return State(
         w=empty(p),
         z=empty(p),

@@ -4,27 +4,31 @@ import torch
 from torch import Tensor
 
 from torchgl import _implicit
+from torchgl._candidates import keys
 from torchgl._graphs import Graph, join
 from torchgl._portable import distances
 from torchgl._settings import Settings
-from torchgl._state import State, largest_reading
+from torchgl._state import State
 
 
 class Tape:
     """Makes the weights of some steps functions of `cost`, and each of its own sample."""
 
-    def __init__(self, state: State[Tensor], cfg: Settings, cost: Tensor | None) -> None:
-        self.state, self.cfg, self.cost = state, cfg, cost
+    def __init__(
+        self, state: State[Tensor], cfg: Settings, candidates: Tensor | None, cost: Tensor | None
+    ) -> None:
+        self.state, self.cfg, self.candidates, self.cost = state, cfg, candidates, cost
         self.steps: list[tuple[Tensor, ...]] = []
         nodes = torch.arange(state.v.numel(), device=state.v.device)
         later = cfg.num_nodes - 1 - nodes % cfg.num_nodes
-        self.offsets = later.cumsum(0) - later - nodes - 1  # the pair i < j is at offsets[i] + j
+        self.offsets = (
+            later.cumsum(0) - later - nodes - 1
+        )  # of all pairs, i < j is at offsets[i] + j
 
     def record(self, graph: Graph, x: Tensor | None) -> None:
         """Note the step that just gave `graph`. Its sample is given if it wants a gradient."""
         s: State[Tensor] = State._make(map(_kept, self.state))
-        row, col = graph[0]
-        pair = self.offsets.index_select(0, row.minimum(col)) + row.maximum(col)
+        pair = self._locate(graph[0])
         z = s.z.flatten().index_select(0, pair).nan_to_num(posinf=0)
         if x is not None:
             share = self._share(s, x, graph[0], pair)
@@ -44,30 +48,22 @@ class Tape:
         parts = w.split_with_sizes([len(weight) for _, weight in graphs]) if graphs[1:] else [w]
         return [(index, part) for (index, _), part in zip(graphs, parts, strict=True)]
 
+    def _locate(self, edge_index: Tensor) -> Tensor:
+        """Each edge's index in the flattened z."""
+        row, col, n = edge_index[0], edge_index[1], self.cfg.num_nodes
+        if self.candidates is None:
+            return self.offsets.index_select(0, row.minimum(col)) + row.maximum(col)
+        own = torch.searchsorted(keys(self.candidates, n), keys(edge_index % n, n))
+        return row // n * self.cfg.candidates + own
+
     def _share(self, s: State[Tensor], x: Tensor, edge_index: Tensor, pair: Tensor) -> Tensor:
         """γ ‖xᵢ - xⱼ‖², the part of each edge's z that came from the sample `x`, [(B,) N, F]."""
-        cfg, x = self.cfg, x.to(s.z.dtype)
-        read = (x.abs() <= largest_reading(x.dtype, x.shape[-1])).all(-1)
-        x = torch.where(read[..., None], x, 0)
-        if cfg.robust:
-            passed = s.limits[..., -1, :]
-            read, x = (
-                passed.isfinite().all(-1),
-                torch.where(x == passed, x, passed.nan_to_num(posinf=0)),
-            )
-        if cfg.standardize:  # the sample also moved its own mean and variance
-            read, scale = read & distances.has_scale(s), torch.where(s.var > 0, s.var.rsqrt(), 0)
-            gamma = distances.weight(s.reads, cfg, x.dtype)[..., None]
-            value = torch.where(read[..., None], (x.detach() - s.mean) * scale, 0)
-            slope = torch.where(read[..., None], (1 - gamma - gamma * value**2) * scale, 0)
-            x = value + slope * (x - x.detach())
+        cfg, (x, read) = self.cfg, distances.as_taken(s, self.cfg, x)
         (row, col), x, read = edge_index, x.flatten(0, -2), read.flatten()
         complete, steps = (t.flatten()[row // cfg.num_nodes] for t in (s.complete, s.steps))
         weight = distances.pair_weight(cfg, s.partial.flatten()[pair], complete, steps, x.dtype)
-        difference = x.index_select(0, row) - x.index_select(0, col)
-        return difference.square().sum(-1) * torch.where(
-            read[row] & read[col], weight, x.new_zeros(())
-        )
+        sample = (x.index_select(0, row) - x.index_select(0, col)).square().sum(-1)
+        return sample * torch.where(read[row] & read[col], weight, x.new_zeros(()))
 
 
 def _kept(t: Tensor) -> Tensor:

@@ -9,18 +9,20 @@ from torch import Tensor
 from torchgl import _inputs, _quality, _ranks, _settings, _state
 from torchgl._fused import Fused
 from torchgl._graphs import Graph, cast_weights
-from torchgl._portable import AllPairs, Portable
+from torchgl._portable import Pairs, Portable, make_pairs
+from torchgl._renewal import Renewing
 from torchgl._stateful import Stateful
 from torchgl._tape import Tape
 
 Array = Tensor | np.ndarray
+Backend = Fused | Portable | Renewing
 SETTLING_STEPS = 8  # that the solver gets to follow a cost in eval mode
 
 
 class _Call(NamedTuple):
     """Checked and detached input, and the back end for it."""
 
-    backend: Fused | Portable
+    backend: Backend
     samples: Tensor
     limit: float  # on the size of a reading
     cost: Tensor | None
@@ -42,8 +44,9 @@ class Tracker(Stateful):
         device: torch.device | str | int | None,
         dtype: torch.dtype | None,
         max_pairs: float,
+        given: Tensor | None,
     ) -> None:
-        super().__init__(cfg, device, dtype, max_pairs)
+        super().__init__(cfg, device, dtype, max_pairs, given)
         self.track_in_eval = track_in_eval
         self._sparse = sparse
         self._check_input = check_input
@@ -75,7 +78,7 @@ class Tracker(Stateful):
     def quality(self, cost: Array | None = None) -> _quality.Quality:
         """Return the current graph's `objective`, `residual` and duality `gap`, under `cost`."""
         factor = None if cost is None else _inputs.as_cost(cost, self.z).detach()
-        return _quality.measure(self._state(), factor)
+        return _quality.measure(self._state(), self._list(), factor)
 
     def extra_repr(self) -> str:
         cfg = self._cfg
@@ -86,11 +89,20 @@ class Tracker(Stateful):
             f"forgetting={cfg.forgetting:g}, debias={cfg.debias}, standardize={cfg.standardize}, "
             f"sparse={self._sparse}, track_in_eval={self.track_in_eval}, "
             f"check_input={self._check_input}"
+            + (
+                f", candidates={'auto' if cfg.renews else cfg.candidates!r}"
+                if cfg.candidates
+                else ""
+            )
             + ", robust=True" * cfg.robust
             + ", pool_ranks=True" * self._pool_ranks
         )
 
     def _scan(self, x: Array, factor: Array | None, block: bool) -> list[Graph]:
+        if self._cfg.renews and torch.compiler.is_compiling():
+            from torchgl import _compiled
+
+            return _compiled.eagerly(self._scan, x, factor, block)  # type: ignore[no-any-return]
         xs, cost = self._convert(x, factor, block)
         if self.training or self.track_in_eval:
             graphs = self._track(self._admit(xs, cost), xs, cost)
@@ -105,7 +117,7 @@ class Tracker(Stateful):
         """The graph under `cost`, from steps with no readings on a copy of the state."""
         nothing = self.w.new_full((SETTLING_STEPS, *self._mean.shape), torch.nan)
         call = self._admit(nothing, cost, pool=False)
-        backend = call.backend.on(_state.State._make(t.clone() for t in call.backend.state))
+        backend = self._backend_on(_state.State._make(t.clone() for t in call.backend.state))
         call = call._replace(backend=backend, own=call.own[-1:])
         return self._track(call, nothing, cost)[0]
 
@@ -113,7 +125,11 @@ class Tracker(Stateful):
         """Take all the steps, and give the graph after each of this rank's own."""
         backend, samples, limit, factor, own = call
         learns = xs.requires_grad or (cost is not None and cost.requires_grad)
-        tape = Tape(backend.state, self._cfg, cost) if learns and torch.is_grad_enabled() else None
+        tape = (
+            Tape(backend.state, self._cfg, self._list(), cost)
+            if learns and torch.is_grad_enabled()
+            else None
+        )
         graphs, start, total = [], 0, samples.shape[0]
         for t, last in enumerate(own):
             block, start = samples[start : last + 1] if total > 1 else samples, last + 1
@@ -133,6 +149,11 @@ class Tracker(Stateful):
         self._prepare_trace(xs.shape[-1])
         z = self.z
         _inputs.check_device("input", xs, z.device)
+        if cost is not None and self._cfg.renews:
+            raise ValueError(
+                'expected no cost with candidates="auto", whose pairs keep changing; '
+                "give a list of candidates"
+            )
         return xs, None if cost is None else _inputs.as_cost(cost, z)
 
     def _prepare_trace(self, features: int | None) -> None:
@@ -176,22 +197,28 @@ class Tracker(Stateful):
         self._size_statistics(features)
         return True
 
-    def _backend(self) -> Fused | Portable:
+    def _backend(self) -> Backend:
+        if torch.compiler.is_compiling():
+            return self._backend_on(self._state())
+        self._refresh()
+        backend = self._fused if self._fuse and self._fused else self._backend_on(self._state())
+        if isinstance(backend, Fused) and self._fused is None:
+            self._fused = backend
+        return Renewing(backend, self._ends, self._sketch) if self._cfg.renews else backend
+
+    def _backend_on(self, state: _state.State[Tensor]) -> Fused | Portable:
         if not (self._fuse and self.w.is_cpu):
-            return self._portable(self._state())
+            return self._portable(state)
         if torch.compiler.is_compiling():
             from torchgl import _compiled
 
-            return _compiled.FusedInTrace(self._state(), self._cfg, self._all_pairs())
-        if self._fused is None or not self._fused.views(self._buffers.values()):
-            _state.check(self._buffers, self._cfg)
-            self._fused = Fused(self._state(), self._cfg)
-        return self._fused
+            return _compiled.FusedInTrace(state, self._cfg, self._made_pairs(), self._list())
+        return Fused(state, self._cfg, self._list())
 
     def _portable(self, state: _state.State[Tensor]) -> Portable:
-        return Portable(state, self._cfg, self._all_pairs())
+        return Portable(state, self._cfg, self._made_pairs())
 
-    def _all_pairs(self) -> AllPairs:
+    def _made_pairs(self) -> Pairs:
         if self._pairs is None or self._pairs.row.device != self.w.device:
-            self._pairs = AllPairs(self.num_nodes, self.w.device)
+            self._pairs = make_pairs(self.num_nodes, self._list(), self.w.device)
         return self._pairs

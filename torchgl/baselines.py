@@ -5,7 +5,7 @@ import torch
 from torch import Tensor
 
 from torchgl import _inputs, _settings, _state
-from torchgl._portable import AllPairs, Portable
+from torchgl._portable import Portable, make_pairs
 from torchgl._tracker import Tracker
 
 __all__ = ["OnlineDPG", "OnlinePG", "padmm"]
@@ -41,7 +41,7 @@ class _Baseline(Tracker):
             iterations=iterations,
             method=self._method,
         )
-        super().__init__(cfg, sparse, track_in_eval, check_input, device, dtype, max_pairs)
+        super().__init__(cfg, sparse, track_in_eval, check_input, device, dtype, max_pairs, None)
 
 
 class OnlinePG(_Baseline):
@@ -80,13 +80,14 @@ def padmm(
 
     `z` is as in `torchgl.solve`, but detached. The other arguments are as in `OPADMM`.
     """
-    z, n = _inputs.as_distances(z)
+    z = _inputs.as_distances(z)
+    n = _inputs.count_nodes(z)
     alpha, rho = _settings.positive("alpha", alpha), _settings.positive("rho", rho)
     cfg = _settings.resolve(
         n, alpha=alpha, beta=beta, rho=rho, tau1=tau1, tau2=tau2, iterations=iterations
     )
     state = _state.allocate(cfg, z.device, _state.state_dtype(z.dtype))
-    pairs = AllPairs(n, z.device)
+    pairs = make_pairs(n, None, z.device)
     _state.reset(state, cfg)
     state.z.copy_(z.detach())
     state.live.copy_(pairs.least(state.z).isfinite())

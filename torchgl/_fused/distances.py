@@ -1,7 +1,4 @@
-"""From samples to running distances, along the rows of the triangle: no index arrays.
-
-Here a sample `x` is [F, N], so that a row reads contiguous memory, and `read` holds 1 or 0.
-"""
+"""Running distances along the rows of the triangle: no index arrays."""
 
 from typing import Any
 
@@ -9,90 +6,59 @@ import numpy as np
 from numpy import ndarray
 
 from torchgl._fused.jit import inline, loop
+from torchgl._fused.marks import position
+from torchgl._fused.samples import Samples
 from torchgl._fused.simd import LANES, first_lanes, least, load, splat, store, where
-from torchgl._settings import MIN_READS, Settings
+from torchgl._settings import Settings
 from torchgl._state import MAX_COUNT, State
 
 
 @loop
-def unpack(sample: ndarray, limit: float, x: ndarray, read: ndarray, total: ndarray) -> None:
-    """Split an [N, F] sample into finite values, the nodes read, and their sums or NaN."""
-    real = x.dtype.type
-    for f in range(len(x)):
-        for i in range(len(read)):
-            usable = abs(sample[i, f]) <= real(limit)
-            x[f, i] = sample[i, f] if usable else real(0)
-            read[i] = usable & ((f == 0) | (read[i] > 0))
-            total[i] = (total[i] if f else real(0)) + (sample[i, f] if usable else real(np.nan))
-
-
-@loop
-def standardize(s: State[ndarray], cfg: Settings, x: ndarray, read: ndarray, floor: float) -> None:
-    """Add `x` to the running statistics and put it in their units. Unread the nodes with none."""
-    real = x.dtype.type
-    for i in range(len(read)):
-        if read[i]:
-            s.reads[i] += 1
-            gamma = max(real(1) / real(s.reads[i]), real(cfg.forgetting))
-            keep, varies = real(1) - gamma, False
-            for f in range(len(x)):
-                delta = x[f, i] - s.mean[i, f]
-                var = keep * (s.var[i, f] + gamma * delta * delta)
-                s.mean[i, f] += gamma * delta
-                s.var[i, f] = var if var >= floor else 0
-                x[f, i] = keep * delta / np.sqrt(var) if var >= floor else 0
-                varies |= var >= floor
-            read[i] = varies and s.reads[i] >= MIN_READS
-
-
-@loop
 def observe(
-    s: State[ndarray], cfg: Settings, x: ndarray, read: ndarray, floor: float, nearest: ndarray
+    s: State[ndarray],
+    cfg: Settings,
+    new: Samples,
+    t: int,
+    floor: float,
+    first: int,
+    last: int,
+    nearest: ndarray,
 ) -> float:
-    """Update z. Fill `nearest` with each node's least positive distance, and return the largest.
+    """Update these rows of z by sample t.
 
-    With nothing to tune, skip both, and mark the nodes that were read as live.
+    Unless `nearest` is empty, lower it to their least positive distances, and return the largest.
     """
-    real, n = x.dtype.type, len(read)
-    num_read = 0
-    for i in range(n):
-        num_read += read[i] > 0
-        nearest[i] = np.inf
-    if not cfg.tunes and num_read > 1:
-        for i in range(n):
-            s.live[i] |= read[i] > 0
-
-    s.steps[()] += 1
-    s.complete[()] += num_read == n
+    real, rows, features = s.z.dtype.type, (first, last), new.x.shape[1]
+    gaps, steps, complete = new.counts[t, 0] < cfg.num_nodes, new.counts[t, 1], new.counts[t, 2]
     forgetting = real(cfg.forgetting)
-    gamma = max(real(1) / real(s.complete[()]), forgetting) if cfg.debias else forgetting
-    counts_differ = gamma > forgetting and s.complete[()] < s.steps[()]
-    if num_read < n or counts_differ or s.complete[()] == 1:
-        return _sweep(s, cfg, x, read, gamma, real(floor), nearest, len(x), True, num_read < n)
-    if len(x) > 1:
-        return _sweep(s, cfg, x, read, gamma, real(floor), nearest, len(x), False, False)
-    return _sweep(s, cfg, x, read, gamma, real(floor), nearest, 1, False, False)
+    gamma = max(real(1) / real(complete), forgetting) if cfg.debias else forgetting
+    if gaps or (gamma > forgetting and complete < steps) or complete == 1:
+        return _sweep(s, cfg, new, t, gamma, real(floor), rows, nearest, features, True, gaps)
+    if features > 1:
+        return _sweep(s, cfg, new, t, gamma, real(floor), rows, nearest, features, False, False)
+    return _sweep(s, cfg, new, t, gamma, real(floor), rows, nearest, 1, False, False)
 
 
 @inline
 def _sweep(
     s: State[ndarray],
     cfg: Settings,
-    x: ndarray,
-    read: ndarray,
+    new: Samples,
+    t: int,
     gamma: float,
     floor: float,
+    rows: tuple[int, int],
     nearest: ndarray,
     features: int,
     uneven: bool,
     gaps: bool,
 ) -> float:
-    """One pass over z. Unless `uneven`, every pair is read, was read before, and weighs `gamma`."""
-    real, n = x.dtype.type, len(read)
+    """Unless `uneven`, every pair is read, was read before, and weighs `gamma`."""
+    real, n, x, read = s.z.dtype.type, cfg.num_nodes, new.x[t], new.read[t]
     zero, one, inf = splat(real(0)), splat(real(1)), splat(real(np.inf))
-    steps, shared, forgetting = real(s.steps[()]), real(s.complete[()]), real(cfg.forgetting)
+    steps, shared, forgetting = real(new.counts[t, 1]), real(new.counts[t, 2]), real(cfg.forgetting)
 
-    def blend(own: float, i: int, p: int, j: int, size: int) -> Any:
+    def blend(own: float, i: int, p: Any, j: int, size: int) -> Any:
         difference = load(x, j, size) - own
         sample = difference * difference
         for f in range(1, features):
@@ -111,21 +77,21 @@ def _sweep(
                     weight = where(weight > forgetting, weight, forgetting)
         z = load(s.z, p, size)
         old = where(z < inf, z, zero) if uneven else z
-        new = old + weight * (sample - old)
-        z = where(both > zero, where(new < floor, zero, new), z)
+        blended = old + weight * (sample - old)
+        z = where(both > zero, where(blended < floor, zero, blended), z)
         store(s.z, p, size, z)
         return z
 
-    farthest, p = zero, 0
-    for i in range(n - 1):
+    farthest, p = zero, np.int64(position(n, rows[0], rows[0] + 1))
+    for i in range(rows[0], rows[1]):
         own, row_least, j = x[0, i], inf, i + 1
         while j + LANES <= n:
             z = blend(own, i, p, j, LANES)
-            if cfg.tunes:
+            if len(nearest):
                 row_least, farthest = _measure(z, uneven, nearest, j, LANES, row_least, farthest)
             p, j = p + LANES, j + LANES
         z = blend(own, i, p, j, n - j)
-        if cfg.tunes:
+        if len(nearest):
             z = where(first_lanes(n - j), z, zero)
             row_least, farthest = _measure(z, uneven, nearest, j, n - j, row_least, farthest)
             nearest[i] = min(nearest[i], least(row_least))
@@ -146,7 +112,7 @@ def as_seen(
     """Fill `seen` with z, times the cost if there is one.
 
     A node with an `only` of 0 or more has no pair but at that z, or at the other end's.
-    `nearest` and the result are as in `observe`, but of `seen`.
+    Fill `nearest` with the least positive distances that are seen, and return the largest.
     """
     real, n = z.dtype.type, len(nearest)
     zero, one, inf = splat(real(0)), splat(real(1)), splat(real(np.inf))

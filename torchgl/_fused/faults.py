@@ -35,14 +35,12 @@ def clip(s: State[ndarray], cfg: Settings, x: ndarray, read: ndarray) -> None:
 
 
 @loop
-def find_newcomers(s: State[ndarray], read: ndarray, nearest: ndarray, only: ndarray) -> bool:
-    """Count the readings. Fill `only` with each newcomer's nearest distance, and -1 for the other
-    nodes. Say whether a newcomer has been read."""
+def find_newcomers(s: State[ndarray], nearest: ndarray, only: ndarray) -> bool:
+    """Fill `only` with each newcomer's nearest distance, or -1. Say whether one has been read."""
     most, found = 0, False
-    for i in range(len(read)):
-        s.used[i] += read[i] > 0
+    for i in range(len(only)):
         most = max(most, s.used[i])
-    for i in range(len(read)):
+    for i in range(len(only)):
         new = (s.used[i] < PROBATION) & (SHARE * s.used[i] < most)
         only[i] = nearest[i] if new else -1
         found |= new & (s.used[i] > 0)
@@ -50,7 +48,18 @@ def find_newcomers(s: State[ndarray], read: ndarray, nearest: ndarray, only: nda
 
 
 @kernel
-def count_repeats(s: State[ndarray], pairs: WorkingSet, size: int, total: ndarray) -> None:
+def count(
+    s: State[ndarray], cfg: Settings, pairs: WorkingSet, size: int, totals: ndarray, tie: float
+) -> None:
+    """The counts that `avg_degree` needs, after the samples with these `totals`."""
+    if cfg.avg_degree:
+        for t in range(len(totals)):
+            _count_repeats(s, pairs, size, totals[t])
+        _count_edges(s, cfg, pairs, size, tie)
+
+
+@kernel
+def _count_repeats(s: State[ndarray], pairs: WorkingSet, size: int, total: ndarray) -> None:
     """Count how often in a row a node has given its last reading, or that of a neighbour."""
     same = total == s.last
     for e in range(size):
@@ -62,7 +71,9 @@ def count_repeats(s: State[ndarray], pairs: WorkingSet, size: int, total: ndarra
 
 
 @loop
-def count_edges(s: State[ndarray], cfg: Settings, pairs: WorkingSet, size: int, tie: float) -> None:
+def _count_edges(
+    s: State[ndarray], cfg: Settings, pairs: WorkingSet, size: int, tie: float
+) -> None:
     """Count the edges as if stuck nodes had as many as the rest, and none between duplicates."""
 
     def stuck(i: int) -> bool:

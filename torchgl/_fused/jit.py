@@ -1,6 +1,6 @@
 """How kernels are compiled and cached.
 
-They are serial: numba's thread pools change torch's thread count and kill forked workers. They
+Each is serial: numba's thread pools change torch's thread count and kill forked workers. They
 use no fast-math, since infinity and NaN both carry meaning here.
 """
 
@@ -20,7 +20,7 @@ _DIGEST = sum(zlib.crc32(path.read_bytes()) for path in _SOURCES)
 
 
 def entry(function: Function) -> Function:
-    """A kernel that Python calls. It is cached on disk, with all that it calls.
+    """A kernel that Python may call. It is cached on disk, with all that it calls.
 
     numba watches only the kernel's own file for changes, so the others enter the cache's name.
     """

@@ -9,6 +9,7 @@ from torchgl._fused.jit import inline, kernel, loop
 from torchgl._fused.simd import LANES, bits, count_bits, load, lowest_bit
 
 WORD = 64
+STRIPE = 8192  # pairs that stay in the first-level cache from one loop over them to the next
 
 
 class Marks(NamedTuple):
@@ -19,17 +20,24 @@ class Marks(NamedTuple):
 
 
 @kernel
-def allocate(n: int) -> Marks:
-    """Room for every pair of n nodes."""
-    room = n * (n - 1) // 2 // WORD + n
+def allocate(pairs: int, rows: int) -> Marks:
+    """Room for this many pairs, in up to this many rows."""
+    room = pairs // WORD + rows + 1
     return Marks(np.empty(room, np.int64), np.empty(room, np.int64))
 
 
 @loop
-def screen(w: ndarray, z: ndarray, bound: ndarray, members: Marks) -> int:
-    """Mark the edges, and the pairs whose two bounds pass 2z. Return their number."""
-    n, kept, size, end = len(bound), 0, 0, 0
-    for i in range(n - 1):
+def stripe_end(n: int, first: int, stop: int) -> int:
+    """The row after those from `first` that hold up to STRIPE pairs, or one row."""
+    return min(first + max(STRIPE // (n - 1 - first), 1), stop)
+
+
+@loop
+def screen(w: ndarray, z: ndarray, bound: ndarray, top: int, bottom: int, members: Marks) -> int:
+    """Mark the edges in these rows, and the pairs whose two bounds pass 2z. Return their number."""
+    n, kept, size = len(bound), 0, 0
+    end = np.int64(position(n, top, top + 1))
+    for i in range(top, bottom):
         end += n - 1 - i
         own = bound[i]
         for first in range(i + 1, n, WORD):

@@ -12,7 +12,6 @@ from numpy import ndarray
 
 from torchgl._fused import working_set
 from torchgl._fused.jit import entry, kernel
-from torchgl._fused.marks import position
 
 TOLERANCE = 1e-11  # on the residual, which is the largest |μ Sw - 1|
 STAGE_TOLERANCE = 1e-6
@@ -22,30 +21,37 @@ FIRST_DAMPING, DAMPING_FALL, LEAST_DAMPING = 1e-2, 5.0, 1e-10  # 1 + σ, over μ
 
 
 @entry
-def nearest_pairs(z: ndarray, n: int) -> ndarray:
-    """The position of each node's least positive, finite distance, or -1."""
-    least, where, p = np.full(n, np.inf), np.full(n, -1), 0
-    for i in range(n - 1):
+def nearest_pairs(z: ndarray, ends: ndarray, n: int, above: float) -> tuple[ndarray, ndarray]:
+    """The position of each node's least finite distance over `above`, or -1; and that distance."""
+    where, least = np.full(n, -1), np.full(n, np.inf)
+
+    def visit(i: int, j: int, p: int) -> None:
+        if above < z[p] < least[i]:
+            least[i], where[i] = z[p], p
+        if above < z[p] < least[j]:
+            least[j], where[j] = z[p], p
+
+    p = 0
+    for i in range(0 if working_set.is_listed(ends, z) else n - 1):
         for j in range(i + 1, n):
-            if 0 < z[p] < least[i]:
-                least[i], where[i] = z[p], p
-            if 0 < z[p] < least[j]:
-                least[j], where[j] = z[p], p
+            visit(i, j, p)
             p += 1
-    return where
+    for p in range(ends.shape[1]):
+        visit(ends[0, p], ends[1, p], p)
+    return where, least
 
 
 @entry
-def edge_ends(w: ndarray, n: int) -> tuple[ndarray, ndarray]:
+def edge_ends(w: ndarray, ends: ndarray, n: int) -> tuple[ndarray, ndarray]:
     """The two ends of each pair of positive weight."""
-    pairs, size = working_set.edges(w, n)
+    pairs, size = working_set.edges(w, ends, n)
     return pairs.row[:size], pairs.col[:size]
 
 
 @entry
-def minimise(z: ndarray, n: int, max_steps: int) -> tuple[ndarray, bool]:
+def minimise(z: ndarray, ends: ndarray, n: int, max_steps: int) -> tuple[ndarray, bool]:
     """Return w and whether it converged. A node with no finite distance gets no edges."""
-    least = _least(z, n)
+    least = nearest_pairs(z, ends, n, -1.0)[1]
     live = least < np.inf
     mu = np.where(live, (least + np.hypot(least, 2.0)) / 2, 1.0)
     w, step, stage = np.zeros(len(z)), np.zeros(n), FIRST_DAMPING
@@ -53,7 +59,7 @@ def minimise(z: ndarray, n: int, max_steps: int) -> tuple[ndarray, bool]:
     allowed = MAX_BIAS
     for _ in range(max_steps):
         # u is w before it is cut off at 0. An edge carries it along, as μᵢ + μⱼ - 2z may cancel.
-        pairs, size = working_set.select(w, shifted, mu + np.maximum(step, 0))
+        pairs, size = working_set.select(w, shifted, ends, mu + np.maximum(step, 0))
         row, col, u, gain = pairs.row[:size], pairs.col[:size], pairs.w[:size], np.empty(size)
         for e in range(size):
             gain[e] = 0.5 / max(damping[row[e]] + damping[col[e]], 1.0)
@@ -62,13 +68,13 @@ def minimise(z: ndarray, n: int, max_steps: int) -> tuple[ndarray, bool]:
 
         gradient, edges, bias = np.where(live, -1 / mu, 0), 0, 0.0
         for e in range(size):
-            i, j, p = row[e], col[e], position(n, row[e], col[e])
+            i, j, p = row[e], col[e], pairs.at[e]
             w[p] = max(u[e], 0)
             gradient[i] += w[p]
             gradient[j] += w[p]
             pull = (0.5 / gain[e] - 1) * w[p] - (z[p] - shifted[p])  # σ (w - w₀)
             bias = max(bias, abs(pull) / (mu[i] + mu[j]))
-            row[edges], col[edges], gain[edges] = i, j, gain[e]
+            row[edges], col[edges], pairs.at[edges], gain[edges] = i, j, p, gain[e]
             edges += w[p] > 0
         row, col, residual = row[:edges], col[:edges], _largest(gradient * mu)
 
@@ -77,7 +83,7 @@ def minimise(z: ndarray, n: int, max_steps: int) -> tuple[ndarray, bool]:
             stage = max(stage / DAMPING_FALL, LEAST_DAMPING)
             shifted, damping, step = z.copy(), stage * mu * mu, np.zeros(n)
             for e in range(edges):
-                p = position(n, row[e], col[e])
+                p = pairs.at[e]
                 shifted[p] -= max(damping[row[e]] + damping[col[e]] - 1, 0) * w[p]
                 w[p] = 0
         elif residual > TOLERANCE:
@@ -154,18 +160,6 @@ def _search_line(
         u[e] += t * gain[e] * (step[row[e]] + step[col[e]])
     for i in range(len(mu)):
         mu[i] += t * step[i]
-
-
-@kernel
-def _least(z: ndarray, n: int) -> ndarray:
-    least, p = np.full(n, np.inf), 0
-    for i in range(n - 1):
-        own = least[i]
-        for j in range(i + 1, n):
-            own, least[j] = min(own, z[p]), min(least[j], z[p])
-            p += 1
-        least[i] = own
-    return least
 
 
 @kernel

@@ -1,7 +1,8 @@
 """Self-tuned steps on a working set of pairs, with the result of iterating on all of them.
 
 A pair at w = 0 stays there unless the pulls y of its ends pass 2z. So the set is picked with bounds
-a little above y, and widened before any iteration in which a y has outgrown its bound.
+a little above y, and widened before any iteration in which a y has outgrown its bound. It is picked
+from a shortlist, made in the same way with higher limits, so that other pairs are rarely visited.
 
 Values that the pairs read or write together are interleaved: `terms` holds each node's y and its
 share of 1 / τ₁, and `sums` its Sw and its number of edges.
@@ -17,48 +18,82 @@ from torchgl._fused.working_set import WorkingSet
 from torchgl._settings import K_DECAY, MAX_RHO_SCALE, RHO_SCALE, RHO_SHARE, Settings
 from torchgl._state import State
 
-MARGIN = 0.1  # of a bound over its y, in units of θ / √k
-RESCAN = 8  # a new pass is cheaper than widening the set for more than 1 / RESCAN of the nodes
+MARGIN, LIMIT_MARGIN = 0.1, 0.4  # of a bound and of a limit over their y, in units of θ / √k
+SURGE, MAX_SURGE = 5.0, 0.1  # the growth of a y in a step that a limit allows for, in units of γy
+RESCAN = 32  # a new pass is cheaper than widening the shortlist for over 1 / RESCAN of the nodes
 BATCH = 1024  # pairs at a time, to stay in the first-level cache
 STRIDE = 7
 
 
 @kernel
-def solve(s: State[ndarray], cfg: Settings, z: ndarray) -> tuple[WorkingSet, int]:
-    """Run the iterations of one sample on `z`. Return a set with all the edges, and its size."""
-    real, n = s.z.dtype.type, cfg.num_nodes
-    w, k = s.w, s.k
-    rho, tau2, bound = np.empty(n, z.dtype), np.empty(n, z.dtype), np.empty(n, z.dtype)
+def foresee(s: State[ndarray], cfg: Settings, steps: int) -> ndarray:
+    """Limits that will likely hold after these steps; or none, if z may change too much."""
+    surge = SURGE * steps * max(cfg.forgetting, 1 / s.steps[()])
+    limit = np.empty(cfg.num_nodes if surge < MAX_SURGE else 0, s.z.dtype)
+    real, margin = s.z.dtype.type, LIMIT_MARGIN * np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
+    for i in range(len(limit)):
+        limit[i] = -s.lam[i] * real(1 + surge) + real(margin) / np.sqrt(s.k[i])
+    return limit
+
+
+@kernel
+def solve(
+    s: State[ndarray],
+    cfg: Settings,
+    ends: ndarray,
+    z: ndarray,
+    limit: ndarray,
+    short: WorkingSet,
+    count: int,
+) -> tuple[WorkingSet, int]:
+    """Run the iterations of one step on `z`. Return a set with all the edges, and its size.
+
+    `short` has the `count` members under `limit`, unless that is empty.
+    """
+    real, n, w, k = z.dtype.type, cfg.num_nodes, s.w, s.k
+    rho, tau2, wider = np.empty(n, z.dtype), np.empty(n, z.dtype), np.empty(n, z.dtype)
     terms, sums = np.empty(2 * n, z.dtype), np.empty(2 * n, z.dtype)
+    bound, raised = np.full(n, -np.inf, z.dtype), np.empty(n, np.bool_)
     batch = np.empty(2 * BATCH, z.dtype)
     theta = np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
-    margin = real(MARGIN * theta if cfg.iterations > 1 else 0)
     size = len(w[:0])  # a literal 0 would make numba compile each callee twice
     pairs = working_set.allocate(z, size)
 
     for iteration in range(cfg.iterations):
         _step_sizes(s, theta, rho, tau2, terms)
-        outgrown = 0
+        outgrown = beyond = 0
         for i in range(n):
-            outgrown += terms[2 * i] > bound[i]
-        if iteration == 0 or outgrown > max(n // RESCAN, 1):
-            working_set.write_back(w, n, pairs, size)
+            y, margin = terms[2 * i], real(MARGIN * theta) / np.sqrt(k[i])
+            raised[i] = y > bound[i]
+            outgrown += raised[i]
+            bound[i] = (y + (margin + margin if iteration else margin)) if raised[i] else bound[i]
+        for i in range(len(limit)):
+            beyond += terms[2 * i] > limit[i]
+        if not len(limit) or beyond > max(n // RESCAN, 1):
+            working_set.write_back(w, pairs, size)
+            limit = np.empty(n, z.dtype)
             for i in range(n):
-                bound[i] = terms[2 * i] + margin * real(1 + iteration) / np.sqrt(k[i])
-            pairs, size = working_set.select(w, z, bound)
-        elif outgrown:
+                limit[i] = terms[2 * i] + real(LIMIT_MARGIN * theta * (1 + iteration)) / np.sqrt(
+                    k[i]
+                )
+            short, count = working_set.select(w, z, ends, limit)
+            size = 0
+        elif beyond:
             for i in range(n):
-                y = terms[2 * i]
-                if y > bound[i]:
-                    wider = y + real(2) * (y - bound[i]) + margin / np.sqrt(k[i])
-                    pairs, size = working_set.widen(w, z, bound, i, wider, pairs, size)
+                y, wider[i] = terms[2 * i], limit[i]
+                if y > limit[i]:
+                    wider[i], raised[i] = y + real(2 * LIMIT_MARGIN * theta) / np.sqrt(k[i]), True
+            short, count = working_set.widen(w, z, ends, limit, wider, short, count)
+        if outgrown or beyond or not size:
+            pairs = working_set.with_room(pairs, size, count - size + 1)
+            size = working_set.promote(short, count, bound, raised, pairs, size)
         _update_pairs(pairs, size, terms, s.beta[()] + s.beta[()], sums, batch)
         for i in range(n):
             s.degrees[i] = sums[2 * i]
             k[i] = max(sums[2 * i + 1] + real(1), real(K_DECAY) * k[i])
         nodes.update(s, rho, tau2)
 
-    working_set.write_back(w, n, pairs, size)
+    working_set.write_back(w, pairs, size)
     return pairs, size
 
 

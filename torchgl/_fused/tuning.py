@@ -75,7 +75,7 @@ def _choose_theta(
     if num_known:
         theta = old_theta * _median(growth, num_known, spare) * _correction(s, cfg, were_live)
     else:
-        power = min(math.log(farthest / typical) / math.log(n), 2.0)
+        power = min(math.log(farthest / typical) / math.log(max(1 + 2 * len(s.z) / n, 2)), 2.0)
         theta = typical * degree**power * math.sqrt(degree * power / (1 + power))
     return min(max(theta, MIN_THETA * typical), math.sqrt(n - 1) * farthest), typical
 

@@ -1,78 +1,179 @@
-"""The few pairs that can be edges, picked from the triangle.
+"""The few pairs that can be edges, picked from the triangle or from a list.
 
-Each node has a bound, and the set holds the edges and the pairs whose two bounds pass 2z.
+Each node has a bound, and a set holds the edges and the pairs whose two bounds pass 2z. A list is
+`ends`, [2, P], with a column for each entry of z. For the triangle of all pairs it is empty.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from torchgl._fused import marks
-from torchgl._fused.jit import kernel, loop
+from torchgl._fused.jit import inline, kernel, loop
 from torchgl._fused.marks import Marks, position
 from torchgl._fused.simd import LANES, bits, load
 
 
 class WorkingSet(NamedTuple):
-    """Pairs with row < col, and copies of their w and z. Its size is kept beside it."""
+    """Pairs with row < col, where they are in w and z, and copies of both. The size is apart."""
 
     row: ndarray
     col: ndarray
+    at: ndarray
     w: ndarray
     z: ndarray
+
+
+@inline
+def is_listed(ends: ndarray, z: ndarray) -> bool:
+    """Whether the pairs are those of a list."""
+    return bool(ends.shape[1] == len(z))
 
 
 @kernel
 def allocate(like: ndarray, room: int) -> WorkingSet:
     """A set with room for this many pairs."""
     row, col = np.empty(room, np.uint32), np.empty(room, np.uint32)
-    return WorkingSet(row, col, np.empty(room, like.dtype), np.empty(room, like.dtype))
+    w, z = np.empty(room, like.dtype), np.empty(room, like.dtype)
+    return WorkingSet(row, col, np.empty(room, np.uint64), w, z)
 
 
 @kernel
-def select(w: ndarray, z: ndarray, bound: ndarray) -> tuple[WorkingSet, int]:
+def with_room(pairs: WorkingSet, size: int, more: int) -> WorkingSet:
+    """This set, or a larger copy if it has no room for `more` pairs."""
+    if size + more <= len(pairs.w):
+        return pairs
+    larger = allocate(pairs.z, 2 * size + more)
+    for e in range(size):
+        copy(pairs, e, larger, e)
+    return larger
+
+
+@inline
+def put(pairs: WorkingSet, e: int, row: Any, col: Any, at: Any, w: float, z: float) -> None:
+    """Set entry e."""
+    k = np.uint64(e)
+    pairs.row[k], pairs.col[k], pairs.at[k], pairs.w[k], pairs.z[k] = row, col, at, w, z
+
+
+@inline
+def copy(source: WorkingSet, e: int, target: WorkingSet, k: int) -> None:
+    """Copy entry e to entry k."""
+    put(target, k, source.row[e], source.col[e], source.at[e], source.w[e], source.z[e])
+
+
+@kernel
+def select(w: ndarray, z: ndarray, ends: ndarray, bound: ndarray) -> tuple[WorkingSet, int]:
     """Make the set, in order, in one pass over w and z."""
-    members = marks.allocate(len(bound))
-    size = marks.screen(w, z, bound, members)
-    pairs = allocate(z, size + 2 * len(bound))
-    _gather(w, z, len(bound), members, pairs, size)
+    n, size = len(bound), len(w[:0])  # a literal 0 would make numba compile each callee twice
+    if is_listed(ends, z):
+        pairs = allocate(z, len(z) + 1)
+        for p in range(len(z)):
+            i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
+            put(pairs, size, i, j, p, w[p], z[p])
+            size += (w[p] > 0) | (bound[i] + bound[j] > z[p] + z[p])
+        return pairs, size
+    pairs, members, first = allocate(z, 16 * n), marks.allocate(marks.STRIPE + n, n), size
+    while first < n - 1:
+        last = marks.stripe_end(n, first, n - 1)
+        pairs, size = take_rows(w, z, bound, first, last, members, pairs, size)
+        first = last
     return pairs, size
 
 
 @kernel
-def edges(w: ndarray, n: int) -> tuple[WorkingSet, int]:
+def take_rows(
+    w: ndarray,
+    z: ndarray,
+    bound: ndarray,
+    first: int,
+    last: int,
+    members: Marks,
+    pairs: WorkingSet,
+    size: int,
+) -> tuple[WorkingSet, int]:
+    """Append the members in these rows of the triangle."""
+    found = marks.screen(w, z, bound, first, last, members)
+    pairs = with_room(pairs, size, found)
+    _gather(w, z, len(bound), members, pairs, size, size + found)
+    return pairs, size + found
+
+
+@kernel
+def edges(w: ndarray, ends: ndarray, n: int) -> tuple[WorkingSet, int]:
     """The pairs of positive weight alone. No distance passes these bounds, so w stands in for z."""
-    return select(w, w, np.full(n, -np.inf, w.dtype))
+    return select(w, w, ends, np.full(n, -np.inf, w.dtype))
 
 
 @kernel
 def widen(
-    w: ndarray, z: ndarray, bound: ndarray, i: int, wider: float, pairs: WorkingSet, size: int
+    w: ndarray,
+    z: ndarray,
+    ends: ndarray,
+    bound: ndarray,
+    wider: ndarray,
+    pairs: WorkingSet,
+    size: int,
 ) -> tuple[WorkingSet, int]:
-    """Raise node i's bound, and append the pairs that this lets in."""
-    if size + len(bound) > len(pairs.w):
-        old, pairs = pairs, allocate(z, 2 * size + len(bound))
-        for e in range(size):
-            pairs.row[e], pairs.col[e] = old.row[e], old.col[e]
-            pairs.w[e], pairs.z[e] = old.w[e], old.z[e]
-    return pairs, _append(w, z, bound, i, wider, pairs, size)
+    """Raise a few of the bounds to `wider`, and append the pairs that this lets in."""
+    if is_listed(ends, z):
+        raised, pairs = wider > bound, with_room(pairs, size, len(z) - size)
+        for p in range(len(z)):
+            i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
+            if (
+                (raised[i] | raised[j])
+                and wider[i] + wider[j] > z[p] + z[p] >= bound[i] + bound[j]
+                and w[p] == 0
+            ):
+                put(pairs, size, i, j, p, w[p], z[p])
+                size += 1
+    for node in range(len(bound)):
+        if wider[node] > bound[node]:
+            if not is_listed(ends, z):
+                pairs = with_room(pairs, size, len(bound))
+                size = _append(w, z, bound, node, wider[node], pairs, size)
+            bound[node] = wider[node]
+    return pairs, size
 
 
 @loop
-def write_back(w: ndarray, n: int, pairs: WorkingSet, size: int) -> None:
+def promote(
+    short: WorkingSet, count: int, bound: ndarray, raised: ndarray, pairs: WorkingSet, size: int
+) -> int:
+    """Move from a wider set to this one the members at the nodes whose bounds were `raised`."""
+    inf = short.z.dtype.type(np.inf)
+    if not size:  # a large share passes, so branches would be slow
+        for e in range(count):
+            z = short.z[e]
+            passes = (short.w[e] > 0) | (bound[short.row[e]] + bound[short.col[e]] > z + z)
+            copy(short, e, pairs, size)
+            short.z[e], size = inf if passes else z, size + passes
+        return size
+    for e in range(count):
+        i, j = short.row[e], short.col[e]
+        if (raised[i] | raised[j]) and bound[i] + bound[j] > short.z[e] + short.z[e]:
+            copy(short, e, pairs, size)
+            short.z[e], size = inf, size + 1
+    return size
+
+
+@loop
+def write_back(w: ndarray, pairs: WorkingSet, size: int) -> None:
     """Store the set's weights."""
     for e in range(size):
-        w[position(n, pairs.row[e], pairs.col[e])] = pairs.w[e]
+        w[pairs.at[e]] = pairs.w[e]
 
 
 @loop
-def _gather(w: ndarray, z: ndarray, n: int, members: Marks, pairs: WorkingSet, size: int) -> None:
+def _gather(
+    w: ndarray, z: ndarray, n: int, members: Marks, pairs: WorkingSet, start: int, stop: int
+) -> None:
     at = 0
-    for e in range(size):
+    for e in range(start, stop):
         row, col, at = marks.pop(members, at)
         p = position(n, row, col)
-        pairs.row[e], pairs.col[e], pairs.w[e], pairs.z[e] = row, col, w[p], z[p]
+        put(pairs, e, row, col, p, w[p], z[p])
 
 
 @loop
@@ -83,8 +184,7 @@ def _append(
 
     def admit(j: int, p: np.uint64, size: int) -> int:
         if wider + bound[j] > z[p] + z[p] >= narrower + bound[j] and w[p] == 0:
-            pairs.row[size], pairs.col[size] = min(i, j), max(i, j)
-            pairs.w[size], pairs.z[size] = 0, z[p]
+            put(pairs, size, min(i, j), max(i, j), p, w[p], z[p])
             size += 1
         return size
 
@@ -97,5 +197,4 @@ def _append(
         if bits(load(bound, j, n - j) + wider > distances + distances):
             for lane in range(min(LANES, n - j)):
                 size = admit(j + lane, np.uint64(p + j - i + lane), size)
-    bound[i] = wider
     return size

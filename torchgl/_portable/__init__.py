@@ -9,22 +9,18 @@ from torch import Tensor
 
 from torchgl._graphs import Graph
 from torchgl._portable import admm, distances, faults, gradient, tuning
-from torchgl._portable.pairs import AllPairs
+from torchgl._portable.pairs import Pairs, make_pairs
 from torchgl._settings import DPG, DUPLICATE, PG, Settings
 from torchgl._state import State
 
-__all__ = ["AllPairs", "Portable"]
+__all__ = ["Pairs", "Portable", "make_pairs"]
 
 
 class Portable:
     """Runs the recursion on a layer's state."""
 
-    def __init__(self, state: State[Tensor], cfg: Settings, pairs: AllPairs) -> None:
+    def __init__(self, state: State[Tensor], cfg: Settings, pairs: Pairs) -> None:
         self.state, self.cfg, self.pairs = state, cfg, pairs
-
-    def on(self, state: State[Tensor]) -> "Portable":
-        """This back end, on another state."""
-        return type(self)(state, self.cfg, self.pairs)
 
     def exceeds(self, xs: Tensor, limit: float) -> bool:
         """Whether any reading is larger than `limit` in magnitude."""
@@ -83,5 +79,5 @@ class Portable:
     def dense_graph(self) -> Graph:
         """Every pair, zeros included."""
         w = self.state.w.flatten()
-        edge_index, pair = self.pairs.every_edge(len(w))
+        edge_index, pair = self.pairs.every_edge(len(w), self.cfg.renews)
         return edge_index.clone(), w[pair]

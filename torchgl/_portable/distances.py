@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchgl._portable.pairs import Pairs
 from torchgl._settings import MIN_READS, Settings
-from torchgl._state import MAX_COUNT, State, largest_distance, least_distance
+from torchgl._state import MAX_COUNT, State, largest_distance, largest_reading, least_distance
 
 
 def standardize(s: State[Tensor], cfg: Settings, x: Tensor, read: Tensor) -> tuple[Tensor, Tensor]:
@@ -27,9 +27,27 @@ def has_scale(s: State[Tensor]) -> Tensor:
     return (s.var > 0).any(-1) & (s.reads >= MIN_READS)
 
 
+def as_taken(s: State[Tensor], cfg: Settings, x: Tensor) -> tuple[Tensor, Tensor]:
+    """The latest sample, `x`, as it went into z, with its gradient; and the nodes used."""
+    x = x.to(s.z.dtype)
+    read = (x.abs() <= largest_reading(x.dtype, x.shape[-1])).all(-1)
+    x = torch.where(read[..., None], x, 0)
+    if cfg.robust:
+        passed = s.limits[..., -1, :]
+        read = passed.isfinite().all(-1)
+        x = torch.where(x == passed, x, passed.nan_to_num(posinf=0))
+    if cfg.standardize:  # the sample also moved its own mean and variance
+        read, scale = read & has_scale(s), torch.where(s.var > 0, s.var.rsqrt(), 0)
+        gamma = weight(s.reads, cfg, x.dtype)[..., None]
+        value = torch.where(read[..., None], (x.detach() - s.mean) * scale, 0)
+        slope = torch.where(read[..., None], (1 - gamma - gamma * value**2) * scale, 0)
+        x = value + slope * (x - x.detach())
+    return x, read
+
+
 def observe(s: State[Tensor], cfg: Settings, pairs: Pairs, x: Tensor, read: Tensor) -> None:
     """z ← (1 - γ) z + γ ‖xᵢ - xⱼ‖², for the pairs with both ends read."""
-    both, complete = torch.logical_and(*pairs.ends(read)), read.all(0)
+    both, complete = torch.logical_and(*pairs.ends(read)), read.all(0) & (not cfg.renews)
     s.steps.add_(1)
     s.complete.add_(complete)
     if cfg.debias:

@@ -47,17 +47,16 @@ class Pairs:
         order = (edge_index[0] * self.num_nodes + edge_index[1] % self.num_nodes).argsort()
         return edge_index[:, order], chosen.repeat(2)[order]
 
-    def every_edge(self, size: int) -> tuple[Tensor, Tensor]:
-        """`directed` for the `size` pairs of all the streams. They are sorted only once."""
-        if self._every_edge is None:
+    def every_edge(self, size: int, changing: bool) -> tuple[Tensor, Tensor]:
+        """`directed` for the `size` pairs of all the streams. Unless `changing`, they sort once."""
+        if self._every_edge is None or changing:
             with torch.inference_mode(False):  # autograd could not save an inference tensor
                 self._every_edge = self.directed(torch.arange(size, device=self.row.device))
         return self._every_edge
 
 
-class AllPairs(Pairs):
-    """Every pair, in the order of `torch.triu_indices`."""
-
-    def __init__(self, num_nodes: int, device: torch.device) -> None:
-        row, col = torch.triu_indices(num_nodes, num_nodes, 1, device=device)
-        super().__init__(row, col, num_nodes)
+def make_pairs(num_nodes: int, candidates: Tensor | None, device: torch.device) -> Pairs:
+    """Those of a tidy list, or else every pair, in the order of `torch.triu_indices`."""
+    if candidates is None:
+        candidates = torch.triu_indices(num_nodes, num_nodes, 1, device=device)
+    return Pairs(candidates[0].to(device), candidates[1].to(device), num_nodes)

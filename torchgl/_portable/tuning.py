@@ -82,7 +82,8 @@ def _choose_theta(
     farthest = s.z.nan_to_num(posinf=0).amax(0)
 
     # At first, suppose that the distance to the j-th neighbour grows as a power of j.
-    power = ((farthest / typical).log() / math.log(cfg.num_nodes)).clamp(max=2)
+    ranks = max(1 + 2 * len(s.z) / cfg.num_nodes, 2)  # N, with all pairs
+    power = ((farthest / typical).log() / math.log(ranks)).clamp(max=2)
     first = typical * cfg.avg_degree**power * (cfg.avg_degree * power / (1 + power)).sqrt()
 
     # Then follow the scale of the distances, and correct by the degree that was reached.

@@ -1,0 +1,128 @@
+"""The default layer on all pairs, against plain PyTorch and against the speed of memory.
+
+The rivals take turns on the same samples. Times are means, and ratios are of sums over the rounds.
+"""
+
+import argparse
+import copy
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from speed import FORGETTING, WARM_UP, PlainStep, signals
+from torch import Tensor
+
+from torchgl import OPADMM
+
+ROUNDS, BLOCK = 5, 256
+PROCESS = """
+import resource, time, torch, torchgl
+xs = torch.randn(100, {nodes})
+start = time.perf_counter()
+torchgl.OPADMM({first})(xs[0, :{first}])
+seconds, before = time.perf_counter() - start, int(open("/proc/self/statm").read().split()[1])
+layer = torchgl.OPADMM({nodes})
+layer.update(xs[:80])
+for x in xs[80:]:
+    layer(x)
+peak = next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1]
+print(seconds, (1024 * int(peak) - before * resource.getpagesize()) / (2 * layer.w.nbytes))
+"""
+
+
+class OnlineKNN:
+    """A correlation kNN graph renewed at each step, as one would write it in PyTorch."""
+
+    def __init__(self, xs: Tensor, k: int = 8) -> None:
+        self.mean, self.covariance, self.k = xs.mean(0), xs.T.cov(), k
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        delta = x - self.mean
+        self.mean.add_(delta, alpha=FORGETTING)
+        self.covariance.addr_(delta, delta, beta=1 - FORGETTING, alpha=FORGETTING)
+        scale = self.covariance.diagonal().rsqrt()
+        weights, nearest = (self.covariance * scale).fill_diagonal_(-torch.inf).topk(self.k)
+        rows = torch.arange(len(x), device=x.device).repeat_interleave(self.k)
+        return torch.stack([nearest.flatten(), rows]), (weights * scale[:, None]).flatten()
+
+
+def seconds(call: Callable[[Tensor], Any], xs: Tensor) -> list[float]:
+    times = []
+    for x in xs.unbind():
+        start = time.perf_counter()
+        call(x)
+        if xs.is_cuda:
+            torch.cuda.synchronize()
+        times.append(time.perf_counter() - start)
+    return times
+
+
+def measure(kind: str, n: int, device: str) -> str:
+    xs = signals(kind, WARM_UP + ROUNDS * BLOCK, n).to(device)
+    layer = OPADMM(n, device=device)
+    layer.update(xs[:WARM_UP])
+    blocks, w, z = copy.deepcopy(layer), layer.w.clone(), layer.z.clone()
+    rivals: dict[str, tuple[Callable[[Tensor], Any], int]] = {
+        "plain": (PlainStep(layer, 0.1), max(3, min(BLOCK, 3 * 10**7 // n**2))),
+        "kNN": (OnlineKNN(xs[:WARM_UP]), max(5, min(BLOCK, 10**8 // n**2))),
+        "pass": (lambda _: (w.add_(1), z.add_(1)), 64),
+        "step": (layer, BLOCK),
+    }
+    times: dict[str, list[float]] = {name: [] for name in [*rivals, "update"]}
+    for block in torch.split(xs[WARM_UP:], BLOCK):
+        for name, (call, count) in rivals.items():
+            times[name] += seconds(call, block[:count])
+        times["update"].append(seconds(blocks.update, block[None])[0] / BLOCK)
+
+    ms = {name: 1e3 * np.mean(values) for name, values in times.items()}
+    cells = [
+        f"{n:,}",
+        kind,
+        f"{ms['step']:.2g} ms",
+        f"{1e3 * np.quantile(times['step'], 0.99):.2g} ms",
+    ]
+    cells += [
+        f"{ms[a] / ms[b]:.1f}×"
+        for a, b in [("plain", "step"), ("kNN", "step"), ("plain", "update")]
+    ]
+    cells += [f"{ms[name] / ms['pass']:.2f}" for name in ("step", "update")]
+    return f"| {' | '.join(cells)} | {float(blocks.w.dist(layer.w) / layer.w.norm()):.1g} |"
+
+
+def in_a_process(first: int, nodes: int, cache: str) -> list[float]:
+    """The seconds of a first call, and then a layer's peak memory over its w and z. For Linux."""
+    command = [sys.executable, "-c", PROCESS.format(first=first, nodes=nodes)]
+    output = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
+    return [float(word) for word in output.split()]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--nodes", type=int, nargs="+", default=[100, 1000, 6000])
+    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    args = parser.parse_args()
+    torch.manual_seed(0)
+    head = "nodes | signal | step | 99th percentile | against plain | against kNN"
+    print(f"| {head} | `update` against plain | step, in passes | `update`, in passes | gap |")
+    print("| --- " * 10 + "|")
+    for n in args.nodes:
+        for kind in ["smooth", "noise"]:
+            print(measure(kind, n, args.device), flush=True)
+
+    with tempfile.TemporaryDirectory() as cache:
+        cold, cached = (in_a_process(100, 100, cache)[0] for _ in range(2))
+        print(f"\nFirst call: {cold:.0f} s cold, {cached:.1f} s cached", flush=True)
+        in_a_process(2100, 2100, cache)
+        print(
+            f"Peak memory at 10,000 nodes: {in_a_process(2100, 10_000, cache)[1]:.2f} times w and z"
+        )
+
+
+if __name__ == "__main__":
+    main()
