@@ -4,7 +4,6 @@ The rivals take turns on the same samples. Times are means, and ratios are of su
 """
 
 import argparse
-import copy
 import os
 import subprocess
 import sys
@@ -65,9 +64,10 @@ def seconds(call: Callable[[Tensor], Any], xs: Tensor) -> list[float]:
 
 def measure(kind: str, n: int, device: str) -> str:
     xs = signals(kind, WARM_UP + ROUNDS * BLOCK, n).to(device)
-    layer = OPADMM(n, device=device)
+    layer, blocks = OPADMM(n, device=device), OPADMM(n, device=device)
     layer.update(xs[:WARM_UP])
-    blocks, w, z = copy.deepcopy(layer), layer.w.clone(), layer.z.clone()
+    blocks.load_state_dict(layer.state_dict())
+    w, z = layer.w.clone(), layer.z.clone()
     rivals: dict[str, tuple[Callable[[Tensor], Any], int]] = {
         "plain": (PlainStep(layer, 0.1), max(3, min(BLOCK, 3 * 10**7 // n**2))),
         "kNN": (OnlineKNN(xs[:WARM_UP]), max(5, min(BLOCK, 10**8 // n**2))),

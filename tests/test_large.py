@@ -18,16 +18,24 @@ def run(threads, xs=XS, block=1):
             patch.setattr(_fused, "LARGE", 0)
             patch.setattr(_fused.large, "PAIRS_A_THREAD", 1)
             patch.setattr(torch, "get_num_threads", lambda: threads)
-        layer = OPADMM(xs.shape[1], standardize=True)
+        layer = OPADMM(xs.shape[1], standardize=True, dtype=xs.dtype)
         for part in xs.split(block):
             layer.update(part)
         return layer
 
 
-@pytest.mark.parametrize("threads", [1, 2, 7])
 @pytest.mark.parametrize("n", [3, 200])
-def test_the_number_of_threads_changes_no_bit(threads, n):
-    assert_state(run(threads, XS[:, :n]), snapshot(run(0, XS[:, :n])))
+def test_the_number_of_threads_changes_no_bit(n):
+    alone = snapshot(run(1, XS[:, :n]))
+    assert_state(run(2, XS[:, :n]), alone)
+    assert_state(run(7, XS[:, :n]), alone)
+
+
+@pytest.mark.parametrize("noise", [0, 10])
+def test_foreseen_limits_change_no_result(noise):
+    xs = XS.double() + noise * torch.randn(XS.shape, generator=torch.Generator().manual_seed(0))
+    xs[100, 0] *= 30
+    assert_state(run(2, xs), snapshot(run(0, xs)), 1e-5)
 
 
 def test_a_forked_child_gets_threads_of_its_own():

@@ -47,6 +47,7 @@ def added_in_2(old: Mapping[str, Any]) -> dict[str, Tensor]:
     mean = old["_mean"]
     return {
         "_used": old["_live"] * old["_steps"][..., None],
+        "_active": (old["w"] > 0).sum(-1),
         "_last": torch.zeros_like(old["v"]),
         "_repeats": torch.zeros_like(old["_reads"]),
         "_limits": mean.new_zeros(*mean.shape[:-1], 5, mean.shape[-1]),

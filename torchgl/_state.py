@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from typing import Any, Generic, NamedTuple, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -38,6 +39,7 @@ class State(NamedTuple, Generic[Array]):
     mean: Array  # [N, F]
     var: Array  # [N, F]
     used: Array  # [N] readings that went into z, if anything is tuned
+    active: Array  # [] positive weights, by which a sweep knows that it has them all
     last: Array  # [N] the latest reading, summed over the features
     repeats: Array  # [N] readings in a row that equalled the one before, or a neighbour's
     limits: Array  # [N, 5, F] robust's count, last reading, centre, spread, and what it let pass
@@ -59,8 +61,8 @@ def allocate(
 
     n, p = cfg.num_nodes, cfg.candidates or cfg.num_nodes * (cfg.num_nodes - 1) // 2
     return State(
-        w=empty(p),
-        z=empty(p),
+        w=_on_huge_pages(empty(p)),
+        z=_on_huge_pages(empty(p)),
         v=empty(n),
         lam=empty(n),
         alpha=empty(),
@@ -79,10 +81,17 @@ def allocate(
         mean=empty(n, 1),
         var=empty(n, 1),
         used=empty(n, dtype=torch.int64),
+        active=empty(dtype=torch.int64),
         last=empty(n),
         repeats=empty(n, dtype=torch.int64),
         limits=empty(n, 5, 1),
     )
+
+
+def _on_huge_pages(empty: Tensor) -> Tensor:
+    """NumPy asks Linux for huge pages, with which the columns of the triangle are quick to walk."""
+    large = type(empty) is Tensor and empty.is_cpu and empty.numel() > 2**20
+    return torch.from_numpy(np.empty_like(empty.numpy())) if large else empty
 
 
 def stream_axis(cfg: Settings) -> tuple[int, ...]:

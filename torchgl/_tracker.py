@@ -57,6 +57,8 @@ class Tracker(Stateful):
         `cost` is a positive factor on each pair's distance, in the order of `z`. Gradients reach
         it and `x`. In eval mode the state is left alone, unless `track_in_eval` is set.
         """
+        if cost is None and (graph := self._plain_step(x)):
+            return graph
         return self._scan(x, cost, block=False)[0]
 
     def scan(self, xs: Array, cost: Array | None = None) -> list[Graph]:
@@ -97,6 +99,18 @@ class Tracker(Stateful):
             + ", robust=True" * cfg.robust
             + ", pool_ranks=True" * self._pool_ranks
         )
+
+    def _plain_step(self, x: Array) -> Graph | None:
+        """The common step, or None for any other. The general way is slow beside a small step."""
+        cfg, fused = self._cfg, None if torch.compiler.is_compiling() else self._fused
+        if not (fused and self._sparse and self._fuse and (self.training or self.track_in_eval)):
+            return None
+        if cfg.num_streams or cfg.renews or self._pool_ranks or type(x) is not Tensor:
+            return None
+        if x.requires_grad or not x.is_cpu or x.dtype != fused.state.z.dtype:
+            return None
+        self._refresh()
+        return fused.plain_step(x.numpy()) if self._fused else None
 
     def _scan(self, x: Array, factor: Array | None, block: bool) -> list[Graph]:
         if self._cfg.renews and torch.compiler.is_compiling():

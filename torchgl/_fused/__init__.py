@@ -8,9 +8,10 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchgl._fused import large, step
+from torchgl._fused.jit import direct
 from torchgl._graphs import Graph, join
 from torchgl._settings import Settings
-from torchgl._state import State, largest_distance, least_distance, streams
+from torchgl._state import PUBLIC, State, largest_distance, largest_reading, least_distance, streams
 
 TRIANGLE = np.empty((2, 0), np.int64)  # in place of a list of pairs
 LARGE = 2 * large.PAIRS_A_THREAD
@@ -25,11 +26,13 @@ class Fused:
         self.streams: list[State[ndarray]] = [
             State._make(map(Tensor.numpy, s)) for s in streams(state)
         ]
-        self.advance = step.advance_fixed if cfg.rho else step.advance_tuned
+        self.advance = direct(step.advance_fixed if cfg.rho else step.advance_tuned, state.z.dtype)
         if not cfg.rho and candidates is None and state.z.shape[-1] >= LARGE:
             self.advance = large.advance
+        self.public = state[: len(PUBLIC)]
         self.range = least_distance(state.z.dtype), largest_distance(state.z.dtype)
-        self.no_cost = np.empty((len(self.streams), 0), self.streams[0].z.dtype)
+        self.usual_bounds = largest_reading(state.z.dtype, state.mean.shape[-1]), *self.range
+        self.no_cost = [s.z[:0] for s in self.streams]
 
     def exceeds(self, xs: Tensor, limit: float) -> bool:
         """Whether any reading is larger than `limit` in magnitude."""
@@ -38,6 +41,20 @@ class Fused:
     def step(self, xs: Tensor, limit: float, cost: Tensor | None) -> Graph:
         """`update`, then `graph`, without another pass over the pairs."""
         return self._join(self._run(xs, limit, cost, emit=True))
+
+    def plain_step(self, x: ndarray) -> Graph | None:
+        """`step` on one sample with no cost; or None, unless it has the usual shape and range."""
+        s, cfg, shape = self.streams[0], self.cfg, x.shape
+        if shape != s.mean.shape and (shape != s.v.shape or s.mean.shape[1] > 1):
+            return None
+        xs = np.ascontiguousarray(x).reshape(1, *s.mean.shape)
+        if step.exceeds(xs, self.usual_bounds[0]):
+            return None
+        torch.autograd.graph.increment_version(self.public)
+        index, weight = self.advance(
+            s, cfg, self.ends, xs, self.no_cost[0], self.usual_bounds, True
+        )
+        return torch.from_numpy(index), torch.from_numpy(weight)
 
     def update(self, xs: Tensor, limit: float, cost: Tensor | None) -> None:
         """Take a step for each of `xs`, [T, (B,) N, F]. Readings beyond `limit` are missing."""
@@ -50,7 +67,7 @@ class Fused:
         )
 
     def _run(self, xs: Tensor, limit: float, cost: Tensor | None, emit: bool) -> list[Any]:
-        torch.autograd.graph.increment_version(self.state)  # autograd cannot see NumPy's writes
+        torch.autograd.graph.increment_version(self.public)  # autograd cannot see NumPy's writes
         cfg, samples, bounds = self.cfg, xs.numpy(), (limit, *self.range)
         costs = self.no_cost if cost is None else cost.numpy().reshape(len(self.streams), -1)
         if not cfg.num_streams:
@@ -61,5 +78,8 @@ class Fused:
         ]
 
     def _join(self, graphs: list[tuple[ndarray, ndarray]]) -> Graph:
-        tensors = [(torch.from_numpy(index), torch.from_numpy(weight)) for index, weight in graphs]
-        return tensors[0] if len(tensors) == 1 else join(tensors, self.cfg.num_nodes)
+        if not self.cfg.num_streams:
+            return torch.from_numpy(graphs[0][0]), torch.from_numpy(graphs[0][1])
+        return join(
+            [(torch.from_numpy(i), torch.from_numpy(w)) for i, w in graphs], self.cfg.num_nodes
+        )

@@ -1,16 +1,38 @@
 """Running distances along the rows of the triangle: no index arrays."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
+from torchgl._fused import marks
 from torchgl._fused.jit import inline, loop
-from torchgl._fused.marks import position
+from torchgl._fused.marks import Marks, position
 from torchgl._fused.samples import Samples
-from torchgl._fused.simd import LANES, first_lanes, least, load, splat, store, where
+from torchgl._fused.simd import (
+    LANES,
+    bits,
+    count_bits,
+    first_lanes,
+    least,
+    load,
+    prefetch,
+    splat,
+    store,
+    where,
+)
 from torchgl._settings import Settings
 from torchgl._state import MAX_COUNT, State
+
+AHEAD = 1024  # pairs that z is fetched early; the processor's own guess leaves the loop waiting
+
+
+class Watch(NamedTuple):
+    """What a sweep is to note as it goes. With an empty `nearest`, nothing."""
+
+    nearest: ndarray  # [N] lowered to each node's least positive distance
+    limit: ndarray  # [N] or empty: pairs whose two limits pass 2z, before or after, are marked
+    members: Marks
 
 
 @loop
@@ -20,23 +42,19 @@ def observe(
     new: Samples,
     t: int,
     floor: float,
-    first: int,
-    last: int,
-    nearest: ndarray,
-) -> float:
-    """Update these rows of z by sample t.
-
-    Unless `nearest` is empty, lower it to their least positive distances, and return the largest.
-    """
-    real, rows, features = s.z.dtype.type, (first, last), new.x.shape[1]
+    rows: tuple[int, int],
+    watch: Watch,
+) -> tuple[float, int]:
+    """Update these rows of z by sample t. Return the largest distance, and the number marked."""
+    real, features = s.z.dtype.type, new.x.shape[1]
     gaps, steps, complete = new.counts[t, 0] < cfg.num_nodes, new.counts[t, 1], new.counts[t, 2]
     forgetting = real(cfg.forgetting)
     gamma = max(real(1) / real(complete), forgetting) if cfg.debias else forgetting
     if gaps or (gamma > forgetting and complete < steps) or complete == 1:
-        return _sweep(s, cfg, new, t, gamma, real(floor), rows, nearest, features, True, gaps)
+        return _sweep(s, cfg, new, t, gamma, real(floor), rows, watch, features, True, gaps)
     if features > 1:
-        return _sweep(s, cfg, new, t, gamma, real(floor), rows, nearest, features, False, False)
-    return _sweep(s, cfg, new, t, gamma, real(floor), rows, nearest, 1, False, False)
+        return _sweep(s, cfg, new, t, gamma, real(floor), rows, watch, features, False, False)
+    return _sweep(s, cfg, new, t, gamma, real(floor), rows, watch, 1, False, False)
 
 
 @inline
@@ -48,17 +66,19 @@ def _sweep(
     gamma: float,
     floor: float,
     rows: tuple[int, int],
-    nearest: ndarray,
+    watch: Watch,
     features: int,
     uneven: bool,
     gaps: bool,
-) -> float:
+) -> tuple[float, int]:
     """Unless `uneven`, every pair is read, was read before, and weighs `gamma`."""
     real, n, x, read = s.z.dtype.type, cfg.num_nodes, new.x[t], new.read[t]
     zero, one, inf = splat(real(0)), splat(real(1)), splat(real(np.inf))
     steps, shared, forgetting = real(new.counts[t, 1]), real(new.counts[t, 2]), real(cfg.forgetting)
+    nearest, limit, members = watch
 
     def blend(own: float, i: int, p: Any, j: int, size: int) -> Any:
+        prefetch(s.z, p + AHEAD)
         difference = load(x, j, size) - own
         sample = difference * difference
         for f in range(1, features):
@@ -75,28 +95,44 @@ def _sweep(
                 if gamma > forgetting:
                     weight = one / where(count < MAX_COUNT, count + shared, steps)
                     weight = where(weight > forgetting, weight, forgetting)
-        z = load(s.z, p, size)
-        old = where(z < inf, z, zero) if uneven else z
-        blended = old + weight * (sample - old)
-        z = where(both > zero, where(blended < floor, zero, blended), z)
+        before = load(s.z, p, size)
+        old = where(before < inf, before, zero) if uneven else before
+        z = old + weight * (sample - old)
+        z = where(both > zero, where(z < floor, zero, z), before)
         store(s.z, p, size, z)
-        return z
+        return z, where(z < before, z, before)
 
-    farthest, p = zero, np.int64(position(n, rows[0], rows[0] + 1))
+    def near(own: float, j: int, size: int, z: Any) -> Any:
+        return bits(load(limit, j, size) + own > z + z)
+
+    farthest, p, kept = zero, np.int64(position(n, rows[0], rows[0] + 1)), 0
     for i in range(rows[0], rows[1]):
         own, row_least, j = x[0, i], inf, i + 1
-        while j + LANES <= n:
-            z = blend(own, i, p, j, LANES)
-            if len(nearest):
+        if not len(nearest):
+            while j + LANES <= n:
+                blend(own, i, p, j, LANES)
+                p, j = p + LANES, j + LANES
+            blend(own, i, p, j, n - j)
+        else:
+            own_limit = limit[i] if len(limit) else real(0)
+            while j + LANES <= n:
+                z, lower = blend(own, i, p, j, LANES)
                 row_least, farthest = _measure(z, uneven, nearest, j, LANES, row_least, farthest)
-            p, j = p + LANES, j + LANES
-        z = blend(own, i, p, j, n - j)
-        if len(nearest):
+                if len(limit):
+                    kept = marks.push(members, kept, i, j, near(own_limit, j, LANES, lower))
+                p, j = p + LANES, j + LANES
+            z, lower = blend(own, i, p, j, n - j)
             z = where(first_lanes(n - j), z, zero)
             row_least, farthest = _measure(z, uneven, nearest, j, n - j, row_least, farthest)
+            if len(limit):
+                word = near(own_limit, j, n - j, lower) & (1 << n - j) - 1
+                kept = marks.push(members, kept, i, j, word)
             nearest[i] = min(nearest[i], least(row_least))
         p += n - j
-    return float(-least(zero - farthest))
+    found = 0
+    for word in members.words[:kept]:
+        found += count_bits(word)
+    return float(-least(zero - farthest)), found
 
 
 @loop

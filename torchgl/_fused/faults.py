@@ -4,7 +4,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchgl._fused.jit import kernel, loop
-from torchgl._fused.working_set import WorkingSet
+from torchgl._fused.working_set import WorkingSet, count_edges
 from torchgl._settings import CLIP, CLIP_FORGETTING, MIN_REPEATS, PROBATION, SHARE, WARM, Settings
 from torchgl._state import State
 
@@ -51,11 +51,12 @@ def find_newcomers(s: State[ndarray], nearest: ndarray, only: ndarray) -> bool:
 def count(
     s: State[ndarray], cfg: Settings, pairs: WorkingSet, size: int, totals: ndarray, tie: float
 ) -> None:
-    """The counts that `avg_degree` needs, after the samples with these `totals`."""
+    """Count the edges, and what `avg_degree` needs, after the samples with these `totals`."""
+    s.active[()] = count_edges(pairs, size)
     if cfg.avg_degree:
         for t in range(len(totals)):
             _count_repeats(s, pairs, size, totals[t])
-        _count_edges(s, cfg, pairs, size, tie)
+        _count_fairly(s, cfg, pairs, size, tie)
 
 
 @kernel
@@ -71,7 +72,7 @@ def _count_repeats(s: State[ndarray], pairs: WorkingSet, size: int, total: ndarr
 
 
 @loop
-def _count_edges(
+def _count_fairly(
     s: State[ndarray], cfg: Settings, pairs: WorkingSet, size: int, tie: float
 ) -> None:
     """Count the edges as if stuck nodes had as many as the rest, and none between duplicates."""

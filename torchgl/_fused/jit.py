@@ -1,4 +1,4 @@
-"""How kernels are compiled and cached.
+"""How kernels are compiled, cached and called.
 
 Each is serial: numba's thread pools change torch's thread count and kill forked workers. They
 use no fast-math, since infinity and NaN both carry meaning here.
@@ -6,6 +6,7 @@ use no fast-math, since infinity and NaN both carry meaning here.
 
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -45,3 +46,19 @@ def inline(function: Function) -> Function:
     """A `loop` that is copied into each caller, where its constant arguments fold away."""
     options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True, **_OPTIONS}
     return cast(Function, numba.njit(**options)(function))
+
+
+@cache
+def direct(function: Function, dtype: Any) -> Function:
+    """An `entry` for callers whose argument types depend on `dtype` alone.
+
+    It finds them once. numba would do so at each call, which takes longer than a small step.
+    """
+    compiled: list[Any] = []
+
+    def call(*args: Any) -> Any:
+        if not compiled:
+            compiled.append(cast(Any, function).compile(tuple(map(numba.typeof, args))))
+        return compiled[0](*args)
+
+    return cast(Function, call)

@@ -18,7 +18,8 @@ from torchgl._settings import TUNED_ITERATIONS, Settings
 from torchgl._state import State
 
 PAIRS_A_THREAD = 2**20  # fewer do not repay waking it
-LEAP, LANDING = 16, 48  # the samples for each run of the solver early in a block; the last ones
+LEAP, MAX_CHANGE = 48, 0.1  # the most samples between two runs of the solver, and their share of z
+LANDING = 32  # samples at the end of a block, each of which the solver follows
 
 
 def advance(
@@ -33,9 +34,11 @@ def advance(
     """As `step.advance_tuned`. The solver forgets its past, so it may skip most of a block."""
     threads = max(min(torch.get_num_threads(), len(s.z) // PAIRS_A_THREAD), 1)
     rows = [round((cfg.num_nodes - 1) * (1 - (1 - k / threads) ** 0.5)) for k in range(threads + 1)]
-    early = max(len(xs) - LANDING, 0) if cfg.iterations >= TUNED_ITERATIONS else 0
-    for start, stop in pairwise([*range(0, early, LEAP), *range(early, len(xs) + 1)]):
-        new, limit = step.begin(s, cfg, ends, xs[start:stop], cost, bounds)
+    early, stop = len(xs) - LANDING if cfg.iterations >= TUNED_ITERATIONS else 0, 0
+    while (start := stop) < len(xs):
+        gamma = max(cfg.forgetting, 1 / (s.steps + 1))
+        stop = start + max(int(min(LEAP, MAX_CHANGE / gamma, early - start)), 1)
+        new, limit = step.begin(s, cfg, xs[start:stop], cost, bounds)
         sweep = partial(step.sweep, s, cfg, ends, new, limit, bounds)
         others = [_pool(os.getpid()).submit(sweep, *part) for part in pairwise(rows[1:])]
         swept = reduce(step.merge, (other.result() for other in others), sweep(*rows[:2]))

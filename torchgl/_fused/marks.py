@@ -9,7 +9,7 @@ from torchgl._fused.jit import inline, kernel, loop
 from torchgl._fused.simd import LANES, bits, count_bits, load, lowest_bit
 
 WORD = 64
-STRIPE = 8192  # pairs that stay in the first-level cache from one loop over them to the next
+STRIPE, NARROW_STRIPE = 2**16, 2**13  # pairs that stay in the second-level cache, and in the first
 
 
 class Marks(NamedTuple):
@@ -22,14 +22,14 @@ class Marks(NamedTuple):
 @kernel
 def allocate(pairs: int, rows: int) -> Marks:
     """Room for this many pairs, in up to this many rows."""
-    room = pairs // WORD + rows + 1
+    room = pairs // LANES + rows + 1
     return Marks(np.empty(room, np.int64), np.empty(room, np.int64))
 
 
 @loop
-def stripe_end(n: int, first: int, stop: int) -> int:
-    """The row after those from `first` that hold up to STRIPE pairs, or one row."""
-    return min(first + max(STRIPE // (n - 1 - first), 1), stop)
+def stripe_end(n: int, first: int, stop: int, pairs: int) -> int:
+    """The row after those from `first` that hold up to this many pairs, or one row."""
+    return min(first + max(pairs // (n - 1 - first), 1), stop)
 
 
 @loop
@@ -51,10 +51,16 @@ def screen(w: ndarray, z: ndarray, bound: ndarray, top: int, bottom: int, member
                 word |= bits(near | (load(w, end - left, left) > 0)) << lane
             if n - first < WORD:
                 word &= (1 << (n - first)) - 1
-            members.words[np.uint64(kept)], members.origins[np.uint64(kept)] = word, i << 32 | first
-            kept += word != 0
+            kept = push(members, kept, i, first, word)
             size += count_bits(word)
     return size
+
+
+@inline
+def push(marks: Marks, at: int, row: int, col: int, word: int) -> int:
+    """Write a word, whose bit 0 is the pair (row, col). Return the next place, with no branch."""
+    marks.words[np.uint64(at)], marks.origins[np.uint64(at)] = word, row << 32 | col
+    return at + (word != 0)
 
 
 @inline

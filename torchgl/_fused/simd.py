@@ -151,6 +151,18 @@ def store(_: Any, array: Any, start: Any, size: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Start to bring `array[index]` into the cache. The index may lie beyond the array."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.bitcast(builder.gep(data, [args[1]]), ir.IntType(8).as_pointer())
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), [address, _I32(0), _I32(3), _I32(1)])
+
+    return types.void(array, types.intp), generate
+
+
+@intrinsic
 def add_couples(_: Any, out: Any, k: Any, a: Any, i: Any, b: Any, j: Any) -> Any:
     """`out[2k : 2k + 2] = a[2i : 2i + 2] + b[2j : 2j + 2]`, in one addition."""
 

@@ -1,6 +1,6 @@
 """A step in three stages: `begin` for the nodes, `sweep` for the pairs, `finish` for the solver.
 
-`advance_*` chain them in one call. A large triangle is swept by several threads, between calls.
+`advance_*` take all three in one call. `large` has several threads sweep between two calls.
 """
 
 from typing import NamedTuple
@@ -10,6 +10,7 @@ from numpy import ndarray
 
 from torchgl._fused import distances, faults, fixed, graph, listed, marks, samples, tuned, tuning
 from torchgl._fused import working_set as sets
+from torchgl._fused.distances import Watch
 from torchgl._fused.jit import entry, kernel
 from torchgl._fused.samples import Bounds, Samples
 from torchgl._fused.working_set import WorkingSet
@@ -39,8 +40,9 @@ def advance_tuned(
     emit: bool,
 ) -> Arrays:
     """A step for each of `xs`, [T, N, F], and then the graph or an empty one."""
+    limit = s.v[:0]  # within the cache, a pass with the true limits costs less than foreseen ones
     for t in range(len(xs)):
-        new, limit = begin(s, cfg, ends, xs[t : t + 1], cost, bounds)
+        new = samples.take(s, cfg, xs[t : t + 1], bounds)
         swept = sweep(s, cfg, ends, new, limit, bounds, len(xs[:0]), cfg.num_nodes - 1)
         result = finish(s, cfg, ends, new, limit, swept, cost, bounds, emit and t == len(xs) - 1)
     return result
@@ -68,13 +70,11 @@ def advance_fixed(
 
 @entry
 def begin(
-    s: State[ndarray], cfg: Settings, ends: ndarray, xs: ndarray, cost: ndarray, bounds: Bounds
+    s: State[ndarray], cfg: Settings, xs: ndarray, cost: ndarray, bounds: Bounds
 ) -> tuple[Samples, ndarray]:
     """Take in samples that one run of the solver will follow. Foresee its limits, or give none."""
     new = samples.take(s, cfg, xs, bounds)
-    return new, s.v[:0] if len(cost) or sets.is_listed(ends, s.z) else tuned.foresee(
-        s, cfg, len(xs)
-    )
+    return new, tuned.foresee(s, cfg) if len(xs) == 1 and not len(cost) else s.v[:0]
 
 
 @entry
@@ -93,20 +93,20 @@ def sweep(
     nearest, farthest, size = np.full(n, np.inf, s.z.dtype), 0.0, len(s.z[:0])
     short, members = (
         sets.allocate(s.z, 16 * len(limit)),
-        marks.allocate(marks.STRIPE + n, len(limit)),
+        marks.allocate(marks.STRIPE + n if len(limit) else 0, len(limit)),
     )
     if sets.is_listed(ends, s.z):
         for t in range(steps):
             listed.observe(s, cfg, ends, new, t, floor)
         return Swept(nearest, listed.measure(s.z, ends, nearest) if cfg.tunes else 0.0, short, size)
+    stripe = marks.NARROW_STRIPE if steps > 1 else marks.STRIPE if len(limit) else len(s.z)
     while first < stop:
-        last = marks.stripe_end(n, first, stop)
+        rows = first, marks.stripe_end(n, first, stop, stripe)
         for t in range(steps):
-            found = nearest if cfg.tunes and t == steps - 1 else nearest[:0]
-            farthest = max(farthest, distances.observe(s, cfg, new, t, floor, first, last, found))
-        if len(limit):
-            short, size = sets.take_rows(s.w, s.z, limit, first, last, members, short, size)
-        first = last
+            watch = Watch(nearest if cfg.tunes and t == steps - 1 else nearest[:0], limit, members)
+            largest, found = distances.observe(s, cfg, new, t, floor, rows, watch)
+        short, size = sets.take(s.w, s.z, n, members, found, short, size)
+        farthest, first = max(farthest, largest), rows[1]
     return Swept(nearest, farthest, short, size)
 
 
@@ -134,8 +134,10 @@ def finish(
 ) -> Arrays:
     """Run the self-tuned iterations, and give the graph or an empty one."""
     z, altered, tie = _retune(s, cfg, ends, swept, cost, bounds)
+    # The sweep saves reading w, so now and then it misses an edge that is on its way out.
+    usable = not altered and sets.count_edges(swept.short, swept.size) == s.active[()]
     pairs, size = tuned.solve(
-        s, cfg, ends, z, limit[:0] if altered else limit, swept.short, swept.size
+        s, cfg, ends, z, limit if usable else limit[:0], swept.short, swept.size
     )
     faults.count(s, cfg, pairs, size, new.total, tie)
     return graph.from_set(pairs, size if emit else 0, cfg.num_nodes if emit else 0)

@@ -18,22 +18,32 @@ from torchgl._fused.working_set import WorkingSet
 from torchgl._settings import K_DECAY, MAX_RHO_SCALE, RHO_SCALE, RHO_SHARE, Settings
 from torchgl._state import State
 
-MARGIN, LIMIT_MARGIN = 0.1, 0.4  # of a bound and of a limit over their y, in units of θ / √k
-SURGE, MAX_SURGE = 5.0, 0.1  # the growth of a y in a step that a limit allows for, in units of γy
+MARGIN = 0.05  # of a bound over its y, in units of θ / √k
+LEEWAY, SLACK = 0.1, 0.5  # of a limit over its y: in those units, and in the mean slack βv / k
+SURGE, MAX_SURGE = 3.0, 0.1  # the growth of a y in a step that a limit allows for, in units of γy
 RESCAN = 32  # a new pass is cheaper than widening the shortlist for over 1 / RESCAN of the nodes
 BATCH = 1024  # pairs at a time, to stay in the first-level cache
 STRIDE = 7
 
 
 @kernel
-def foresee(s: State[ndarray], cfg: Settings, steps: int) -> ndarray:
-    """Limits that will likely hold after these steps; or none, if z may change too much."""
-    surge = SURGE * steps * max(cfg.forgetting, 1 / s.steps[()])
-    limit = np.empty(cfg.num_nodes if surge < MAX_SURGE else 0, s.z.dtype)
-    real, margin = s.z.dtype.type, LIMIT_MARGIN * np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
-    for i in range(len(limit)):
-        limit[i] = -s.lam[i] * real(1 + surge) + real(margin) / np.sqrt(s.k[i])
+def foresee(s: State[ndarray], cfg: Settings) -> ndarray:
+    """Limits that will likely hold after this step; or none, if z may change too much."""
+    surge = SURGE * max(cfg.forgetting, 1 / s.steps[()])
+    if surge > MAX_SURGE:
+        return s.v[:0]
+    limit: ndarray = _margins(s, LEEWAY, SLACK) - s.lam * s.z.dtype.type(1 + surge)
     return limit
+
+
+@kernel
+def _margins(s: State[ndarray], size: float, slack: float) -> ndarray:
+    real, margins = s.z.dtype.type, np.empty_like(s.k)
+    share = real(size * np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()]))
+    weight = real(slack * s.beta[()])
+    for i in range(len(margins)):
+        margins[i] = share / np.sqrt(s.k[i]) + weight * s.v[i] / s.k[i]
+    return margins
 
 
 @kernel
@@ -51,41 +61,39 @@ def solve(
     `short` has the `count` members under `limit`, unless that is empty.
     """
     real, n, w, k = z.dtype.type, cfg.num_nodes, s.w, s.k
-    rho, tau2, wider = np.empty(n, z.dtype), np.empty(n, z.dtype), np.empty(n, z.dtype)
+    rho, tau2, y = np.empty(n, z.dtype), np.empty(n, z.dtype), np.empty(n, z.dtype)
     terms, sums = np.empty(2 * n, z.dtype), np.empty(2 * n, z.dtype)
     bound, raised = np.full(n, -np.inf, z.dtype), np.empty(n, np.bool_)
     batch = np.empty(2 * BATCH, z.dtype)
+    margin, leeway = _margins(s, MARGIN, 0.0), _margins(s, LEEWAY, SLACK)
+    listed = working_set.is_listed(ends, z)  # widening takes a pass then, so it should be rare
+    reach = leeway if listed else margin + margin
     theta = np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
     size = len(w[:0])  # a literal 0 would make numba compile each callee twice
     pairs = working_set.allocate(z, size)
 
-    for iteration in range(cfg.iterations):
-        _step_sizes(s, theta, rho, tau2, terms)
-        outgrown = beyond = 0
-        for i in range(n):
-            y, margin = terms[2 * i], real(MARGIN * theta) / np.sqrt(k[i])
-            raised[i] = y > bound[i]
-            outgrown += raised[i]
-            bound[i] = (y + (margin + margin if iteration else margin)) if raised[i] else bound[i]
+    for _ in range(cfg.iterations):
+        _step_sizes(s, theta, rho, tau2, y, terms)
+        outgrown, beyond = _raise(bound, y, margin, raised), 0
         for i in range(len(limit)):
-            beyond += terms[2 * i] > limit[i]
+            beyond += y[i] > limit[i]
         if not len(limit) or beyond > max(n // RESCAN, 1):
             working_set.write_back(w, pairs, size)
-            limit = np.empty(n, z.dtype)
-            for i in range(n):
-                limit[i] = terms[2 * i] + real(LIMIT_MARGIN * theta * (1 + iteration)) / np.sqrt(
-                    k[i]
-                )
+            limit, size = y + reach, 0
+            reach = reach * real(3)  # or another pass may soon be due
             short, count = working_set.select(w, z, ends, limit)
-            size = 0
+            if not listed:  # the limits are close enough to serve as bounds
+                pairs, size, bound, outgrown, beyond = short, count, limit.copy(), 0, 0
+                short, count = working_set.allocate(z, n), 0
         elif beyond:
-            for i in range(n):
-                y, wider[i] = terms[2 * i], limit[i]
-                if y > limit[i]:
-                    wider[i], raised[i] = y + real(2 * LIMIT_MARGIN * theta) / np.sqrt(k[i]), True
+            wider = np.where(y > limit, y + leeway, limit)
+            raised |= y > limit
             short, count = working_set.widen(w, z, ends, limit, wider, short, count)
-        if outgrown or beyond or not size:
-            pairs = working_set.with_room(pairs, size, count - size + 1)
+        if not size:
+            pairs = working_set.allocate(z, count + n)
+            count, size = working_set.divide(short, count, bound, pairs)
+        elif outgrown or beyond:
+            pairs = working_set.with_room(pairs, size, count)
             size = working_set.promote(short, count, bound, raised, pairs, size)
         _update_pairs(pairs, size, terms, s.beta[()] + s.beta[()], sums, batch)
         for i in range(n):
@@ -98,8 +106,19 @@ def solve(
 
 
 @loop
+def _raise(bound: ndarray, y: ndarray, margin: ndarray, raised: ndarray) -> int:
+    """Lift the bounds that y has outgrown, mark them, and return their number."""
+    count = 0
+    for i in range(len(y)):
+        old, over = bound[i], y[i] > bound[i]
+        bound[i], raised[i] = y[i] + margin[i] if over else old, over
+        count += over
+    return count
+
+
+@loop
 def _step_sizes(
-    s: State[ndarray], theta: float, rho: ndarray, tau2: ndarray, terms: ndarray
+    s: State[ndarray], theta: float, rho: ndarray, tau2: ndarray, y: ndarray, terms: ndarray
 ) -> None:
     real = s.z.dtype.type
     least, most = real(RHO_SCALE) * theta, real(MAX_RHO_SCALE) * theta
@@ -111,7 +130,9 @@ def _step_sizes(
         rho[i] = min(min(max(share / v, least), most) / (np.sqrt(s.k[i]) * v), ceiling)
         tau2[i] = real(1) / rho[i]
     for i in range(len(rho)):
-        terms[2 * i], terms[2 * i + 1] = nodes.pull(s, i, rho[i]), rho[i] * s.k[i]
+        y[i] = nodes.pull(s, i, rho[i])
+    for i in range(len(rho)):
+        terms[2 * i], terms[2 * i + 1] = y[i], rho[i] * s.k[i]
 
 
 @loop

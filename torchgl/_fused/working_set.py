@@ -76,27 +76,20 @@ def select(w: ndarray, z: ndarray, ends: ndarray, bound: ndarray) -> tuple[Worki
         return pairs, size
     pairs, members, first = allocate(z, 16 * n), marks.allocate(marks.STRIPE + n, n), size
     while first < n - 1:
-        last = marks.stripe_end(n, first, n - 1)
-        pairs, size = take_rows(w, z, bound, first, last, members, pairs, size)
+        last = marks.stripe_end(n, first, n - 1, marks.STRIPE)
+        found = marks.screen(w, z, bound, first, last, members)
+        pairs, size = take(w, z, n, members, found, pairs, size)
         first = last
     return pairs, size
 
 
 @kernel
-def take_rows(
-    w: ndarray,
-    z: ndarray,
-    bound: ndarray,
-    first: int,
-    last: int,
-    members: Marks,
-    pairs: WorkingSet,
-    size: int,
+def take(
+    w: ndarray, z: ndarray, n: int, members: Marks, found: int, pairs: WorkingSet, size: int
 ) -> tuple[WorkingSet, int]:
-    """Append the members in these rows of the triangle."""
-    found = marks.screen(w, z, bound, first, last, members)
+    """Append the `found` pairs that are marked."""
     pairs = with_room(pairs, size, found)
-    _gather(w, z, len(bound), members, pairs, size, size + found)
+    _gather(w, z, n, members, pairs, size, size + found)
     return pairs, size + found
 
 
@@ -128,34 +121,47 @@ def widen(
             ):
                 put(pairs, size, i, j, p, w[p], z[p])
                 size += 1
-    for node in range(len(bound)):
-        if wider[node] > bound[node]:
-            if not is_listed(ends, z):
-                pairs = with_room(pairs, size, len(bound))
-                size = _append(w, z, bound, node, wider[node], pairs, size)
-            bound[node] = wider[node]
+    for node in np.flatnonzero(wider > bound):
+        if not is_listed(ends, z):
+            pairs = with_room(pairs, size, len(bound))
+            size = _append(w, z, bound, int(node), wider[node], pairs, size)
+        bound[node] = wider[node]
     return pairs, size
+
+
+@loop
+def divide(short: WorkingSet, count: int, bound: ndarray, pairs: WorkingSet) -> tuple[int, int]:
+    """Move the members under `bound` from a wider set to an empty one. Return both sizes."""
+    left = size = 0
+    for e in range(count):
+        z = short.z[e]
+        passes = (short.w[e] > 0) | (bound[short.row[e]] + bound[short.col[e]] > z + z)
+        copy(short, e, pairs, size)  # to both, as a branch would be slow
+        copy(short, e, short, left)
+        left, size = left + 1 - passes, size + passes
+    return left, size
 
 
 @loop
 def promote(
     short: WorkingSet, count: int, bound: ndarray, raised: ndarray, pairs: WorkingSet, size: int
 ) -> int:
-    """Move from a wider set to this one the members at the nodes whose bounds were `raised`."""
-    inf = short.z.dtype.type(np.inf)
-    if not size:  # a large share passes, so branches would be slow
-        for e in range(count):
-            z = short.z[e]
-            passes = (short.w[e] > 0) | (bound[short.row[e]] + bound[short.col[e]] > z + z)
-            copy(short, e, pairs, size)
-            short.z[e], size = inf if passes else z, size + passes
-        return size
+    """Move on the few more that pass now that some bounds were `raised`."""
     for e in range(count):
         i, j = short.row[e], short.col[e]
         if (raised[i] | raised[j]) and bound[i] + bound[j] > short.z[e] + short.z[e]:
             copy(short, e, pairs, size)
-            short.z[e], size = inf, size + 1
+            short.z[e], size = np.inf, size + 1
     return size
+
+
+@loop
+def count_edges(pairs: WorkingSet, size: int) -> int:
+    """The number of positive weights."""
+    count = 0
+    for e in range(size):
+        count += pairs.w[e] > 0
+    return count
 
 
 @loop

@@ -54,6 +54,7 @@ class Portable:
                 s.live.logical_or_(read & (read.sum(0) > 1))
             for _ in range(cfg.iterations):
                 self.iterate(seen)
+            s.active.copy_((s.w > 0).sum(0))
             if cfg.avg_degree:
                 faults.count_repeats(s, pairs, total)
                 faults.count_edges(seen, cfg, pairs, DUPLICATE * typical)
