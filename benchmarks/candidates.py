@@ -90,7 +90,7 @@ def growth(n: int, steps: int, device: str) -> tuple[float, float, float, float]
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, nargs="*", default=[10_000, 100_000, 1_000_000])
-    parser.add_argument("--steps", type=int, default=256, help="above 128 (default: 256)")
+    parser.add_argument("--steps", type=int, default=192, help="above 128 (default: 192)")
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     args = parser.parse_args()
     print(

@@ -38,7 +38,10 @@ def kernel(function: Function) -> Function:
 
 
 def loop(function: Function) -> Function:
-    """A kernel that neither makes nor returns arrays, and so needs no reference counting."""
+    """A kernel that neither makes nor returns arrays, and so needs no reference counting.
+
+    A loop that passes arrays on belongs in one: elsewhere it may count references at each turn.
+    """
     return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
 
 

@@ -114,8 +114,7 @@ def sweep(
 def merge(swept: Swept, later: Swept) -> Swept:
     """The finds of two sweeps, of which the second was of later rows."""
     short = sets.with_room(swept.short, swept.size, later.size)
-    for e in range(later.size):
-        sets.copy(later.short, e, short, swept.size + e)
+    sets.extend(short, swept.size, later.short, later.size)
     nearest = np.minimum(swept.nearest, later.nearest)
     return Swept(nearest, max(swept.farthest, later.farthest), short, swept.size + later.size)
 

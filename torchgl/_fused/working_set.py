@@ -45,9 +45,15 @@ def with_room(pairs: WorkingSet, size: int, more: int) -> WorkingSet:
     if size + more <= len(pairs.w):
         return pairs
     larger = allocate(pairs.z, 2 * size + more)
-    for e in range(size):
-        copy(pairs, e, larger, e)
+    extend(larger, len(pairs.w[:0]), pairs, size)
     return larger
+
+
+@loop
+def extend(pairs: WorkingSet, size: int, more: WorkingSet, count: int) -> None:
+    """Append the entries of another set."""
+    for e in range(count):
+        copy(more, e, pairs, size + e)
 
 
 @inline
@@ -69,11 +75,7 @@ def select(w: ndarray, z: ndarray, ends: ndarray, bound: ndarray) -> tuple[Worki
     n, size = len(bound), len(w[:0])  # a literal 0 would make numba compile each callee twice
     if is_listed(ends, z):
         pairs = allocate(z, len(z) + 1)
-        for p in range(len(z)):
-            i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
-            put(pairs, size, i, j, p, w[p], z[p])
-            size += (w[p] > 0) | (bound[i] + bound[j] > z[p] + z[p])
-        return pairs, size
+        return pairs, _select_listed(w, z, ends, bound, pairs)
     pairs, members, first = allocate(z, 16 * n), marks.allocate(marks.STRIPE + n, n), size
     while first < n - 1:
         last = marks.stripe_end(n, first, n - 1, marks.STRIPE)
@@ -111,16 +113,8 @@ def widen(
 ) -> tuple[WorkingSet, int]:
     """Raise a few of the bounds to `wider`, and append the pairs that this lets in."""
     if is_listed(ends, z):
-        raised, pairs = wider > bound, with_room(pairs, size, len(z) - size)
-        for p in range(len(z)):
-            i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
-            if (
-                (raised[i] | raised[j])
-                and wider[i] + wider[j] > z[p] + z[p] >= bound[i] + bound[j]
-                and w[p] == 0
-            ):
-                put(pairs, size, i, j, p, w[p], z[p])
-                size += 1
+        pairs = with_room(pairs, size, len(z) - size)
+        size = _append_listed(w, z, ends, bound, wider, wider > bound, pairs, size)
     for node in np.flatnonzero(wider > bound):
         if not is_listed(ends, z):
             pairs = with_room(pairs, size, len(bound))
@@ -203,4 +197,37 @@ def _append(
         if bits(load(bound, j, n - j) + wider > distances + distances):
             for lane in range(min(LANES, n - j)):
                 size = admit(j + lane, np.uint64(p + j - i + lane), size)
+    return size
+
+
+@loop
+def _select_listed(w: ndarray, z: ndarray, ends: ndarray, bound: ndarray, pairs: WorkingSet) -> int:
+    size = 0
+    for p in range(len(z)):
+        i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
+        put(pairs, size, i, j, p, w[p], z[p])
+        size += (w[p] > 0) | (bound[i] + bound[j] > z[p] + z[p])
+    return size
+
+
+@loop
+def _append_listed(
+    w: ndarray,
+    z: ndarray,
+    ends: ndarray,
+    bound: ndarray,
+    wider: ndarray,
+    raised: ndarray,
+    pairs: WorkingSet,
+    size: int,
+) -> int:
+    for p in range(len(z)):
+        i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
+        if (
+            (raised[i] | raised[j])
+            and w[p] == 0
+            and wider[i] + wider[j] > z[p] + z[p] >= bound[i] + bound[j]
+        ):
+            put(pairs, size, i, j, p, w[p], z[p])
+            size += 1
     return size
