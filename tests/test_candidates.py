@@ -245,3 +245,10 @@ def test_nothing_of_the_size_of_all_pairs_is_allocated():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak + sum(b.nbytes for b in layer.buffers()) < n * n / 4
+
+
+def test_a_compiled_update_renews_the_list_too():
+    xs, (layer, plain) = stream(20, 60), (OPADMM(60, candidates="auto") for _ in range(2))
+    torch.compile(layer.update, backend="eager")(xs)
+    plain.update(xs)
+    assert_state(layer, snapshot(plain))

@@ -37,3 +37,7 @@ def test_the_training_page():
     assert variables["loss"] < 0.5 * variables["series"].square().nanmean()
     assert variables["cost"].pair.any()
     assert len(variables["graphs"]) == 141
+
+
+def test_the_scale_page():
+    assert len(run("docs/scale.md")["layer"].graph()[1]) / 5000 == pytest.approx(8, rel=0.3)

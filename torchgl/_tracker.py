@@ -67,6 +67,11 @@ class Tracker(Stateful):
 
     def update(self, xs: Array, cost: Array | None = None) -> None:
         """Take T steps on `xs`, [T, N] or [T, N, F], in train or eval mode."""
+        if self._cfg.renews and torch.compiler.is_compiling():
+            from torchgl import _compiled
+
+            _compiled.eagerly(self.update, xs, cost)
+            return
         backend, samples, limit, factor, _ = self._admit(*self._convert(xs, cost, block=True))
         if len(samples):
             backend.update(samples, limit, factor)
