@@ -38,6 +38,19 @@ def test_they_agree_at_every_step(device, options, n, features, missing):
     assert fused.w.any()
 
 
+@pytest.mark.parametrize("options", [{}, {"avg_degree": 3, "forgetting": 0.02}], ids=str)
+@pytest.mark.parametrize("missing", [0, 0.05])
+def test_they_agree_where_outliers_break_the_foreseen_limits(options, missing):
+    n, generator = 120, torch.Generator().manual_seed(0)
+    noise = torch.randn(400, n, 4, generator=generator, dtype=torch.float64)
+    xs = noise[..., 0] / noise[..., 1:].norm(dim=-1)  # Student's t
+    xs[torch.rand(xs.shape, generator=generator) < missing] = torch.nan
+    fused, plain = OPADMM(n, **options).double(), portable(n, **options).double()
+    for x in xs:
+        plain.load_state_dict(fused.state_dict())
+        torch.testing.assert_close(fused(x), plain(x), rtol=1e-8, atol=1e-8)
+
+
 def test_they_agree_in_float32():
     xs = stream(200, 50, missing=0.1, dtype=torch.float32)
     fused, plain = OPADMM(50, standardize=True), portable(50, standardize=True)

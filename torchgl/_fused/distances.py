@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchgl._fused import marks
-from torchgl._fused.jit import inline, loop
+from torchgl._fused.jit import inline, kernel, loop
 from torchgl._fused.marks import Marks, position
 from torchgl._fused.samples import Samples
 from torchgl._fused.simd import (
@@ -15,6 +15,7 @@ from torchgl._fused.simd import (
     count_bits,
     first_lanes,
     least,
+    lesser,
     load,
     prefetch,
     splat,
@@ -25,6 +26,7 @@ from torchgl._settings import Settings
 from torchgl._state import MAX_COUNT, State
 
 AHEAD = 1024  # pairs that z is fetched early; the processor's own guess leaves the loop waiting
+GROUP = 4  # samples of a block that share one load and store of z
 
 
 class Watch(NamedTuple):
@@ -35,26 +37,49 @@ class Watch(NamedTuple):
     members: Marks
 
 
+@kernel
+def by_column(like: ndarray, n: int, value: float) -> ndarray:
+    """An array of this value that ends with a cache line, so that no vector spans two."""
+    room = np.full(n + LANES, value, like.dtype)
+    start = -(np.int64(room.ctypes.data) // room.itemsize + n) % LANES
+    return room[start : start + n]
+
+
 @loop
 def observe(
     s: State[ndarray],
     cfg: Settings,
     new: Samples,
-    t: int,
     floor: float,
     rows: tuple[int, int],
     watch: Watch,
 ) -> tuple[float, int]:
-    """Update these rows of z by sample t. Return the largest distance, and the number marked."""
-    real, features = s.z.dtype.type, new.x.shape[1]
-    gaps, steps, complete = new.counts[t, 0] < cfg.num_nodes, new.counts[t, 1], new.counts[t, 2]
-    forgetting = real(cfg.forgetting)
-    gamma = max(real(1) / real(complete), forgetting) if cfg.debias else forgetting
-    if gaps or (gamma > forgetting and complete < steps) or complete == 1:
-        return _sweep(s, cfg, new, t, gamma, real(floor), rows, watch, features, True, gaps)
-    if features > 1:
-        return _sweep(s, cfg, new, t, gamma, real(floor), rows, watch, features, False, False)
-    return _sweep(s, cfg, new, t, gamma, real(floor), rows, watch, 1, False, False)
+    """Update these rows of z, watching the last sample. Give the largest z and the marks made."""
+    (samples, features, n), forgetting = new.x.shape, s.z.dtype.type(cfg.forgetting)
+    # Constants for LLVM to fold. Given literals, numba would compile `_sweep` again for each call.
+    constants: Any = np.int64(0), np.int64(1), np.int64(GROUP), np.bool_(1), np.bool_(0)
+    t, one, group, yes, no = constants
+    tiny, blind = s.z.dtype.type(floor), Watch(watch.nearest[:0], watch.limit, watch.members)
+    while t < samples:
+        gaps, steps, complete = new.counts[t, 0] < n, new.counts[t, 1], new.counts[t, 2]
+        now = watch if t == samples - 1 else blind
+        if gaps or complete <= 1 or (_gamma(s, cfg, complete) > forgetting and complete < steps):
+            found = _sweep(s, cfg, new, t, tiny, rows, now, features, one, yes, gaps)
+        elif features > 1:
+            found = _sweep(s, cfg, new, t, tiny, rows, now, features, one, no, no)
+        elif t + GROUP < samples and new.counts[t + GROUP - 1, 2] == complete + GROUP - 1:
+            found = _sweep(s, cfg, new, t, tiny, rows, blind, one, group, no, no)
+            t += GROUP - 1
+        else:
+            found = _sweep(s, cfg, new, t, tiny, rows, now, one, one, no, no)
+        t += 1
+    return found
+
+
+@inline
+def _gamma(s: State[ndarray], cfg: Settings, count: int) -> Any:
+    real = s.z.dtype.type
+    return max(real(1) / real(count), real(cfg.forgetting)) if cfg.debias else real(cfg.forgetting)
 
 
 @inline
@@ -63,19 +88,20 @@ def _sweep(
     cfg: Settings,
     new: Samples,
     t: int,
-    gamma: float,
     floor: float,
     rows: tuple[int, int],
     watch: Watch,
     features: int,
+    group: int,
     uneven: bool,
     gaps: bool,
 ) -> tuple[float, int]:
-    """Unless `uneven`, every pair is read, was read before, and weighs `gamma`."""
+    """Take `group` samples from t on. Unless `uneven`, all pairs are read and weigh them alike."""
     real, n, x, read = s.z.dtype.type, cfg.num_nodes, new.x[t], new.read[t]
     zero, one, inf = splat(real(0)), splat(real(1)), splat(real(np.inf))
     steps, shared, forgetting = real(new.counts[t, 1]), real(new.counts[t, 2]), real(cfg.forgetting)
-    nearest, limit, members = watch
+    (nearest, limit, members), complete = watch, new.counts[t, 2]
+    gamma = _gamma(s, cfg, complete)
 
     def blend(own: float, i: int, p: Any, j: int, size: int) -> Any:
         prefetch(s.z, p + AHEAD)
@@ -99,36 +125,38 @@ def _sweep(
         old = where(before < inf, before, zero) if uneven else before
         z = old + weight * (sample - old)
         z = where(both > zero, where(z < floor, zero, z), before)
+        for later in range(1, group):
+            difference = load(x, later * n + j, size) - new.x[t + later, 0, i]
+            z = z + (difference * difference - z) * _gamma(s, cfg, complete + later)
+            z = where(z < floor, zero, z)
         store(s.z, p, size, z)
         return z, where(z < before, z, before)
 
     def near(own: float, j: int, size: int, z: Any) -> Any:
         return bits(load(limit, j, size) + own > z + z)
 
-    farthest, p, kept = zero, np.int64(position(n, rows[0], rows[0] + 1)), 0
-    for i in range(rows[0], rows[1]):
-        own, row_least, j = x[0, i], inf, i + 1
+    farthest, end, kept = zero, np.int64(position(n, rows[0], rows[0] + 1)), 0
+    for i in range(rows[0], rows[1]):  # the short vector comes first, so that columns line up
+        own, head, end = x[0, i], (n - 2 - i) % LANES + 1, end + n - 1 - i
+        z, lower = blend(own, i, end - n + i + 1, i + 1, head)
         if not len(nearest):
-            while j + LANES <= n:
-                blend(own, i, p, j, LANES)
-                p, j = p + LANES, j + LANES
-            blend(own, i, p, j, n - j)
-        else:
-            own_limit = limit[i] if len(limit) else real(0)
-            while j + LANES <= n:
-                z, lower = blend(own, i, p, j, LANES)
-                row_least, farthest = _measure(z, uneven, nearest, j, LANES, row_least, farthest)
-                if len(limit):
-                    kept = marks.push(members, kept, i, j, near(own_limit, j, LANES, lower))
-                p, j = p + LANES, j + LANES
-            z, lower = blend(own, i, p, j, n - j)
-            z = where(first_lanes(n - j), z, zero)
-            row_least, farthest = _measure(z, uneven, nearest, j, n - j, row_least, farthest)
+            for j in range(i + 1 + head, n, LANES):
+                blend(own, i, end - n + j, j, LANES)
+            continue
+        own_limit, k = limit[i] if len(limit) else real(0), 0
+        z = where(first_lanes(head), z, zero)
+        row_least, farthest = _measure(z, uneven, nearest, i + 1, head, inf, farthest)
+        if len(limit):
+            marks.note(members, k, near(own_limit, i + 1, head, lower) << LANES - head)
+        for j in range(i + 1 + head, n, LANES):
+            z, lower = blend(own, i, end - n + j, j, LANES)
+            row_least, farthest = _measure(z, uneven, nearest, j, LANES, row_least, farthest)
             if len(limit):
-                word = near(own_limit, j, n - j, lower) & (1 << n - j) - 1
-                kept = marks.push(members, kept, i, j, word)
-            nearest[i] = min(nearest[i], least(row_least))
-        p += n - j
+                k += 1
+                marks.note(members, k, near(own_limit, j, LANES, lower))
+        if len(limit):
+            kept = marks.push_row(members, kept, n, i, i + 1 + head - LANES, s.w)
+        nearest[i] = min(nearest[i], least(row_least))
     found = 0
     for word in members.words[:kept]:
         found += count_bits(word)
@@ -181,7 +209,7 @@ def _measure(
     zero, inf = splat(nearest.dtype.type(0)), splat(nearest.dtype.type(np.inf))
     positive, finite = where(z > zero, z, inf), where(z < inf, z, zero) if unread else z
     column = load(nearest, j, size)
-    store(nearest, j, size, where(positive < column, positive, column))
+    store(nearest, j, size, lesser(positive, column))
     return (
         where(positive < row_least, positive, row_least),
         where(finite > farthest, finite, farthest),

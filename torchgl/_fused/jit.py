@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import intrinsic
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -49,6 +50,21 @@ def inline(function: Function) -> Function:
     """A `loop` that is copied into each caller, where its constant arguments fold away."""
     options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True, **_OPTIONS}
     return cast(Function, numba.njit(**options)(function))
+
+
+@intrinsic
+def borrow(_: Any, arrays: Any) -> Any:
+    """A tuple of arrays that the caller keeps alive, without its slow, atomic reference counts."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        value = args[0]
+        for k, array in enumerate(arrays):
+            owner = [k, context.data_model_manager[array].get_field_position("meminfo")]
+            nobody = builder.extract_value(value, owner).type(None)
+            value = builder.insert_value(value, nobody, owner)
+        return value
+
+    return arrays(arrays), generate
 
 
 @cache

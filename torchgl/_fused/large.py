@@ -38,7 +38,7 @@ def advance(
     while (start := stop) < len(xs):
         gamma = max(cfg.forgetting, 1 / (s.steps + 1))
         stop = start + max(int(min(LEAP, MAX_CHANGE / gamma, early - start)), 1)
-        new, limit = step.begin(s, cfg, xs[start:stop], cost, bounds)
+        new, limit = step.begin(s, cfg, ends, xs[start:stop], cost, bounds)
         sweep = partial(step.sweep, s, cfg, ends, new, limit, bounds)
         others = [_pool(os.getpid()).submit(sweep, *part) for part in pairwise(rows[1:])]
         swept = reduce(step.merge, (other.result() for other in others), sweep(*rows[:2]))

@@ -1,12 +1,12 @@
 """Pairs of the triangle as bits: how a vectorised pass hands its finds to a scalar loop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy import ndarray
 
 from torchgl._fused.jit import inline, kernel, loop
-from torchgl._fused.simd import LANES, bits, count_bits, load, lowest_bit
+from torchgl._fused.simd import LANES, bits, count_bits, load, lowest_bit, prefetch
 
 WORD = 64
 STRIPE, NARROW_STRIPE = 2**16, 2**13  # pairs that stay in the second-level cache, and in the first
@@ -17,13 +17,14 @@ class Marks(NamedTuple):
 
     words: ndarray
     origins: ndarray
+    row: ndarray  # the bits of one row, LANES to an entry, on their way to `words`
 
 
 @kernel
 def allocate(pairs: int, rows: int) -> Marks:
     """Room for this many pairs, in up to this many rows."""
-    room = pairs // LANES + rows + 1
-    return Marks(np.empty(room, np.int64), np.empty(room, np.int64))
+    room, row = pairs // WORD + rows + 1, np.empty((rows + WORD) // LANES + 1, np.uint16)
+    return Marks(np.empty(room, np.int64), np.empty(room, np.int64), row)
 
 
 @loop
@@ -59,8 +60,29 @@ def screen(w: ndarray, z: ndarray, bound: ndarray, top: int, bottom: int, member
 @inline
 def push(marks: Marks, at: int, row: int, col: int, word: int) -> int:
     """Write a word, whose bit 0 is the pair (row, col). Return the next place, with no branch."""
-    marks.words[np.uint64(at)], marks.origins[np.uint64(at)] = word, row << 32 | col
+    marks.words[np.uint64(at)], marks.origins[np.uint64(at)] = word, (row << 32) + col
     return at + (word != 0)
+
+
+@inline
+def note(marks: Marks, k: int, lanes: int) -> None:
+    """Keep the bits of a row's vector k. Beside a closure, numba would drop this store as dead."""
+    marks.row[np.uint64(k)] = lanes
+
+
+@inline
+def push_row(marks: Marks, at: int, n: int, row: int, col: int, w: ndarray) -> int:
+    """Push what was noted, from `col` on, and start to fetch its weights. Return the next place."""
+    start, origin = at, np.int64(position(n, row, 0)) - (row << 32)
+    for first in range(col, n, WORD):
+        word: Any = 0
+        k = (first - col) // LANES
+        for part in range(WORD // LANES):
+            word |= np.int64(marks.row[np.uint64(k + part)]) << part * LANES
+        at = push(marks, at, row, first, word & (1 << n - first) - 1 if n - first < WORD else word)
+    for k in range(start, at):
+        prefetch(w, origin + marks.origins[np.uint64(k)] + lowest_bit(marks.words[np.uint64(k)]))
+    return at
 
 
 @inline
@@ -69,9 +91,10 @@ def pop(marks: Marks, at: int) -> tuple[int, int, int]:
 
     This makes one flat loop over the pairs, where loops of unpredictable length would be slow.
     """
-    word, origin = marks.words[np.uint64(at)], marks.origins[np.uint64(at)]
-    rest = marks.words[np.uint64(at)] = word & (word - 1)
-    return origin >> 32, (origin & 0xFFFFFFFF) + lowest_bit(word), at + (rest == 0)
+    word = marks.words[np.uint64(at)]
+    pair, rest = marks.origins[np.uint64(at)] + lowest_bit(word), word & (word - 1)
+    marks.words[np.uint64(at)] = rest
+    return pair >> 32, pair & 0xFFFFFFFF, at + (rest == 0)
 
 
 @inline

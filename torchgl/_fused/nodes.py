@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from torchgl._fused.jit import inline, loop
+from torchgl._fused.jit import inline
 from torchgl._state import State
 
 
@@ -16,7 +16,7 @@ def pull(s: State[ndarray], i: int, rho: float) -> Any:
     return y if s.live[i] else s.z.dtype.type(-np.inf)
 
 
-@loop
+@inline
 def update(s: State[ndarray], rho: ndarray, tau2: ndarray) -> None:
     """Update v and λ from the new Sw."""
     real = s.z.dtype.type

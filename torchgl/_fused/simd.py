@@ -108,6 +108,17 @@ def least(_: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def lesser(_: Any, a: Any, b: Any) -> Any:
+    """The minimum lane by lane, with no NaN. Stored, a `where` would become a slow masked store."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        name = f"llvm.minnum.{_suffix(a.dtype)}"
+        return _call(builder, name, args[0].type, args, fastmath=("nnan", "nsz"))
+
+    return a(a, a), generate
+
+
+@intrinsic
 def first_lanes(_: Any, size: Any) -> Any:
     """The mask of the lanes below `size`."""
     return _MASK(types.intp), lambda context, builder, _, args: _below(context, builder, args[0])

@@ -8,10 +8,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchgl._fused import distances, faults, fixed, graph, listed, marks, samples, tuned, tuning
+from torchgl._fused import (
+    distances,
+    faults,
+    fixed,
+    graph,
+    listed,
+    marks,
+    samples,
+    shortlist,
+    tuned,
+    tuning,
+)
 from torchgl._fused import working_set as sets
 from torchgl._fused.distances import Watch
-from torchgl._fused.jit import entry, kernel
+from torchgl._fused.jit import borrow, entry, kernel
 from torchgl._fused.samples import Bounds, Samples
 from torchgl._fused.working_set import WorkingSet
 from torchgl._settings import DUPLICATE, Settings
@@ -40,9 +51,9 @@ def advance_tuned(
     emit: bool,
 ) -> Arrays:
     """A step for each of `xs`, [T, N, F], and then the graph or an empty one."""
-    limit = s.v[:0]  # within the cache, a pass with the true limits costs less than foreseen ones
+    s = borrow(s)
     for t in range(len(xs)):
-        new = samples.take(s, cfg, xs[t : t + 1], bounds)
+        new, limit = begin(s, cfg, ends, xs[t : t + 1], cost, bounds)
         swept = sweep(s, cfg, ends, new, limit, bounds, len(xs[:0]), cfg.num_nodes - 1)
         result = finish(s, cfg, ends, new, limit, swept, cost, bounds, emit and t == len(xs) - 1)
     return result
@@ -59,6 +70,7 @@ def advance_fixed(
     emit: bool,
 ) -> Arrays:
     """As `advance_tuned`, with the paper's steps."""
+    s = borrow(s)
     for t in range(len(xs)):
         new = samples.take(s, cfg, xs[t : t + 1], bounds)
         swept = sweep(s, cfg, ends, new, s.v[:0], bounds, len(xs[:0]), cfg.num_nodes - 1)
@@ -70,11 +82,12 @@ def advance_fixed(
 
 @entry
 def begin(
-    s: State[ndarray], cfg: Settings, xs: ndarray, cost: ndarray, bounds: Bounds
+    s: State[ndarray], cfg: Settings, ends: ndarray, xs: ndarray, cost: ndarray, bounds: Bounds
 ) -> tuple[Samples, ndarray]:
     """Take in samples that one run of the solver will follow. Foresee its limits, or give none."""
     new = samples.take(s, cfg, xs, bounds)
-    return new, tuned.foresee(s, cfg) if len(xs) == 1 and not len(cost) else s.v[:0]
+    plain = len(xs) == 1 and not len(cost) and not sets.is_listed(ends, s.z)
+    return new, shortlist.foresee(s, cfg, new) if plain else np.empty(0, s.z.dtype)
 
 
 @entry
@@ -89,8 +102,9 @@ def sweep(
     stop: int,
 ) -> Swept:
     """Update z: a list's, or these rows' of the triangle, each stripe while it is in the cache."""
+    s, new = borrow(s), borrow(new)
     n, steps, floor = cfg.num_nodes, len(new.x), bounds[1]
-    nearest, farthest, size = np.full(n, np.inf, s.z.dtype), 0.0, len(s.z[:0])
+    nearest, farthest, size = distances.by_column(s.z, n, np.inf), 0.0, len(s.z[:0])
     short, members = (
         sets.allocate(s.z, 16 * len(limit)),
         marks.allocate(marks.STRIPE + n if len(limit) else 0, len(limit)),
@@ -100,12 +114,11 @@ def sweep(
             listed.observe(s, cfg, ends, new, t, floor)
         return Swept(nearest, listed.measure(s.z, ends, nearest) if cfg.tunes else 0.0, short, size)
     stripe = marks.NARROW_STRIPE if steps > 1 else marks.STRIPE if len(limit) else len(s.z)
+    watch = Watch(nearest if cfg.tunes else nearest[:0], limit, members)
     while first < stop:
         rows = first, marks.stripe_end(n, first, stop, stripe)
-        for t in range(steps):
-            watch = Watch(nearest if cfg.tunes and t == steps - 1 else nearest[:0], limit, members)
-            largest, found = distances.observe(s, cfg, new, t, floor, rows, watch)
-        short, size = sets.take(s.w, s.z, n, members, found, short, size)
+        largest, found = distances.observe(s, cfg, new, floor, rows, watch)
+        short, size = sets.take(s.w, s.z, limit, members, found, short, size)
         farthest, first = max(farthest, largest), rows[1]
     return Swept(nearest, farthest, short, size)
 
@@ -132,6 +145,7 @@ def finish(
     emit: bool,
 ) -> Arrays:
     """Run the self-tuned iterations, and give the graph or an empty one."""
+    s = borrow(s)
     z, altered, tie = _retune(s, cfg, ends, swept, cost, bounds)
     # The sweep saves reading w, so now and then it misses an edge that is on its way out.
     usable = not altered and sets.count_edges(swept.short, swept.size) == s.active[()]

@@ -1,8 +1,8 @@
 """Self-tuned steps on a working set of pairs, with the result of iterating on all of them.
 
 A pair at w = 0 stays there unless the pulls y of its ends pass 2z. So the set is picked with bounds
-a little above y, and widened before any iteration in which a y has outgrown its bound. It is picked
-from a shortlist, made in the same way with higher limits, so that other pairs are rarely visited.
+a little above y, and added to before any iteration in which a y has outgrown its bound: from the
+shortlist, or from all of z if y has outgrown its limit too.
 
 Values that the pairs read or write together are interleaved: `terms` holds each node's y and its
 share of 1 / τ₁, and `sums` its Sw and its number of edges.
@@ -11,39 +11,18 @@ share of 1 / τ₁, and `sums` its Sw and its number of edges.
 import numpy as np
 from numpy import ndarray
 
-from torchgl._fused import nodes, working_set
-from torchgl._fused.jit import kernel, loop
+from torchgl._fused import nodes, shortlist, working_set
+from torchgl._fused.jit import inline, kernel, loop
+from torchgl._fused.shortlist import LEEWAY, SLACK, margins
 from torchgl._fused.simd import add_couples
 from torchgl._fused.working_set import WorkingSet
 from torchgl._settings import K_DECAY, MAX_RHO_SCALE, RHO_SCALE, RHO_SHARE, Settings
 from torchgl._state import State
 
 MARGIN = 0.05  # of a bound over its y, in units of θ / √k
-LEEWAY, SLACK = 0.1, 0.5  # of a limit over its y: in those units, and in the mean slack βv / k
-SURGE, MAX_SURGE = 3.0, 0.1  # the growth of a y in a step that a limit allows for, in units of γy
-RESCAN = 32  # a new pass is cheaper than widening the shortlist for over 1 / RESCAN of the nodes
+RESCAN = 32  # a new pass is cheaper than widening the set for over 1 / RESCAN of the nodes
 BATCH = 1024  # pairs at a time, to stay in the first-level cache
 STRIDE = 7
-
-
-@kernel
-def foresee(s: State[ndarray], cfg: Settings) -> ndarray:
-    """Limits that will likely hold after this step; or none, if z may change too much."""
-    surge = SURGE * max(cfg.forgetting, 1 / s.steps[()])
-    if surge > MAX_SURGE:
-        return s.v[:0]
-    limit: ndarray = _margins(s, LEEWAY, SLACK) - s.lam * s.z.dtype.type(1 + surge)
-    return limit
-
-
-@kernel
-def _margins(s: State[ndarray], size: float, slack: float) -> ndarray:
-    real, margins = s.z.dtype.type, np.empty_like(s.k)
-    share = real(size * np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()]))
-    weight = real(slack * s.beta[()])
-    for i in range(len(margins)):
-        margins[i] = share / np.sqrt(s.k[i]) + weight * s.v[i] / s.k[i]
-    return margins
 
 
 @kernel
@@ -65,12 +44,10 @@ def solve(
     terms, sums = np.empty(2 * n, z.dtype), np.empty(2 * n, z.dtype)
     bound, raised = np.full(n, -np.inf, z.dtype), np.empty(n, np.bool_)
     batch = np.empty(2 * BATCH, z.dtype)
-    margin, leeway = _margins(s, MARGIN, 0.0), _margins(s, LEEWAY, SLACK)
-    listed = working_set.is_listed(ends, z)  # widening takes a pass then, so it should be rare
-    reach = leeway if listed else margin + margin
-    theta = np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
+    margin, leeway = margins(s, MARGIN, 0.0), margins(s, LEEWAY, SLACK)
+    reach, theta = leeway, np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
     size = len(w[:0])  # a literal 0 would make numba compile each callee twice
-    pairs = working_set.allocate(z, size)
+    pairs, links = working_set.allocate(z, size), np.empty(0, np.uint32)
 
     for _ in range(cfg.iterations):
         _step_sizes(s, theta, rho, tau2, y, terms)
@@ -79,22 +56,17 @@ def solve(
             beyond += y[i] > limit[i]
         if not len(limit) or beyond > max(n // RESCAN, 1):
             working_set.write_back(w, pairs, size)
-            limit, size = y + reach, 0
+            limit, links, beyond = y + reach, links[:0], 0
             reach = reach * real(3)  # or another pass may soon be due
             short, count = working_set.select(w, z, ends, limit)
-            if not listed:  # the limits are close enough to serve as bounds
-                pairs, size, bound, outgrown, beyond = short, count, limit.copy(), 0, 0
-                short, count = working_set.allocate(z, n), 0
-        elif beyond:
-            wider = np.where(y > limit, y + leeway, limit)
-            raised |= y > limit
-            short, count = working_set.widen(w, z, ends, limit, wider, short, count)
-        if not size:
-            pairs = working_set.allocate(z, count + n)
-            count, size = working_set.divide(short, count, bound, pairs)
-        elif outgrown or beyond:
+        if not len(links):
+            pairs, size, links = shortlist.divide(short, count, bound)
+        elif outgrown and len(links) > n:
             pairs = working_set.with_room(pairs, size, count)
-            size = working_set.promote(short, count, bound, raised, pairs, size)
+            size = shortlist.promote(short, links, bound, raised, pairs, size)
+        if beyond:
+            wider = np.where(y > limit, y + leeway, limit)
+            pairs, size = working_set.widen(w, z, ends, limit, wider, pairs, size)
         _update_pairs(pairs, size, terms, s.beta[()] + s.beta[()], sums, batch)
         for i in range(n):
             s.degrees[i] = sums[2 * i]
@@ -116,7 +88,7 @@ def _raise(bound: ndarray, y: ndarray, margin: ndarray, raised: ndarray) -> int:
     return count
 
 
-@loop
+@inline
 def _step_sizes(
     s: State[ndarray], theta: float, rho: ndarray, tau2: ndarray, y: ndarray, terms: ndarray
 ) -> None:

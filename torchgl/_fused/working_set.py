@@ -31,6 +31,12 @@ def is_listed(ends: ndarray, z: ndarray) -> bool:
     return bool(ends.shape[1] == len(z))
 
 
+@inline
+def is_member(bound: ndarray, i: Any, j: Any, w: float, z: float) -> Any:
+    """Whether a pair belongs in the set with these bounds."""
+    return (w > 0) | (bound[np.uint64(i)] + bound[np.uint64(j)] > z + z)
+
+
 @kernel
 def allocate(like: ndarray, room: int) -> WorkingSet:
     """A set with room for this many pairs."""
@@ -64,7 +70,7 @@ def put(pairs: WorkingSet, e: int, row: Any, col: Any, at: Any, w: float, z: flo
 
 
 @inline
-def copy(source: WorkingSet, e: int, target: WorkingSet, k: int) -> None:
+def copy(source: WorkingSet, e: Any, target: WorkingSet, k: int) -> None:
     """Copy entry e to entry k."""
     put(target, k, source.row[e], source.col[e], source.at[e], source.w[e], source.z[e])
 
@@ -80,19 +86,18 @@ def select(w: ndarray, z: ndarray, ends: ndarray, bound: ndarray) -> tuple[Worki
     while first < n - 1:
         last = marks.stripe_end(n, first, n - 1, marks.STRIPE)
         found = marks.screen(w, z, bound, first, last, members)
-        pairs, size = take(w, z, n, members, found, pairs, size)
+        pairs, size = take(w, z, bound, members, found, pairs, size)
         first = last
     return pairs, size
 
 
 @kernel
 def take(
-    w: ndarray, z: ndarray, n: int, members: Marks, found: int, pairs: WorkingSet, size: int
+    w: ndarray, z: ndarray, bound: ndarray, marked: Marks, found: int, pairs: WorkingSet, size: int
 ) -> tuple[WorkingSet, int]:
-    """Append the `found` pairs that are marked."""
+    """Append the members among the `found` marked pairs. `widen` would append any other again."""
     pairs = with_room(pairs, size, found)
-    _gather(w, z, n, members, pairs, size, size + found)
-    return pairs, size + found
+    return pairs, _gather(w, z, bound, marked, found, pairs, size)
 
 
 @kernel
@@ -124,32 +129,6 @@ def widen(
 
 
 @loop
-def divide(short: WorkingSet, count: int, bound: ndarray, pairs: WorkingSet) -> tuple[int, int]:
-    """Move the members under `bound` from a wider set to an empty one. Return both sizes."""
-    left = size = 0
-    for e in range(count):
-        z = short.z[e]
-        passes = (short.w[e] > 0) | (bound[short.row[e]] + bound[short.col[e]] > z + z)
-        copy(short, e, pairs, size)  # to both, as a branch would be slow
-        copy(short, e, short, left)
-        left, size = left + 1 - passes, size + passes
-    return left, size
-
-
-@loop
-def promote(
-    short: WorkingSet, count: int, bound: ndarray, raised: ndarray, pairs: WorkingSet, size: int
-) -> int:
-    """Move on the few more that pass now that some bounds were `raised`."""
-    for e in range(count):
-        i, j = short.row[e], short.col[e]
-        if (raised[i] | raised[j]) and bound[i] + bound[j] > short.z[e] + short.z[e]:
-            copy(short, e, pairs, size)
-            short.z[e], size = np.inf, size + 1
-    return size
-
-
-@loop
 def count_edges(pairs: WorkingSet, size: int) -> int:
     """The number of positive weights."""
     count = 0
@@ -167,13 +146,16 @@ def write_back(w: ndarray, pairs: WorkingSet, size: int) -> None:
 
 @loop
 def _gather(
-    w: ndarray, z: ndarray, n: int, members: Marks, pairs: WorkingSet, start: int, stop: int
-) -> None:
+    w: ndarray, z: ndarray, bound: ndarray, marked: Marks, found: int, pairs: WorkingSet, size: int
+) -> int:
     at = 0
-    for e in range(start, stop):
-        row, col, at = marks.pop(members, at)
-        p = position(n, row, col)
-        put(pairs, e, row, col, p, w[p], z[p])
+    for _ in range(found):
+        row, col, at = marks.pop(marked, at)
+        p = position(len(bound), row, col)
+        weight, distance = w[p], z[p]
+        put(pairs, size, row, col, p, weight, distance)
+        size += is_member(bound, row, col, weight, distance)
+    return size
 
 
 @loop
@@ -206,7 +188,7 @@ def _select_listed(w: ndarray, z: ndarray, ends: ndarray, bound: ndarray, pairs:
     for p in range(len(z)):
         i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
         put(pairs, size, i, j, p, w[p], z[p])
-        size += (w[p] > 0) | (bound[i] + bound[j] > z[p] + z[p])
+        size += is_member(bound, i, j, w[p], z[p])
     return size
 
 
