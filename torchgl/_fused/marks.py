@@ -8,7 +8,7 @@ from numpy import ndarray
 from torchgl._fused.jit import inline, kernel, loop
 from torchgl._fused.simd import LANES, bits, count_bits, load, lowest_bit, prefetch
 
-WORD = 64
+WORD, FETCHED = 64, 3  # bits to a word, and how many of their weights are fetched early
 STRIPE, NARROW_STRIPE = 2**16, 2**13  # pairs that stay in the second-level cache, and in the first
 
 
@@ -81,7 +81,11 @@ def push_row(marks: Marks, at: int, n: int, row: int, col: int, w: ndarray) -> i
             word |= np.int64(marks.row[np.uint64(k + part)]) << part * LANES
         at = push(marks, at, row, first, word & (1 << n - first) - 1 if n - first < WORD else word)
     for k in range(start, at):
-        prefetch(w, origin + marks.origins[np.uint64(k)] + lowest_bit(marks.words[np.uint64(k)]))
+        word, first = marks.words[np.uint64(k)], origin + marks.origins[np.uint64(k)]
+        for _ in range(FETCHED):  # a fixed number, as a loop over the bits would be mispredicted
+            prefetch(w, first + lowest_bit(word))
+            rest = word & (word - 1)
+            word = rest if rest else word
     return at
 
 

@@ -161,13 +161,8 @@ def _retune(
     s: State[ndarray], cfg: Settings, ends: ndarray, swept: Swept, cost: ndarray, bounds: Bounds
 ) -> tuple[ndarray, bool, float]:
     """Return the z that the iterations see, whether it is a copy, and that of duplicates."""
-    n, z, nearest, farthest, (_, floor, ceiling) = (
-        cfg.num_nodes,
-        s.z,
-        swept.nearest,
-        swept.farthest,
-        bounds,
-    )
+    n, z, nearest, farthest = cfg.num_nodes, s.z, swept.nearest, swept.farthest
+    _, floor, ceiling = bounds
     only = np.full(n, -1, z.dtype)
     altered = (cfg.tunes and faults.find_newcomers(s, nearest, only)) or len(cost) > 0
     if altered:
