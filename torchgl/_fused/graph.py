@@ -25,18 +25,15 @@ def from_edges(edges: WorkingSet, counts: ndarray) -> tuple[ndarray, ndarray]:
 @kernel
 def from_set(pairs: WorkingSet, size: int, n: int) -> tuple[ndarray, ndarray]:
     """The pairs of positive weight, in both directions."""
-    order, spare = np.empty(size, np.uint64), np.empty(size, np.uint64)
-    below, above, cursor = np.empty(n, np.uint64), np.empty(n, np.uint64), np.empty(n, np.uint64)
-    edges, in_order = _count(pairs, size, order, below, above)
-    if not in_order:
-        _sort_by(pairs.col, below, order, spare, edges, cursor)
-        _sort_by(pairs.row, above, spare, order, edges, cursor)
-    for i in range(n):
-        cursor[i] = below[i] + above[i]
-    edge_index, edge_weight = _lay_out(cursor, pairs.w)
-    for at in range(edges):
-        e = order[at]
-        _place(pairs.row[e], pairs.col[e], pairs.w[e], cursor, edge_index, edge_weight)
+    order, counts = np.empty(size, np.uint64), np.empty(n, np.uint64)
+    edges, in_order = _count(pairs, size, order, counts)
+    late = order[in_order:edges]  # the few that joined the set after it was picked
+    if len(late):
+        spare, cursor = np.empty_like(late), np.empty_like(counts)
+        _sort_by(pairs.col, late, spare, cursor)
+        _sort_by(pairs.row, spare, late, cursor)
+    edge_index, edge_weight = _lay_out(counts, pairs.w)
+    _merge(pairs, order[:in_order], late, counts, edge_index, edge_weight)
     return edge_index, edge_weight
 
 
@@ -65,35 +62,59 @@ def _place(
     edge_index[1, down], edge_weight[down] = i, weight
 
 
+@inline
+def _rank(pairs: WorkingSet, e: Any) -> Any:
+    return np.int64(pairs.row[e]) << 32 | np.int64(pairs.col[e])
+
+
 @loop
-def _count(
-    pairs: WorkingSet, size: int, order: ndarray, below: ndarray, above: ndarray
-) -> tuple[int, bool]:
-    """List the edges in `order`, and count each node's neighbours below and above it."""
-    n, edges, previous, in_order = len(below), 0, 0, True
-    for i in range(n):
-        below[i] = above[i] = 0
+def _count(pairs: WorkingSet, size: int, order: ndarray, counts: ndarray) -> tuple[int, int]:
+    """List the edges and count each node's. Return their number, and how many lead in order."""
+    edges, in_order, previous, rising = 0, 0, 0, True
+    for i in range(len(counts)):
+        counts[i] = 0
     for e in range(size):
-        i, j, active = pairs.row[e], pairs.col[e], pairs.w[e] > 0
+        active, rank = pairs.w[e] > 0, _rank(pairs, e)
         order[np.uint64(edges)] = e
-        edges += active
-        above[i] += np.uint64(active)
-        below[j] += np.uint64(active)
-        in_order &= i * n + j > previous
-        previous = i * n + j
+        counts[pairs.row[e]] += np.uint64(active)
+        counts[pairs.col[e]] += np.uint64(active)
+        rising, previous = rising & (rank > previous), rank
+        edges, in_order = edges + active, in_order + (active & rising)
     return edges, in_order
 
 
 @loop
-def _sort_by(
-    key: ndarray, counts: ndarray, order: ndarray, out: ndarray, size: int, cursor: ndarray
-) -> None:
-    """A stable counting sort of `order`, given how often each key occurs in it."""
+def _sort_by(key: ndarray, order: ndarray, out: ndarray, cursor: ndarray) -> None:
+    """A stable counting sort of `order`."""
+    for i in range(len(cursor)):
+        cursor[i] = 0
+    for e in order:
+        cursor[key[e]] += np.uint64(1)
     start = np.uint64(0)
-    for i in range(len(counts)):
-        cursor[i] = start
-        start += counts[i]
-    for at in range(size):
-        e = order[at]
+    for i in range(len(cursor)):
+        cursor[i], start = start, start + cursor[i]
+    for e in order:
         slot = cursor[key[e]]
         cursor[key[e]], out[slot] = slot + np.uint64(1), e
+
+
+@loop
+def _merge(
+    pairs: WorkingSet,
+    early: ndarray,
+    late: ndarray,
+    cursor: ndarray,
+    edge_index: ndarray,
+    edge_weight: ndarray,
+) -> None:
+    """Place the edges of two sorted runs."""
+    at = 0
+    for k in range(len(late) + 1):
+        stop = _rank(pairs, late[k]) if k < len(late) else np.iinfo(np.int64).max
+        while at < len(early) and _rank(pairs, early[np.uint64(at)]) < stop:
+            e = early[np.uint64(at)]
+            _place(pairs.row[e], pairs.col[e], pairs.w[e], cursor, edge_index, edge_weight)
+            at += 1
+        if k < len(late):
+            e = late[k]
+            _place(pairs.row[e], pairs.col[e], pairs.w[e], cursor, edge_index, edge_weight)

@@ -4,8 +4,8 @@ A pair at w = 0 stays there unless the pulls y of its ends pass 2z. So the set i
 a little above y, and added to before any iteration in which a y has outgrown its bound: from the
 shortlist, or from all of z if y has outgrown its limit too.
 
-Values that the pairs read or write together are interleaved: `terms` holds each node's y and its
-share of 1 / τ₁, and `sums` its Sw and its number of edges.
+What the pairs read and write of a node shares a cache line: `terms` holds each node's y, its share
+of 1 / τ₁, its Sw and its number of edges.
 """
 
 import numpy as np
@@ -41,10 +41,10 @@ def solve(
     """
     real, n, w, k = z.dtype.type, cfg.num_nodes, s.w, s.k
     rho, tau2, y = np.empty(n, z.dtype), np.empty(n, z.dtype), np.empty(n, z.dtype)
-    terms, sums = np.empty(2 * n, z.dtype), np.empty(2 * n, z.dtype)
     bound, raised = np.full(n, -np.inf, z.dtype), np.empty(n, np.bool_)
-    batch = np.empty(2 * BATCH, z.dtype)
+    terms, batch = np.empty(4 * n, z.dtype), np.empty(2 * BATCH, z.dtype)
     margin, leeway = margins(s, MARGIN, 0.0), margins(s, LEEWAY, SLACK)
+    listed = working_set.is_listed(ends, z)  # widening would take a pass then, so it has no limits
     reach, theta = leeway, np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
     size = len(w[:0])  # a literal 0 would make numba compile each callee twice
     pairs, links = working_set.allocate(z, size), np.empty(0, np.uint32)
@@ -56,7 +56,11 @@ def solve(
             beyond += y[i] > limit[i]
         if not len(limit) or beyond > max(n // RESCAN, 1):
             working_set.write_back(w, pairs, size)
-            limit, links, beyond = y + reach, links[:0], 0
+            limit, links, beyond = (
+                np.full(n, np.inf, z.dtype) if listed else y + reach,
+                links[:0],
+                0,
+            )
             reach = reach * real(3)  # or another pass may soon be due
             short, count = working_set.select(w, z, ends, limit)
         if not len(links):
@@ -66,11 +70,11 @@ def solve(
             size = shortlist.promote(short, links, bound, raised, pairs, size)
         if beyond:
             wider = np.where(y > limit, y + leeway, limit)
-            pairs, size = working_set.widen(w, z, ends, limit, wider, pairs, size)
-        _update_pairs(pairs, size, terms, s.beta[()] + s.beta[()], sums, batch)
+            pairs, size = working_set.widen(w, z, limit, wider, pairs, size)
+        _update_pairs(pairs, size, terms, s.beta[()] + s.beta[()], batch)
         for i in range(n):
-            s.degrees[i] = sums[2 * i]
-            k[i] = max(sums[2 * i + 1] + real(1), real(K_DECAY) * k[i])
+            s.degrees[i] = terms[4 * i + 2]
+            k[i] = max(terms[4 * i + 3] + real(1), real(K_DECAY) * k[i])
         nodes.update(s, rho, tau2)
 
     working_set.write_back(w, pairs, size)
@@ -104,22 +108,21 @@ def _step_sizes(
     for i in range(len(rho)):
         y[i] = nodes.pull(s, i, rho[i])
     for i in range(len(rho)):
-        terms[2 * i], terms[2 * i + 1] = y[i], rho[i] * s.k[i]
+        terms[4 * i], terms[4 * i + 1] = y[i], rho[i] * s.k[i]
+        terms[4 * i + 2] = terms[4 * i + 3] = 0
 
 
 @loop
 def _update_pairs(
-    pairs: WorkingSet, size: int, terms: ndarray, two_beta: float, sums: ndarray, batch: ndarray
+    pairs: WorkingSet, size: int, terms: ndarray, two_beta: float, batch: ndarray
 ) -> None:
     """Gather, update and scatter in separate loops, so that the arithmetic vectorises."""
-    real = sums.dtype.type
-    for i in range(len(sums)):
-        sums[i] = 0
+    real, sums = terms.dtype.type, terms[2:]
     for start in range(0, size, BATCH):
         count = min(BATCH, size - start)
         row, col, w, z = pairs.row[start:], pairs.col[start:], pairs.w[start:], pairs.z[start:]
         for e in range(count):
-            add_couples(batch, e, terms, row[e], terms, col[e])
+            add_couples(batch, e, terms, 2 * row[e], terms, 2 * col[e])
         for e in range(count):
             pull, stiffness = batch[2 * e] - (z[e] + z[e]), batch[2 * e + 1]
             new = (stiffness * w[e] + pull) / (stiffness + two_beta)
@@ -127,5 +130,5 @@ def _update_pairs(
             batch[2 * e + 1] = real(1) if new > 0 else real(0)
         for first in range(STRIDE):  # neighbours in the set share a row, and would wait in line
             for e in range(np.uint64(first), np.uint64(count), np.uint64(STRIDE)):
-                add_couples(sums, row[e], sums, row[e], batch, e)
-                add_couples(sums, col[e], sums, col[e], batch, e)
+                add_couples(sums, 2 * row[e], sums, 2 * row[e], batch, e)
+                add_couples(sums, 2 * col[e], sums, 2 * col[e], batch, e)

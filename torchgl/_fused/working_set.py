@@ -108,22 +108,12 @@ def edges(w: ndarray, ends: ndarray, n: int) -> tuple[WorkingSet, int]:
 
 @kernel
 def widen(
-    w: ndarray,
-    z: ndarray,
-    ends: ndarray,
-    bound: ndarray,
-    wider: ndarray,
-    pairs: WorkingSet,
-    size: int,
+    w: ndarray, z: ndarray, bound: ndarray, wider: ndarray, pairs: WorkingSet, size: int
 ) -> tuple[WorkingSet, int]:
-    """Raise a few of the bounds to `wider`, and append the pairs that this lets in."""
-    if is_listed(ends, z):
-        pairs = with_room(pairs, size, len(z) - size)
-        size = _append_listed(w, z, ends, bound, wider, wider > bound, pairs, size)
+    """Raise a few of the bounds to `wider`, and append the triangle's pairs that this lets in."""
     for node in np.flatnonzero(wider > bound):
-        if not is_listed(ends, z):
-            pairs = with_room(pairs, size, len(bound))
-            size = _append(w, z, bound, int(node), wider[node], pairs, size)
+        pairs = with_room(pairs, size, len(bound))
+        size = _append(w, z, bound, int(node), wider[node], pairs, size)
         bound[node] = wider[node]
     return pairs, size
 
@@ -189,27 +179,4 @@ def _select_listed(w: ndarray, z: ndarray, ends: ndarray, bound: ndarray, pairs:
         i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
         put(pairs, size, i, j, p, w[p], z[p])
         size += is_member(bound, i, j, w[p], z[p])
-    return size
-
-
-@loop
-def _append_listed(
-    w: ndarray,
-    z: ndarray,
-    ends: ndarray,
-    bound: ndarray,
-    wider: ndarray,
-    raised: ndarray,
-    pairs: WorkingSet,
-    size: int,
-) -> int:
-    for p in range(len(z)):
-        i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
-        if (
-            (raised[i] | raised[j])
-            and w[p] == 0
-            and wider[i] + wider[j] > z[p] + z[p] >= bound[i] + bound[j]
-        ):
-            put(pairs, size, i, j, p, w[p], z[p])
-            size += 1
     return size
