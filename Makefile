@@ -1,16 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint paper
+.PHONY: demo test quick lint paper
 
 demo: .venv/installed
 	$(BIN)/python examples/forecast.py $(ARGS)
 
 test: .venv/installed
-	$(BIN)/pytest $(ARGS)
+	$(BIN)/python -m tests.helpers.kernels
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
+
+quick: .venv/installed
+	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow" $(ARGS)
 
 paper: .venv/installed
-	$(BIN)/python benchmarks/paper $(ARGS)
+	$(BIN)/python -m benchmarks.paper $(ARGS)
 
 lint: .venv/installed
 	$(BIN)/ruff check .

@@ -6,9 +6,9 @@ import time
 from itertools import product
 
 import torch
-from speed import signals
 from torch import Tensor
 
+from benchmarks.speed import signals
 from torchgl import OPADMM
 
 NODES, BEFORE, AFTER, CHECK = 100, 2000, 20_000, 50

@@ -14,9 +14,9 @@ from typing import Any
 
 import numpy as np
 import torch
-from speed import FORGETTING, WARM_UP, PlainStep, signals
 from torch import Tensor
 
+from benchmarks.speed import FORGETTING, WARM_UP, PlainStep, signals
 from torchgl import OPADMM
 
 ROUNDS, BLOCK = 5, 256

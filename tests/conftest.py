@@ -1,17 +1,40 @@
+import os
 from pathlib import Path
 
 import pytest
 import torch
 
-from torchgl import OPADMM
+from tests.helpers import kinds
 
 SHARED = Path(__file__).parents[2] / "shared"
 
+if "PYTEST_XDIST_WORKER" in os.environ:  # the workers and their children have a core each
+    os.environ["OMP_NUM_THREADS"] = "1"
+    torch.set_num_threads(1)
 
-@pytest.fixture(params=["fused", "portable"])
+
+@pytest.fixture(params=["cpu", "tensor"])
 def backend(request, monkeypatch):
     """Run the test on each back end."""
-    monkeypatch.setattr(OPADMM, "_fuse", request.param == "fused")
+    monkeypatch.setenv("TORCHGL_BACKEND", request.param)
+    return request.param
+
+
+@pytest.fixture(params=kinds.ALL, ids=str)
+def any_kind(request):
+    """Run the test on each layer and back end, and on the baselines."""
+    return request.param
+
+
+@pytest.fixture(params=kinds.FULL, ids=str)
+def kind(request):
+    """Run the test on each layer and back end."""
+    return request.param
+
+
+@pytest.fixture(params=kinds.CLASSES, ids=str)
+def each_class(request):
+    """Run the test on each layer, with the back end that it picks."""
     return request.param
 
 
@@ -28,5 +51,5 @@ def device(request):
 @pytest.fixture
 def shared():
     if not SHARED.is_dir():
-        pytest.skip("needs the data and reference results in ../shared; see docs/benchmarks.md")
+        pytest.skip("needs the data and reference results in ../shared; see CONTRIBUTING.md")
     return SHARED

@@ -1,11 +1,11 @@
 """Online PG, online DPG and batch PADMM."""
 
-import dense
 import numpy as np
 import pytest
 import torch
-from streams import adjacency, assert_state, relative, snapshot, stream
 
+from tests.helpers import dense
+from tests.helpers.streams import adjacency, assert_state, relative, snapshot, stream
 from torchgl import OPADMM, solve
 from torchgl.baselines import OnlineDPG, OnlinePG, padmm
 

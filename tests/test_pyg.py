@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import torch
-from streams import stream
 from torch_geometric.nn import ChebConv, GATv2Conv, GCNConv, GraphConv
 
+from tests.helpers.streams import stream
 from torchgl import OPADMM, LearnedCost
 from torchgl.pyg import to_batch, to_snapshots
 

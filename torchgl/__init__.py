@@ -3,14 +3,19 @@
 import importlib
 from types import ModuleType
 
-from torchgl import baselines, synthetic
-from torchgl._cost import LearnedCost
-from torchgl._layer import OPADMM
-from torchgl._learn import learn_graph
-from torchgl._solve import solve
+from torchgl import _legacy, baselines, synthetic
+from torchgl._batch.learn import learn_graph
+from torchgl._batch.solve import solve
+from torchgl._layers.cost import LearnedCost
+from torchgl._layers.opadmm import OPADMM
 
 __all__ = ["OPADMM", "LearnedCost", "baselines", "learn_graph", "solve", "synthetic"]
 __version__ = "0.1.0"
+
+# A pickle records where a class or function lives, so that has to be a place that stays.
+for _public in (OPADMM, LearnedCost, learn_graph, solve):
+    _public.__module__ = __name__
+_legacy.install()
 
 
 def __getattr__(name: str) -> ModuleType:

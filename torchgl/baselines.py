@@ -4,16 +4,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgl import _inputs, _settings, _state
-from torchgl._portable import Portable, make_pairs
-from torchgl._tracker import Tracker
+from torchgl._backends.tensor import step
+from torchgl._layers.smooth import SmoothLayer
+from torchgl._layers.streaming import keywords
+from torchgl._model import inputs, options, state
+from torchgl._model.arguments import positive
+from torchgl._model.pairs import Pairs
+from torchgl._model.ranges import state_dtype
 
 __all__ = ["OnlineDPG", "OnlinePG", "padmm"]
 
 
-class _Baseline(Tracker):
-    _method: int
-
+class _Baseline(SmoothLayer):
     def __init__(
         self,
         num_nodes: int,
@@ -27,21 +29,12 @@ class _Baseline(Tracker):
         sparse: bool = True,
         track_in_eval: bool = False,
         check_input: bool = True,
-        max_pairs: float = _settings.MAX_PAIRS,
+        max_pairs: float = options.MAX_PAIRS,
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        cfg = _settings.resolve(
-            num_nodes,
-            alpha=_settings.positive("alpha", alpha),
-            beta=beta,
-            forgetting=forgetting,
-            debias=debias,
-            standardize=standardize,
-            iterations=iterations,
-            method=self._method,
-        )
-        super().__init__(cfg, sparse, track_in_eval, check_input, device, dtype, max_pairs, None)
+        alpha = positive("alpha", alpha)
+        super().__init__(keywords(locals()), track_in_eval, device, dtype)
 
 
 class OnlinePG(_Baseline):
@@ -52,7 +45,7 @@ class OnlinePG(_Baseline):
         w ← max(0, w - η (2βw - α Sᵀ(1 / Sw) + 2z)),  1 / η = 2β + 2α (N - 1) / min(Sw)².
     """
 
-    _method = _settings.PG
+    _method = "OnlinePG"
 
 
 class OnlineDPG(_Baseline):
@@ -63,7 +56,7 @@ class OnlineDPG(_Baseline):
         y = S w(μ) - Lμ,  v = (y + √(y² + 4αL)) / 2,  μ ← μ - (S w(μ) - v) / L.
     """
 
-    _method = _settings.DPG
+    _method = "OnlineDPG"
 
 
 def padmm(
@@ -80,18 +73,15 @@ def padmm(
 
     `z` is as in `torchgl.solve`, but detached. The other arguments are as in `OPADMM`.
     """
-    z = _inputs.as_distances(z)
-    n = _inputs.count_nodes(z)
-    alpha, rho = _settings.positive("alpha", alpha), _settings.positive("rho", rho)
-    cfg = _settings.resolve(
+    z = inputs.as_distances(z)
+    n, alpha, rho = inputs.count_nodes(z), positive("alpha", alpha), positive("rho", rho)
+    checked = options.smooth(
         n, alpha=alpha, beta=beta, rho=rho, tau1=tau1, tau2=tau2, iterations=iterations
     )
-    state = _state.allocate(cfg, z.device, _state.state_dtype(z.dtype))
-    pairs = make_pairs(n, None, z.device)
-    _state.reset(state, cfg)
-    state.z.copy_(z.detach())
-    state.live.copy_(pairs.least(state.z).isfinite())
-    solver = Portable(state, cfg, pairs)
-    for _ in range(cfg.iterations):
-        solver.iterate(state)
-    return state.w.to(z.dtype)
+    layout, pairs = state.describe(checked, None), Pairs(n, None, z.device)
+    layout.reset(buffers := layout.allocate(z.device, state_dtype(z.dtype)))
+    s = state.view(buffers)
+    s.solver.live.copy_(pairs.least(s.distances.z.copy_(z.detach())).isfinite())
+    for _ in range(checked.iterations):
+        step.iterate(s, checked, pairs, s.distances.z)
+    return s.solver.w.to(z.dtype)

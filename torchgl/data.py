@@ -11,8 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgl._reading import cells, layout, text, times, warn
-from torchgl._reading.cells import MARKER, NUMBER
+from torchgl._files import cells, layout, text, times, warn
+from torchgl._files.cells import MARKER, NUMBER
 
 __all__ = ["Series", "read_series"]
 

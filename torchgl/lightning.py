@@ -7,7 +7,7 @@ import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
 from torch import Tensor
 
-from torchgl._tracker import Tracker
+from torchgl._layers.streaming import StreamingLayer
 
 __all__ = ["StreamCallback"]
 
@@ -71,7 +71,11 @@ class StreamCallback(Callback):
     ) -> None:
         for name, state in (self._training or {}).items():
             checkpoint["state_dict"].update({f"{name}.{key}": t for key, t in state.items()})
-        own = {name: layer for name, layer in _layers(pl_module).items() if not layer._pool_ranks}
+        own = {
+            name: layer
+            for name, layer in _layers(pl_module).items()
+            if not layer._options.pool_ranks
+        }
         if trainer.world_size > 1 and own:
             states = self._training or _copy(own)
             checkpoint[_KEY] = [None] * trainer.world_size
@@ -84,7 +88,7 @@ class StreamCallback(Callback):
         if len(ranks) == trainer.world_size:
             for name, state in ranks[trainer.global_rank].items():
                 layers[name].load_state_dict(state)
-        elif not all(layer._pool_ranks for layer in layers.values()):
+        elif not all(layer._options.pool_ranks for layer in layers.values()):
             warnings.warn(
                 f"the checkpoint holds the graphs of {len(ranks)} ranks and this run has "
                 f"{trainer.world_size}, so every rank starts from rank 0's",
@@ -92,11 +96,13 @@ class StreamCallback(Callback):
             )
 
 
-def _layers(model: LightningModule) -> dict[str, Tracker]:
-    return {name: layer for name, layer in model.named_modules() if isinstance(layer, Tracker)}
+def _layers(model: LightningModule) -> dict[str, StreamingLayer]:
+    return {
+        name: layer for name, layer in model.named_modules() if isinstance(layer, StreamingLayer)
+    }
 
 
-def _copy(layers: dict[str, Tracker]) -> _States:
+def _copy(layers: dict[str, StreamingLayer]) -> _States:
     return {
         name: {key: t.to("cpu", copy=True) for key, t in layer.state_dict().items()}
         for name, layer in layers.items()

@@ -11,8 +11,8 @@ from matplotlib.collections import LineCollection
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchgl._graphs import Graph
-from torchgl._settings import integer
+from torchgl._model.arguments import integer
+from torchgl._model.graphs import Graph
 
 __all__ = ["graph", "history"]
 

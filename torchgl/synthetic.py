@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from torchgl import _inputs
-from torchgl._settings import between, integer, positive
+from torchgl._model import inputs
+from torchgl._model.arguments import between, integer, positive
 
 __all__ = [
     "erdos_renyi_graph",
@@ -121,7 +121,7 @@ def _adjacency(w: Tensor, n: int) -> Tensor:
 
 
 def _checked(graph: Tensor | np.ndarray) -> Tensor:
-    graph = _inputs.as_real(graph).detach().cpu().double()
+    graph = inputs.as_real(graph).detach().cpu().double()
     if graph.dim() != 2 or not 2 <= len(graph) == graph.shape[1]:
         raise ValueError(f"expected an adjacency matrix [N, N], got shape {list(graph.shape)}")
     if (bad := ~(graph.isfinite() & (graph >= 0) & graph.isclose(graph.T))).any():

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch_geometric.transforms import BaseTransform
 
-from torchgl import _settings
-from torchgl._learn import learn_graph
+from torchgl._batch.learn import learn_graph
+from torchgl._model import options
 
 __all__ = ["SmoothGraph"]
 
@@ -31,7 +31,7 @@ class SmoothGraph(BaseTransform):  # type: ignore[misc]
         beta: float | None = None,
         key: str = "x",
     ) -> None:
-        self.avg_degree = _settings.any_size_degree(avg_degree, alpha, beta)
+        self.avg_degree = options.any_size_degree(avg_degree, alpha, beta)
         self.alpha, self.beta, self.key = alpha, beta, key
 
     def forward(self, data: Any) -> Any:
@@ -54,5 +54,5 @@ class SmoothGraph(BaseTransform):  # type: ignore[misc]
 
     def __repr__(self) -> str:
         # PyG tells a stale `pre_transform` cache by this.
-        options = f"avg_degree={self.avg_degree}, alpha={self.alpha}, beta={self.beta}"
-        return f"{type(self).__name__}({options}, key={self.key!r})"
+        shown = f"avg_degree={self.avg_degree}, alpha={self.alpha}, beta={self.beta}"
+        return f"{type(self).__name__}({shown}, key={self.key!r})"

@@ -9,11 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import tasks
 import torch
-from sources import SOURCES
 from tqdm import tqdm
-from training import Result, train
+
+from benchmarks.forecasting import tasks
+from benchmarks.forecasting.sources import SOURCES
+from benchmarks.forecasting.training import Result, train
 
 Entry = tuple[dict[str, Any], list[Result]]  # the options chosen, and each seed's result
 

@@ -10,9 +10,9 @@ from itertools import islice
 from typing import Any
 
 import torch
-from tasks import Task
 from torch import Tensor, nn
 
+from benchmarks.forecasting.tasks import Task
 from torchgl import OPADMM, LearnedCost
 
 DEGREE = 8

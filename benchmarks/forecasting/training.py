@@ -6,9 +6,10 @@ from itertools import islice
 from typing import NamedTuple
 
 import torch
-from sources import Source
-from tasks import WINDOW, Task
 from torch import Tensor, nn
+
+from benchmarks.forecasting.sources import Source
+from benchmarks.forecasting.tasks import WINDOW, Task
 
 EPOCHS, RATE, WIDTH = 30, 0.01, 32
 DROPOUT = 0.2  # of the edges, in training

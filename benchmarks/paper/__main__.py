@@ -7,15 +7,14 @@ from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
-import figures
-import tables
-import trial
-from cases import FILES, NAMES, read_graph
 from tqdm import tqdm
+
+from benchmarks.paper import figures, tables, trial
+from benchmarks.paper.cases import FILES, NAMES, read_graph
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(prog="python benchmarks/paper", description=__doc__)
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.paper", description=__doc__)
     option = parser.add_argument
     option("--graphs", type=Path, help=f"the folder of {', '.join(f + '.mtx' for f in FILES)}")
     option("--seeds", type=int, nargs="+", default=[0, 1, 2, 3, 4], help="(default: 0 to 4)")

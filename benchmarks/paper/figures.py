@@ -3,10 +3,11 @@
 from pathlib import Path
 
 import numpy as np
-from cases import EVERY, PAPER, TRACKING
 from matplotlib.figure import Figure, SubFigure
-from tables import Results
-from trial import HORIZONS, exponent
+
+from benchmarks.paper.cases import EVERY, PAPER, TRACKING
+from benchmarks.paper.tables import Results
+from benchmarks.paper.trial import HORIZONS, exponent
 
 LABELS = {
     "PG": "online PG",

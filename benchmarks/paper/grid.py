@@ -4,7 +4,8 @@ import itertools
 from functools import cache
 
 import numpy as np
-from cases import Case, settled
+
+from benchmarks.paper.cases import Case, settled
 
 Point = tuple[int, int, int]  # ρ in half octaves from θ; τ₁ and τ₂ in octaves below their bounds
 COARSE = list(itertools.product(range(-24, 5, 4), [0, 2], [0, 4, 8]))

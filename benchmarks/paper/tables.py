@@ -3,8 +3,9 @@
 from statistics import geometric_mean
 
 import numpy as np
-from cases import PAPER, TRACKING, settled
-from trial import Trial, exponent
+
+from benchmarks.paper.cases import PAPER, TRACKING, settled
+from benchmarks.paper.trial import Trial, exponent
 
 Results = dict[str, list[Trial]]
 METHODS = ["PG", "DPG", "fixed", "default"]

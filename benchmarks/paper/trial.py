@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from cases import PAPER, SAMPLES, TRACKING, Case, settled
-from grid import Grid
 
+from benchmarks.paper.cases import PAPER, SAMPLES, TRACKING, Case, settled
+from benchmarks.paper.grid import Grid
 from torchgl import OPADMM, solve
 from torchgl.baselines import OnlineDPG, OnlinePG
 

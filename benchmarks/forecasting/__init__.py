@@ -1,0 +1,1 @@
+"""Which graph forecasts best."""

@@ -1,0 +1,65 @@
+"""Step times of this checkout against another, such as a `git worktree` of the last release.
+
+Each has its own process. They take turns on the same samples, and the ratio is the rounds' median.
+"""
+
+import argparse
+import subprocess
+import sys
+from pathlib import Path
+from statistics import median
+
+WORKER = """
+import sys, time, torch, torchgl
+torch.manual_seed(0)
+n, steps = map(int, sys.argv[1:])
+phases = torch.rand(n, 2) @ (6 * torch.randn(2, 32))
+waves = torch.cat([phases.sin(), phases.cos()], 1).T / 6
+signals = lambda count: torch.randn(count, 64) @ waves + 0.1 * torch.randn(count, n)
+layer = torchgl.OPADMM(n)
+layer.update(signals(600))
+for _ in sys.stdin:
+    xs, start = signals(steps).unbind(), time.perf_counter()
+    for x in xs:
+        layer(x)
+    print((time.perf_counter() - start) / steps, float(layer.w.square().sum()), flush=True)
+"""
+ROUNDS = 31
+
+
+def measure(n: int, other: Path) -> str:
+    command = [sys.executable, "-c", WORKER, str(n), str(max(16, 100_000 // n))]
+    workers = [
+        subprocess.Popen(command, cwd=folder, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+        for folder in (other, Path(__file__).parents[1])
+    ]
+
+    def turn(worker: "subprocess.Popen[bytes]") -> list[float]:
+        assert worker.stdin
+        assert worker.stdout
+        worker.stdin.write(b"\n")
+        worker.stdin.flush()
+        return [float(word) for word in worker.stdout.readline().split()]
+
+    rounds = [[turn(worker) for worker in workers] for _ in range(ROUNDS)]
+    for worker in workers:
+        worker.communicate()
+    theirs, ours = (1e3 * median(r[k][0] for r in rounds) for k in range(2))
+    ratio, same = median(b[0] / a[0] for a, b in rounds), all(a[1] == b[1] for a, b in rounds)
+    return f"| {n:,} | {theirs:.3g} ms | {ours:.3g} ms | {ratio:.2f} | {same} |"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("other", type=Path, help="the folder that holds the other torchgl")
+    parser.add_argument("--nodes", type=int, nargs="+", default=[100, 1000, 6000])
+    args = parser.parse_args()
+    if not (args.other / "torchgl").is_dir():
+        parser.error(f"expected a checkout, but there is no {args.other / 'torchgl'}")
+    print("| nodes | the other | this one | ratio | same weights |\n" + "| --- " * 5 + "|")
+    for n in args.nodes:
+        print(measure(n, args.other), flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""`torch.compile`, and devices other than the CPU."""
+
+import pytest
+import torch
+
+from tests.helpers.streams import assert_state, snapshot, stream
+from torchgl import learn_graph
+
+pytestmark = pytest.mark.slow
+XS = stream(8, 6, 2, missing=0.05)
+
+
+@pytest.fixture(autouse=True)
+def fresh_compiler():
+    torch.compiler.reset()
+
+
+class Model(torch.nn.Module):
+    def __init__(self, kind, **options):
+        super().__init__()
+        self.layer, self.cost = kind(6, sparse=False, **options), kind.learned_cost(6)
+
+    def forward(self, x):
+        return self.layer(x, self.cost())
+
+
+@pytest.mark.parametrize(
+    "options", [{"standardize": True}, {"num_streams": 2, "check_input": False}], ids=str
+)
+@torch._dynamo.config.patch(error_on_recompile=True)
+def test_one_graph_serves_every_step_and_epoch(kind, device, options):
+    plain, model = (
+        Model(kind, avg_degree=3, iterations=2, **options).to(device, XS.dtype) for _ in "ab"
+    )
+    compiled = torch.compile(model, fullgraph=True, backend="aot_eager")
+    xs = (torch.stack([XS, XS.flip(0)], 1) if "num_streams" in options else XS).to(device)
+    for _ in range(2):
+        results = []
+        for run, owner in [(compiled, model), (plain, plain)]:
+            owner.layer.reset_state()
+            samples = [x.clone().requires_grad_() for x in xs]
+            graphs = [run(x) for x in samples]
+            loss = sum(w.square().sum() for _, w in graphs)
+            results.append([graphs, torch.autograd.grad(loss, [*samples, *owner.parameters()])])
+        torch.testing.assert_close(*results)
+        assert_state(model, snapshot(plain), 1e-8)
+
+
+def test_the_default_compiler_gives_the_same_graphs(kind, device):
+    options = {"avg_degree": 3, "iterations": 1, "sparse": False, "device": device}
+    plain, layer = (kind(6, **options).double() for _ in range(2))
+    compiled = torch.compile(layer, fullgraph=True)
+    with torch._dynamo.config.patch(error_on_recompile=True):
+        for x in XS.to(device):
+            torch.testing.assert_close(compiled(x), plain(x))
+    assert_state(layer, snapshot(plain), 1e-8)
+
+
+def test_the_default_compiler_gives_the_same_gradients_after_later_steps(kind, device):
+    options = {"avg_degree": 3, "iterations": 1, "standardize": True}
+    plain, model = (Model(kind, **options).to(device, XS.dtype) for _ in range(2))
+    results = []
+    for run in [plain, torch.compile(model, fullgraph=True)]:
+        samples = [x.clone().requires_grad_() for x in XS.to(device)]
+        loss = sum(run(x)[1].square().sum() for x in samples)
+        results.append(torch.autograd.grad(loss, [*samples, *run.parameters()]))
+    torch.testing.assert_close(*results)
+
+
+def test_a_compiled_layer_refuses_bad_input_untouched(kind):
+    layer = kind(6, sparse=False, iterations=1)
+    compiled = torch.compile(layer, fullgraph=True, backend="aot_eager")
+    compiled(XS[0], kind.cost(6))
+    before = snapshot(layer)
+    with pytest.raises(ValueError, match="got inf at node 0"):
+        compiled(torch.full_like(XS[0], torch.inf), kind.cost(6))
+    with pytest.raises(ValueError, match="got 0 at pair 0"):
+        compiled(XS[0], 0 * kind.cost(6))
+    assert_state(layer, before)
+
+
+def test_sparse_output_and_eval_mode_compile_too(kind):
+    plain, layer = (kind(6, avg_degree=3, iterations=1) for _ in range(2))
+    compiled, cost = torch.compile(layer, backend="aot_eager"), kind.cost(6)
+    for x in XS:
+        torch.testing.assert_close(compiled(x), plain(x))
+    torch.testing.assert_close(compiled.eval()(XS[0], cost), plain.eval()(XS[0], cost))
+    assert_state(layer, snapshot(plain))
+
+
+@pytest.mark.parametrize("training", [True, False])
+@pytest.mark.parametrize("streams", [(), (2,)])
+def test_steps_and_gradients_read_nothing_back(kind, streams, training):
+    with torch.device("meta"):
+        model = Model(kind, standardize=True, check_input=False, num_streams=sum(streams) or None)
+        xs = torch.empty(3, *streams, 6, 2, requires_grad=True)
+    graphs = model.layer.train(training).scan(xs, model.cost())
+    sum(w.sum() for _, w in graphs).backward()
+    assert graphs[2][0].shape == (2, 30 * max(sum(streams), 1))
+    assert model.cost.pair.grad.is_meta
+
+
+@pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+def test_cuda_agrees_with_the_cpu(kind):
+    def run(device):
+        xs = stream(40, 20, missing=0.1).to(device).requires_grad_()
+        cost = kind.learned_cost(20).to(device, xs.dtype)
+        graphs = [*kind(20).to(device, xs.dtype).scan(xs, cost()), learn_graph(xs.T)]
+        loss = sum(w.square().sum() for _, w in graphs)
+        return graphs, torch.autograd.grad(loss, [xs, cost.pair])
+
+    torch.testing.assert_close(run("cuda"), run("cpu"), check_device=False, rtol=1e-5, atol=1e-5)

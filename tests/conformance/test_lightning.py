@@ -1,0 +1,113 @@
+"""The Lightning callback."""
+
+import pytest
+import torch
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
+from torch.utils.data import DataLoader, IterableDataset
+
+from tests.helpers.models import Model, make_trainer
+from tests.helpers.streams import assert_state, snapshot, stream
+from torchgl import OPADMM
+
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*(many workers|LeafSpec|not resumable|not empty|Be aware)"
+)
+XS = stream(28, 10, missing=0.05, dtype=torch.float32)
+TRAIN, LATER = DataLoader(XS[:16], 4), DataLoader(XS[16:], 4)
+
+
+class Unsized(IterableDataset):
+    def __iter__(self):
+        return iter(XS[:16])
+
+
+class Resumable:
+    position = 0
+
+    def __len__(self):
+        return 4
+
+    def __iter__(self):
+        self.position %= 4
+        while self.position < 4:
+            self.position += 1
+            yield XS[4 * self.position - 4 : 4 * self.position]
+
+    def state_dict(self):
+        return {"position": self.position % 4}
+
+    def load_state_dict(self, state):
+        self.position = state["position"]
+
+
+@pytest.mark.parametrize("inference_mode", [True, False])
+def test_evaluation_tracks_onward_and_each_epoch_starts_clean(inference_mode):
+    model = Model(rate=0)
+    trainer = make_trainer(max_epochs=2, num_sanity_val_steps=1, inference_mode=inference_mode)
+    trainer.fit(model, TRAIN, LATER)
+    trainer.test(model, LATER, verbose=False)
+    trainer.predict(model, LATER)
+
+    layer = OPADMM(10, avg_degree=3, standardize=True)
+    sanity = layer.scan(XS[16:20])
+    layer.reset_state()
+    training, trained, later = layer.scan(XS[:16]), snapshot(layer), layer.scan(XS[16:])
+    torch.testing.assert_close(model.graphs, sanity + 2 * (training + later) + 2 * later)
+    assert_state(model.layer, trained)
+    assert not model.layer.track_in_eval
+
+
+def test_a_failure_or_a_checkpoint_in_validation_keeps_the_training_state(tmp_path):
+    def interrupt(trainer, *_):
+        trainer.save_checkpoint(tmp_path / "mid.ckpt")
+        raise OSError("the disk is full")
+
+    model, expected = Model(), Model()
+    make_trainer(max_epochs=1, limit_val_batches=0).fit(expected, TRAIN, LATER)
+    with pytest.raises(OSError, match="disk"):
+        make_trainer(LambdaCallback(on_validation_batch_end=interrupt)).fit(model, TRAIN, LATER)
+    assert_state(model, snapshot(expected))
+    assert_state(Model.load_from_checkpoint(tmp_path / "mid.ckpt"), snapshot(expected))
+
+
+@pytest.mark.parametrize(
+    "loader",
+    [lambda: TRAIN, lambda: DataLoader(Unsized(), 4), Resumable],
+    ids=["plain", "unsized", "resumable"],
+)
+@pytest.mark.parametrize(
+    ("when", "options", "count"),
+    [
+        ({"every_n_train_steps": 1}, {}, 8),
+        ({"every_n_train_steps": 1}, {"limit_val_batches": 0}, 8),
+        ({"save_on_train_epoch_end": False}, {"val_check_interval": 2}, 4),
+        ({"save_on_train_epoch_end": True}, {}, 2),
+    ],
+    ids=["batch", "batch, no validation", "validation", "epoch"],
+)
+def test_a_run_resumed_anywhere_equals_an_unbroken_one(tmp_path, loader, when, options, count):
+    unbroken, saver = Model(), ModelCheckpoint(tmp_path, "{step:02}", save_top_k=-1, **when)
+    make_trainer(saver, max_epochs=3, **options).fit(unbroken, loader(), LATER)
+    assert unbroken.cost.pair.any()
+    paths = sorted(tmp_path.iterdir())[:count]
+    assert len(paths) == count
+    if "every_n_train_steps" in when and isinstance(getattr(loader(), "dataset", None), Unsized):
+        del paths[3::4]  # after the last batch of a loader with no length, Lightning loses an epoch
+    for path in paths:
+        resumed = Model()
+        make_trainer(max_epochs=3, **options).fit(resumed, loader(), LATER, ckpt_path=path)
+        assert_state(resumed, snapshot(unbroken))
+
+
+@pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
+def test_precision(precision):
+    model, layer = Model(), OPADMM(10, standardize=True)
+    trainer = make_trainer(max_epochs=2, precision=precision)
+    trainer.fit(model, TRAIN, LATER)
+    trainer.test(model, LATER, verbose=False)
+    layer.update(XS[:16].bfloat16() if precision == "bf16-true" else XS[:16])
+    assert model.layer.z.dtype == (torch.float64 if precision == "64-true" else torch.float32)
+    torch.testing.assert_close(model.layer.z.float(), layer.z)
+    assert model.cost.pair.any()
+    assert all(parameter.isfinite().all() for parameter in model.parameters())
+    assert model.graphs[-1][1].dtype == model.dtype

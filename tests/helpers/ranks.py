@@ -1,0 +1,72 @@
+"""One of two gloo processes for test_distributed.py. Its arguments are a rank and a folder."""
+
+import os
+import sys
+from datetime import timedelta
+from pathlib import Path
+
+import torch
+import torch.distributed as dist
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader, DistributedSampler
+
+from tests.helpers.models import Model, make_trainer
+from tests.helpers.streams import snapshot, stream
+from torchgl import OPADMM
+
+XS = stream(32, 10, missing=0.05, dtype=torch.float32)
+
+
+def under_ddp(model, xs):
+    wrapped = DistributedDataParallel(model)
+    for batch in xs.split(4):
+        wrapped(batch).backward()
+    return model.graphs, snapshot(model.layer), model.cost.pair.grad
+
+
+def refusal(call):
+    try:
+        call()
+    except ValueError as error:
+        return str(error)
+
+
+def under_lightning(folder, ckpt_path=None, **options):
+    model = Model(**options)
+    saver = ModelCheckpoint(folder, "{step}", save_top_k=-1, every_n_train_steps=2)
+    trainer = make_trainer(
+        saver, devices=2, strategy="ddp", max_epochs=2, plugins=LightningEnvironment()
+    )
+    in_order = DistributedSampler(XS, shuffle=False)
+    trainer.fit(model, DataLoader(XS, 4, sampler=in_order), ckpt_path=ckpt_path)
+    return snapshot(model)
+
+
+def main(rank, folder):
+    os.environ["LOCAL_RANK"] = str(rank)
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo0" if sys.platform == "darwin" else "lo"
+    store = (folder / "store").as_uri()
+    dist.init_process_group("gloo", store, timedelta(seconds=120), world_size=2, rank=rank)
+
+    warm, own = Model(), XS[16 * rank : 16 * rank + 16]
+    warm.layer.update(own[:4])
+    pooled = OPADMM(10, pool_ranks=True)
+    results = {
+        "own": under_ddp(warm, own[4:]),
+        "pooled": under_ddp(Model(pool_ranks=True), XS[rank::2]),
+        "uneven": refusal(lambda: pooled.update(XS[: 1 + rank])),
+        "infinite": refusal(lambda: pooled(XS[0] / (1 - rank))),
+        "refused": snapshot(pooled),
+    }
+    for name, options in [("own", {}), ("pooled", {"pool_ranks": True})]:
+        results[f"{name} unbroken"] = under_lightning(folder / name, **options)
+        path = folder / name / "step=6.ckpt"
+        results[f"{name} resumed"] = under_lightning(folder / "again", path, **options)
+    torch.save(results, folder / f"{rank}.pt")
+    dist.destroy_process_group()
+
+
+if __name__ == "__main__":
+    main(int(sys.argv[1]), Path(sys.argv[2]))

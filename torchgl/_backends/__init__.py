@@ -1,0 +1,120 @@
+"""The one place that picks a back end. `protocol` says what they all offer."""
+
+import os
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchgl._backends import compiling, cpu, tensor
+from torchgl._backends.pooling import Pooled
+from torchgl._backends.protocol import Backend
+from torchgl._backends.renewing import Renewing
+from torchgl._model.layout import Buffers, Layout
+from torchgl._model.options import Options
+from torchgl._model.pairs import Pairs
+
+
+def kernels_allowed() -> bool:
+    """Whether CPU tensors may take the numba kernels."""
+    if (name := os.environ.get("TORCHGL_BACKEND", "")) not in ("", "cpu", "tensor"):
+        raise ValueError(f"expected TORCHGL_BACKEND to be tensor, cpu or unset, got {name!r}")
+    return name != "tensor"
+
+
+def build(options: Options, buffers: Buffers, pairs: Pairs, kernels: bool) -> Backend:
+    """The back end of one rank for these buffers, in a trace or outside."""
+    if not torch.compiler.is_compiling():
+        return eager(options, buffers, pairs, kernels)
+    opaque = options.renews or (kernels and _has_kernels(options, buffers))
+    return compiling.Traced(_in_tensors(options, buffers, pairs), buffers, opaque)
+
+
+def eager(options: Any, buffers: Buffers, pairs: Pairs, kernels: bool) -> Backend:
+    """The back end of one rank, outside a trace."""
+    make = cpu.Smooth if kernels and _has_kernels(options, buffers) else _in_tensors
+    backend = make(options, buffers, pairs)
+    return Renewing(backend, buffers) if options.renews else backend
+
+
+def _in_tensors(options: Any, buffers: Buffers, pairs: Pairs) -> Backend:
+    return tensor.Smooth(options, buffers, pairs)
+
+
+def _has_kernels(options: Options, buffers: Buffers) -> bool:
+    return options.method == "OPADMM" and bool(buffers["w"].is_cpu)
+
+
+class Owner(Protocol):
+    """What a `Selector` needs of its layer."""
+
+    _options: Any
+    _layout: Layout
+    _buffers: dict[str, Any]
+
+    def _expect_features(self, features: int) -> None: ...
+
+
+class Selector:
+    """Keeps a layer's back end until a buffer is replaced. A copy of it starts empty."""
+
+    def __init__(self) -> None:
+        self.kernels = kernels_allowed()
+        self.addresses: tuple[int, ...] = ()
+
+    def __deepcopy__(self, memo: Any) -> "Selector":
+        copy = Selector()
+        copy.kernels = self.kernels
+        return copy
+
+    def forget(self) -> None:
+        """Let go of the buffers."""
+        self.addresses = ()
+        vars(self).pop("backend", None)
+        vars(self).pop("pairs", None)
+
+    def select(self, layer: Owner, features: int | None) -> tuple[Backend, Pairs]:
+        """The layer's back end and its pairs, ready for samples of this many features."""
+        if torch.compiler.is_compiling():
+            return self._in_trace(layer, features)
+        return self.refreshed(layer, features)
+
+    def refreshed(self, layer: Owner, features: int | None) -> tuple[Backend, Pairs]:
+        """Build the back end anew if a buffer was replaced. Comparing is cheaper than building."""
+        if features is not None:
+            layer._expect_features(features)
+        addresses = tuple(map(Tensor.data_ptr, layer._buffers.values()))
+        if addresses != self.addresses:
+            options, buffers = layer._options, layer._buffers
+            layer._layout.check(buffers)
+            self.pairs = pairs_of(options, buffers)
+            with torch.inference_mode(False):  # or its views could not be written to later
+                backend = eager(options, buffers, self.pairs, self.kernels)
+            self.backend = Pooled(backend) if options.pool_ranks else backend
+            self.addresses = addresses
+        return self.backend, self.pairs
+
+    def _in_trace(self, layer: Owner, features: int | None) -> tuple[Backend, Pairs]:
+        if torch.compiler.is_dynamo_compiling():
+            _prepare(layer, features)
+            pairs = self.pairs
+        else:  # a non-strict export, whose buffers hold no values
+            compiling.check_exported_features(layer._layout, layer._buffers, features)
+            pairs = pairs_of(layer._options, layer._buffers)
+        backend = build(layer._options, layer._buffers, pairs, self.kernels)
+        return Pooled(backend) if layer._options.pool_ranks else backend, pairs
+
+
+def pairs_of(options: Options, buffers: Buffers) -> Pairs:
+    """The pairs that these buffers are about."""
+    return Pairs(options.num_nodes, buffers.get("_ends"), buffers["w"].device, options.renews)
+
+
+@compiling.outside_trace
+def _prepare(layer: Any, features: int | None) -> bool:
+    """Make now, for real, what a first step would make: the second would have to compile again."""
+    _, pairs = layer._selector.refreshed(layer, features)
+    pairs.index()
+    if not layer._options.sparse:
+        pairs.graph(layer.w, sparse=False)
+    return True

@@ -1,0 +1,105 @@
+"""`torch.compile` and `torch.export`: what they cannot trace, as operators that they can call.
+
+Exported programs name these operators, so their signatures never change.
+"""
+
+import json
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchgl._backends.protocol import Backend, Samples, Wrapper
+from torchgl._model import inputs
+from torchgl._model.inputs import Block
+from torchgl._model.layout import Buffers, Layout
+from torchgl._model.options import SmoothOptions
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+def outside_trace(function: Function) -> Function:
+    """`torch.compiler.assume_constant_result`, without the second that it takes to import."""
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+class Traced(Wrapper):
+    """A tensor back end in a trace. If `opaque`, the usual back end takes the steps instead."""
+
+    def __init__(self, inner: Backend, buffers: Buffers, opaque: bool) -> None:
+        super().__init__(inner)
+        self.buffers, self.opaque = buffers, opaque
+
+    def accept(self, block: Block, cost: Tensor | None) -> Samples:
+        if self.options.check_input:
+            return _checked(block.tensor().detach(), cost, self.dtype, self.steps)
+        return super().accept(block, cost)
+
+    def update(self, xs: Tensor, cost: Tensor | None) -> None:
+        if not self.opaque:
+            return self.inner.update(xs, cost)
+        scalars = [key for key, t in self.buffers.items() if not t.dim()]
+        tensors = [t if t.dim() else t[None] for t in self.buffers.values()]  # or writes get lost
+        values = [getattr(self.options, name) for name in _OPTIONS]
+        _advance(tensors, _as_text(list(self.buffers), scalars, values), xs, cost)
+
+
+def kept(t: Tensor) -> Tensor:
+    """In a trace, a copy that the compiler cannot see through. It would drop a plain one, and
+    let the backward pass read the buffers after later steps have changed them."""
+    return _copy(t) if torch.compiler.is_compiling() else t
+
+
+def check_exported_features(layout: Layout, buffers: Buffers, features: int | None) -> None:
+    """An export cannot size the statistics of each feature, as a first sample does."""
+    if features not in (None, buffers[layout.by_feature[0]].shape[-1]):
+        raise ValueError(
+            f"expected a layer that has been given {features} features a node before it is "
+            "exported; call it on one sample and then reset_state(), or pass strict=True"
+        )
+
+
+def advance(options: SmoothOptions, buffers: Buffers, xs: Tensor, cost: Tensor | None) -> None:
+    """Take steps from within an operator, which may run while a compiler is still at work."""
+    from torchgl import _backends
+
+    options, pairs = replace(options, check_input=False), _backends.pairs_of(options, buffers)
+    backend = _backends.eager(options, buffers, pairs, _backends.kernels_allowed())
+    backend.update(
+        backend.accept(Block(xs, (*xs.shape,)), None), None if cost is None else cost.contiguous()
+    )
+
+
+_OPTIONS = tuple(SmoothOptions.__dataclass_fields__)
+
+
+@outside_trace
+def _as_text(keys: list[str], scalars: list[str], values: list[Any]) -> str:
+    return json.dumps([keys, scalars, dict(zip(_OPTIONS, values, strict=True))])
+
+
+@torch.library.custom_op("torchgl::advance", mutates_args=["tensors"])
+def _advance(tensors: list[Tensor], text: str, xs: Tensor, cost: Tensor | None) -> None:
+    keys, scalars, options = json.loads(text)
+    buffers = {k: t[0] if k in scalars else t for k, t in zip(keys, tensors, strict=True)}
+    advance(SmoothOptions(**options), buffers, xs, cost)
+
+
+@torch.library.custom_op("torchgl::checked", mutates_args=())
+def _checked(xs: Tensor, cost: Tensor | None, dtype: torch.dtype, steps_taken: Tensor) -> Tensor:
+    """A copy of `xs` in `dtype`. The step needs it, and so cannot come before the checks."""
+    inputs.check_readings(xs, dtype, steps_taken)
+    inputs.check_cost(cost)
+    return xs.new_empty(xs.shape, dtype=dtype).copy_(xs)
+
+
+@torch.library.custom_op("torchgl::copy", mutates_args=())
+def _copy(t: Tensor) -> Tensor:
+    return t.clone()
+
+
+_checked.register_fake(lambda xs, cost, dtype, steps_taken: xs.new_empty(xs.shape, dtype=dtype))
+_copy.register_fake(torch.empty_like)

@@ -1,0 +1,90 @@
+"""`candidates="auto"`: a sketch of each node's history, and the list renewed from it.
+
+docs/scale.md gives the method. The search runs on the CPU, whatever the layer's device.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgl._backends import interrupts, search
+from torchgl._backends.protocol import Backend, Samples, Wrapper
+from torchgl._backends.tensor import samples
+from torchgl._model import state
+from torchgl._model.graphs import Graph
+from torchgl._model.layout import Buffers
+from torchgl._model.options import SmoothOptions
+
+DECAY = 0.75  # the share of its energy that a column of the sketch keeps when it is fed
+PERIOD, EARLY_PERIOD, EARLY = 32, 8, 128  # steps between renewals, after and before step EARLY
+CAUTION = 2.5  # a new pair starts at this many times its estimate,
+PRIOR = 16  # as if from this many samples
+TYPICAL_START = 1.75  # that start over the true distance, as selection makes estimates low
+
+
+class Renewing(Wrapper):
+    """A back end whose list of pairs changes in place between steps."""
+
+    options: SmoothOptions
+
+    def __init__(self, inner: Backend, buffers: Buffers) -> None:
+        super().__init__(inner)
+        self.state, self.ends, self.sketch = (
+            state.view(buffers),
+            buffers["_ends"],
+            buffers["_sketch"],
+        )
+
+    def update(self, xs: Samples, cost: Tensor | None) -> None:
+        for t in range(len(xs)):
+            self.step(xs[t : t + 1], cost, emit=False)
+
+    def step(self, x: Samples, cost: Tensor | None, emit: bool = True) -> Graph:
+        self.inner.update(x[:0], cost)  # compiles the kernels, which must not hold up an interrupt
+        step = int(self.steps)
+        renewed = self._proposal(step)
+        with interrupts.held():
+            for buffer, new in renewed:
+                buffer.copy_(torch.from_numpy(new))
+            graph = (self.inner.step if emit else self.inner.update)(x, cost)
+            self._feed(torch.as_tensor(x[0]), step + 1)
+        return graph  # type: ignore[return-value]
+
+    def _feed(self, sample: Tensor, step: int) -> None:
+        """Add the sample, with random signs, to the next column."""
+        x, read = samples.as_taken(self.state, self.options, sample)
+        if not read.any():
+            return
+        signs = np.random.default_rng(step).choice([-1, 1], x.shape[-1])
+        y = (x * x.new_tensor(signs)).sum(-1)
+        y = torch.where(read, y - y[read][:1001].median(), 0)  # or a common offset would cancel
+        if not read.all():  # a gap would look like a distance, so the neighbours fill it
+            edges = (self.state.solver.w > 0).nonzero()[:, 0]
+            ends, w = self.ends[:, edges], self.state.solver.w[edges].repeat(2)
+            row, col = ends.flatten(), ends.flip(0).flatten()
+            total, weight = (torch.zeros_like(y).index_add_(0, row, w * t[col]) for t in (y, read))
+            y = torch.where(read | (weight == 0), y, total / weight)
+        column = self.sketch[:, step % state.SKETCH_WIDTH]
+        column[:-1] = math.sqrt(DECAY) * column[:-1] + math.sqrt(1 - DECAY) * y
+        column[-1] = DECAY * column[-1] + 1 - DECAY
+
+    def _proposal(self, step: int) -> list[tuple[Tensor, np.ndarray]]:
+        """If a renewal is due, each buffer that it changes, with the new values."""
+        if step % (PERIOD if step > EARLY else EARLY_PERIOD) or not self.sketch[-1].any():
+            return []
+        sketch = self.sketch.cpu().numpy()
+        points = sketch[:-1] / np.sqrt(sketch[-1].sum())
+        buffers = self.state.solver.w, self.state.distances.z, self.state.distances.pair_count
+        w, z, counts = olds = [t.cpu().numpy() for t in buffers]
+        prior = min(PRIOR, step // 8)
+        fair = z / (1 + (TYPICAL_START - 1) * prior / np.maximum(counts, prior))
+        ends, origin, estimates = search.propose(
+            self.ends.cpu().numpy(), fair, w > 0, points, self.options.avg_degree or 0, step
+        )
+        news = [
+            np.concatenate([old, np.broadcast_to(start, len(estimates)).astype(old.dtype)])[origin]
+            for old, start in zip(olds, (0, CAUTION * estimates, prior), strict=True)
+        ]
+        return [*zip(buffers, news, strict=True), (self.ends, ends)]

@@ -1,0 +1,1 @@
+"""Functions with no state: the exact solver, and gradients through a graph."""

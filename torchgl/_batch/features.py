@@ -1,0 +1,50 @@
+"""Squared distances between rows of features, [N, F] in float64, over those that both have."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgl._backends.constants import MIN_REPEATS
+
+ROUNDING = 1e-12  # of two nodes' squared norms: a smaller distance is that of identical nodes
+CHUNK = 2**22  # differences at a time
+
+
+def all_distances(x: Tensor) -> Tensor:
+    """In `torch.pdist` order."""
+    row, col = torch.triu_indices(len(x), len(x), 1, device="cpu")
+    read, x = (~x.isnan()).double(), centred(x)
+    if read.all():
+        own = x.square().sum(1)
+        norms, shared = own[row] + own[col], x.new_tensor(x.shape[1])
+    else:
+        own = x.square() @ read.T
+        norms, shared = own[row, col] + own[col, row], (read @ read.T)[row, col]
+    z = norms - 2 * (x @ x.T)[row, col]
+    return _scaled(torch.where(z > ROUNDING * norms, z, 0), shared, x.shape[1])
+
+
+def distances(x: Tensor, ends: Tensor) -> Tensor:
+    """For a list of pairs."""
+    parts = []
+    for row, col in torch.split(ends, max(CHUNK // x.shape[1], 1), 1):
+        difference = x.index_select(0, row) - x.index_select(0, col)
+        shared = (~difference.isnan()).sum(1).double()
+        parts.append(_scaled(difference.nan_to_num().square().sum(1), shared, x.shape[1]))
+    return torch.cat(parts)
+
+
+def centred(x: Tensor) -> Tensor:
+    """Without a common offset, which would cancel in products, and with 0 for a gap."""
+    return (x - x.detach().nanmedian(0).values).nan_to_num()
+
+
+def stuck(x: Tensor) -> np.ndarray:
+    """The nodes whose many features are all one value, as in the series of a dead sensor."""
+    values = x.detach().numpy()
+    flat = np.fmin.reduce(values, 1) == np.fmax.reduce(values, 1)
+    return np.asarray(flat & (np.isfinite(values).sum(1) > MIN_REPEATS))
+
+
+def _scaled(z: Tensor, shared: Tensor, features: int) -> Tensor:
+    return torch.where(shared > 0, z * (features / shared.clamp(min=1)), torch.inf)

@@ -1,0 +1,169 @@
+"""The time of each row, and the order of the rows."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from torchgl._files import cells, warn
+from torchgl._files.cells import NUMBER, TIME
+from torchgl._files.layout import TIME_NAME, Table, columns_of
+
+PARTS = ("year", "month", "day", "hour", "minute", "second")
+_CLOCK = rf"(?i){cells.CLOCK}|\d{{1,2}}\.\d\d\.\d\d"
+_ORDERS = {"day": [2, 1, 0], "month": [2, 0, 1], "year": [0, 1, 2]}  # of year, month and day
+
+
+def find(table: Table) -> list[int]:
+    """The columns that give the time: a date, with a clock or an hour; its parts; or a count."""
+    names = [name.casefold() for name in table.names]
+    timed = np.flatnonzero(columns_of(table.kinds, TIME)).tolist()
+    parts = [names.index(part) for part in PARTS if part in names]
+    numeric = np.flatnonzero(columns_of(table.kinds, NUMBER)).tolist()
+    clocks = [c for c in timed if all(re.fullmatch(_CLOCK, cell) for cell in table.cells[:, c])]
+    dates = [c for c in timed if c not in clocks] or clocks[:1]  # 01.02.03 looks like either
+    if set(PARTS[:3]) <= set(names) and dates == clocks[:1]:
+        return parts + clocks[:1]
+    if timed and "date" in names and names.index("date") in numeric:
+        dates = [names.index("date")]
+    if dates:
+        if ":" in table.cells[0, dates[0]]:
+            return dates[:1]
+        hours = [c for c in numeric if names[c] in ("hour", "time")]
+        return dates[:1] + [c for c in clocks + hours if c != dates[0]][:1]
+
+    rising = [c for c in numeric if _is_monotonic(table.cells[:, c])]
+    for c in numeric:
+        sure = names[c] in ("time", "date", "datetime", "timestamp")
+        likely = TIME_NAME.search(names[c]) or names[c] in PARTS
+        if sure or (likely and c in rising and (c == 0 or len(names[c]) > 3) and any(names)):
+            return [c]
+    even = [c for c in rising if len(set(np.diff(_numbers(table.cells[:, c])).round(6))) == 1]
+    if even == [0] and len(table.cells) >= 8:
+        raise ValueError(
+            f"the first column, {table.names[0] or 'which has no name'}, moves in equal steps and "
+            "may be the time or a node; pass time=0 or time=False"
+        )
+    return []
+
+
+def parse(table: Table, columns: list[int], dayfirst: bool | None) -> pd.Index:
+    """Dates as a DatetimeIndex, clocks alone as a TimedeltaIndex, and numbers as they are."""
+    text = pd.DataFrame(table.cells[:, columns], dtype=object)
+    names = [table.names[c].casefold() for c in columns]
+    if set(PARTS[:3]) <= set(names):
+        rest = [k for k, name in enumerate(names) if name not in PARTS]
+        parts = {n: _numbers(text[k].to_numpy()) for k, n in enumerate(names) if n in PARTS}
+        times = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
+        times = times + _clock(text[rest[0]]) if rest else times
+    elif (
+        text[0].str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d").all()
+        or columns_of(table.kinds, TIME)[columns[0]]
+    ):
+        if len(columns) == 1 and text[0].str.fullmatch(cells.CLOCK).all():
+            times = _clock(text[0])
+            days = (times.diff() / pd.Timedelta(days=1)).fillna(0).round().cumsum()  # at midnight
+            times -= pd.to_timedelta(days - days.max(), unit="D")
+        else:
+            clock = _clock(text[1]) if len(columns) > 1 else pd.Timedelta(0)
+            times = _dates(text[0], clock, dayfirst)
+    elif len(columns) == 1:
+        times = pd.Series(_numbers(text[0].to_numpy()))
+    else:
+        raise ValueError(f"expected time= to name a date and then a clock, got {names}")
+    if times.isna().any():
+        r = int(times.isna().argmax())
+        raise ValueError(
+            f"expected a time in line {table.lines[r]}, got {' '.join(text.iloc[r])!r}; "
+            "time= names other columns, or with False none"
+        )
+    return pd.Index(times).rename(None)
+
+
+def order(times: pd.Index, lines: np.ndarray) -> np.ndarray:
+    """The rows from the oldest on. An hour that is repeated when clocks go back stays as it is."""
+    rows, steps = np.arange(len(times)), np.diff(times.argsort(kind="stable").argsort())
+    if times.duplicated().mean() > 0.25:
+        raise ValueError(
+            f"expected one row for each time, got {times[times.duplicated()][0]} and others "
+            "repeated; for long form pass node= and value=, or to ignore the times, time=False"
+        )
+    if 2 * (steps < 0).sum() > len(steps):
+        rows = rows[::-1]
+    later, earlier = times[rows[1:]], times[rows[:-1]]
+    if (back := later <= earlier).any():
+        line = lines[rows[1:][back][0]]
+        slack = 0 if times.dtype.kind == "f" else pd.Timedelta(hours=1)
+        if not (later == earlier)[back].all() and not (
+            times.has_duplicates and ((earlier - later) <= slack).all()
+        ):
+            warn(f"the times are out of order at line {line}, and the rows are sorted by them")
+            return rows.take(np.asarray(times[rows].argsort(kind="stable")))
+        warn(f"a time comes again at line {line}, and both rows are kept")
+    return rows
+
+
+def _dates(text: pd.Series, clock: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """Read 01/02/2024 in the one way that gives valid dates, or else an even spacing."""
+    midnight = text.str.contains(pattern := r"(?<=[ T_])24(?=:00)")
+    clock = clock + pd.to_timedelta(midnight.astype(int), unit="D")
+    text = text.str.replace(pattern, "00", regex=True).str.replace("_", " ")
+    fields = text.str.extract(r"^(?:\w+,? )?(\d{1,2})[-/.](\d{1,2})[-/.](\d{4}|\d\d)\b(.*)")
+    short = fields[0].notna()
+    if not short.any():
+        return _datetimes(text) + clock
+
+    example = text[short].iloc[0]
+    ways = {None: ["day", "month"], True: ["day"], False: ["month"]}[dayfirst]
+    if dayfirst is None and re.match(r"\d\d-\d\d-\d\d\b", example):
+        ways.append("year")
+    readings = []
+    for way in ways:
+        year, month, day = (fields[k].fillna("").str.zfill(2) for k in _ORDERS[way])
+        year = year.where(year.str.len() == 4, np.where(year < "69", "20", "19") + year)
+        iso = year + "-" + month + "-" + day + fields[3].fillna("").str.lstrip(",")
+        readings.append(
+            _datetimes(iso.where(short, text).where(~short | (month <= "12"), "")) + clock
+        )
+    valid = [times for times in readings if times.notna().all()]
+    if not valid:
+        return min(readings, key=lambda times: times.isna().sum())
+    if all(times.equals(valid[0]) for times in valid) or re.match(r"\d+\.", example):
+        return valid[0]  # dots go with the day first
+    gaps = [times.drop_duplicates().diff().abs() for times in valid]
+    even = [times for times, gap in zip(valid, gaps, strict=True) if gap.max() <= 5 * gap.median()]
+    if len(even) != 1:
+        raise ValueError(
+            f"{example!r} may have the day or the month first; pass dayfirst=True or dayfirst=False"
+        )
+    return even[0]
+
+
+def _datetimes(text: pd.Series) -> pd.Series:
+    """In UTC if any has an offset. pandas reads ISO forms quickly, and the others one by one."""
+    utc = bool(text.str.contains(r"(?i):\d\d(?:\.\d+)? ?(?:z|utc|gmt|[+-]\d\d:?\d*)$|\dz$").any())
+    times = pd.to_datetime(text, format="ISO8601", errors="coerce", utc=utc)
+    if (times.isna() & (text != "")).any():
+        known = cells.classify(text.to_numpy(object), ()) == TIME
+        times = pd.to_datetime(text.where(known), format="mixed", errors="coerce", utc=utc)
+    return times
+
+
+def _clock(text: pd.Series) -> pd.Series:
+    """The time since midnight, from a clock, from hours up to 24, or from hhmm."""
+    numbers = pd.Series(_numbers(text.to_numpy()))
+    if numbers.notna().all():
+        minutes = 60 * numbers if numbers.max() <= 24 else numbers // 100 * 60 + numbers % 100
+        return pd.to_timedelta(minutes.where(numbers <= 2400), unit="min")
+    text = "2000-01-01 " + text.str.replace(r"^(\d+)\.(\d\d)\.", r"\1:\2:", regex=True)
+    times = _dates(text.where(text.str.contains(":"), ""), pd.Timedelta(0), None)
+    return times.dt.tz_localize(None) - pd.Timestamp("2000-01-01")
+
+
+def _numbers(column: np.ndarray) -> np.ndarray:
+    return cells.values(column, "," if any("," in cell for cell in column) else ".")
+
+
+def _is_monotonic(column: np.ndarray) -> bool:
+    steps = np.diff(_numbers(column))
+    return bool((steps > 0).all() or (steps < 0).all())

@@ -1,0 +1,85 @@
+"""What `OPADMM` shares with the paper's baselines: a graph that follows running distances."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgl import _backends
+from torchgl._backends.protocol import Backend
+from torchgl._batch import quality
+from torchgl._batch.recording import SmoothRecorder
+from torchgl._layers.streaming import StreamingLayer
+from torchgl._model import candidates, inputs, options, state
+from torchgl._model.graphs import Graph
+from torchgl._model.inputs import Array
+from torchgl._model.layout import Layout
+from torchgl._model.pairs import Pairs
+
+FOLLOWING_STEPS = 8  # that the solver gets to follow a cost in eval mode
+
+
+class SmoothLayer(StreamingLayer):
+    """A layer with the buffers of `state.State`. `_method` names the solver."""
+
+    z: Tensor
+    v: Tensor
+    lam: Tensor
+    alpha: Tensor
+    beta: Tensor
+    _mean: Tensor
+    _options: options.SmoothOptions
+    _method: str
+
+    def quality(self, cost: Array | None = None) -> quality.Quality:
+        """Return the current graph's `objective`, `residual` and duality `gap`, under `cost`."""
+        _, pairs = self._selector.select(self, None)
+        factor = None if cost is None else inputs.as_cost(cost, self.z).detach()
+        return quality.measure(state.view(self._buffers), pairs.listed, factor)
+
+    def extra_repr(self) -> str:
+        o = self._options
+        numbers = ("num_streams", "avg_degree", "alpha", "beta", "rho", "tau1", "tau2")
+        shown = [f"{name}={getattr(o, name):g}" for name in numbers if getattr(o, name)]
+        return (
+            f"num_nodes={o.num_nodes}, {', '.join(shown)}, iterations={o.iterations}, "
+            f"forgetting={o.forgetting:g}, debias={o.debias}, standardize={o.standardize}, "
+            + super().extra_repr()
+        )
+
+    def _describe(
+        self, arguments: dict[str, Any], dtype: torch.dtype
+    ) -> tuple[options.SmoothOptions, Layout]:
+        o, listed = options.smooth(**arguments, method=self._method), arguments.get("candidates")
+        n = o.num_nodes
+        if listed is None:
+            pairs = (o.num_streams or 1) * (n * (n - 1) // 2)
+            options.check_size(pairs, n, o.max_pairs, 2 * dtype.itemsize + 2)
+        else:
+            listed = candidates.ring(n, o.avg_degree) if o.renews else candidates.given(listed, n)
+        return o, state.describe(o, listed)
+
+    def _as_cost(self, cost: Array, pairs: Pairs) -> Tensor:
+        if self._options.renews:
+            raise ValueError(
+                'expected no cost with candidates="auto", whose pairs keep changing; '
+                "give a list of candidates"
+            )
+        return inputs.as_cost(cost, self.z)
+
+    def _recorder(self, pairs: Pairs, xs: Tensor, cost: Tensor | None) -> SmoothRecorder:
+        return SmoothRecorder(state.view(self._buffers), self._options, pairs, xs, cost)
+
+    def _graph_in_eval(self, backend: Backend, pairs: Pairs, cost: Tensor) -> Graph:
+        """Steps with no readings, on a copy of the state."""
+        buffers = {key: t.clone() for key, t in self._state_buffers().items()}
+        scratch = _backends.build(self._options, buffers, pairs, self._selector.kernels)
+        nothing = self.w.new_full((FOLLOWING_STEPS, *self._mean.shape), torch.nan)
+        samples = scratch.accept(inputs.Block(nothing, (*nothing.shape,)), cost.detach())
+        scratch.update(samples[1:], cost.detach())
+        graph = scratch.step(samples[:1], cost.detach())
+        if not (cost.requires_grad and torch.is_grad_enabled()):
+            return graph
+        recorder = SmoothRecorder(state.view(buffers), self._options, pairs, nothing, cost)
+        recorder.record(0, graph)
+        return recorder.attach([graph])[0]

@@ -1,0 +1,183 @@
+"""A module that owns buffers, and keeps them whole through casts, copies, checkpoints and DDP."""
+
+import copy
+import weakref
+from collections.abc import Callable
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+from torch.nn.modules.module import register_module_module_registration_hook
+
+from torchgl._model import checkpoint
+from torchgl._model.layout import Layout
+from torchgl._model.ranges import state_dtype
+
+Device = torch.device | str | int | None
+
+
+class Stateful(torch.nn.Module):
+    """The buffers of a `Layout`, which a subclass derives from the constructor's arguments."""
+
+    w: Tensor
+    _steps: Tensor
+    _layout: Layout
+    _arguments: dict[str, Any]  # plain values and tensors, from which `_configure` starts again
+    _derived: tuple[str, ...] = ("_layout", "_copies")  # attributes that a pickle leaves out
+
+    def __init__(
+        self, arguments: dict[str, Any], device: Device, dtype: torch.dtype | None
+    ) -> None:
+        super().__init__()
+        dtype = dtype or torch.get_default_dtype()
+        if not dtype.is_floating_point:
+            raise TypeError(f"expected a floating dtype, got {dtype}")
+        self._build(arguments, device, state_dtype(dtype))
+        self.reset_state()
+
+    def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
+        """Check the arguments, and set `_arguments`, `_layout` and whatever else follows."""
+        raise NotImplementedError
+
+    def _build(self, arguments: dict[str, Any], device: Device, dtype: torch.dtype) -> None:
+        self._configure(arguments, dtype)
+        self._copies: weakref.WeakSet[Stateful] = weakref.WeakSet()
+        with torch.inference_mode(False):  # inference tensors could not be updated later
+            for key, buffer in self._layout.allocate(device, dtype).items():
+                self.register_buffer(key, buffer)
+
+    def reset_state(self) -> None:
+        """Forget every sample."""
+        self._layout.reset(self._buffers)
+
+    # The statistics of each feature, whose number is unknown until the first sample
+
+    def _has_statistics(self) -> bool:
+        return not self.w.is_meta and any(getattr(self, key).any() for key in self._layout.counters)
+
+    def _expect_features(self, features: int) -> None:
+        keys = self._layout.by_feature
+        if features == (own := self._buffers[keys[0]].shape[-1]):  # type: ignore[union-attr]
+            return
+        if self._has_statistics():
+            raise ValueError(
+                f"expected F = {own} features a node, as in the samples seen so far, "
+                f"got {features}; reset_state() starts afresh"
+            )
+        self._size_statistics(features)
+
+    def _size_statistics(self, features: int) -> None:
+        """Unused copies follow, since `AveragedModel` copies into their buffers in place."""
+        with torch.inference_mode(False):
+            for buffer in self._layout.buffers:
+                old = getattr(self, buffer.key)
+                if "F" in buffer.axes and old.shape[-1] != features:
+                    setattr(
+                        self, buffer.key, old.new_full((*old.shape[:-1], features), buffer.initial)
+                    )
+        for twin in self._copies:
+            if not twin._has_statistics():
+                twin._size_statistics(features)
+
+    # Casts and copies
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """Follow `.to()` and its kin, but keep counters exact and floats at 32 bits or more."""
+
+        def convert(tensor: Tensor) -> Tensor:
+            moved = fn(tensor)
+            if id(tensor) not in own:
+                return moved
+            dtype = state_dtype(moved.dtype) if tensor.is_floating_point() else tensor.dtype
+            return moved if moved.dtype == dtype else tensor.to(moved.device, dtype)
+
+        own = {id(tensor) for tensor in self._state_buffers().values()}
+        with torch.inference_mode(False):
+            super()._apply(convert, recurse)  # type: ignore[no-untyped-call]
+        for buffer in self._layout.buffers:
+            if buffer.constant:  # .double() must not keep the value as float32 rounded it
+                getattr(self, buffer.key).fill_(buffer.initial)
+        return self
+
+    def _state_buffers(self) -> dict[str, Tensor]:
+        """Without any that a user's subclass has added."""
+        return {buffer.key: getattr(self, buffer.key) for buffer in self._layout.buffers}
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = memo[id(self)] = type(self).__new__(type(self))
+        attributes = super().__getstate__() | {"_copies": None}  # type: ignore[no-untyped-call]
+        with torch.inference_mode(False):
+            vars(twin).update(copy.deepcopy(attributes, memo), _copies=weakref.WeakSet())
+        self._copies.add(twin)
+        return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds the arguments and a checkpoint, and so names nothing that is private."""
+        attributes = super().__getstate__()  # type: ignore[no-untyped-call]
+        own = self._state_buffers()
+        return {key: value for key, value in attributes.items() if key not in self._derived} | {
+            "_buffers": {key: t for key, t in self._buffers.items() if key not in own},
+            "_checkpoint": own | {checkpoint.HEADER: self.get_extra_state()},
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_checkpoint" not in state:
+            from torchgl._legacy import pickle_state
+
+            state = pickle_state(state)
+        attributes = {key: value for key, value in state.items() if key != "_checkpoint"}
+        super().__setstate__(attributes)  # type: ignore[no-untyped-call]
+        dtype = state_dtype(state["_checkpoint"]["w"].dtype)
+        self._build(self._arguments, "meta", dtype)
+        saved = self._accepted(state["_checkpoint"], type(self).__name__, dtype)
+        self._buffers.update({key: saved[key] for key in self._state_buffers()})
+
+    # Checkpoints
+
+    def get_extra_state(self) -> Tensor:
+        return checkpoint.header(self._layout)
+
+    def set_extra_state(self, state: Tensor) -> None:
+        """Keep nothing: `_accepted` has found the header equal to the layer's own."""
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        keys = [prefix + key for key in self._layout.by_feature]
+        wide = destination[keys[0]].shape[-1] > 1 and not keep_vars
+        if wide and not self._has_statistics():  # the width is only a leftover, or a copy's guess
+            destination.update({key: destination[key][..., :1].clone() for key in keys})
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        saved = {k.removeprefix(prefix): t for k, t in state_dict.items() if k.startswith(prefix)}
+        if saved.keys() & {checkpoint.HEADER, *self._state_buffers()}:  # or `strict` decides
+            saved = self._accepted(saved, prefix[:-1] or type(self).__name__, self.w.dtype)
+            keys = self._layout.by_feature
+            if saved["w"].is_meta or any(saved[key].any() for key in self._layout.counters):
+                self._size_statistics(saved[keys[0]].shape[-1])
+            for key in keys:  # statistics of nothing fit any width
+                if saved[key].shape != (shape := getattr(self, key).shape):
+                    saved[key] = saved[key][..., :1].expand(shape).contiguous()
+            state_dict.update({prefix + key: t for key, t in saved.items()})  # torch's own copy
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _accepted(
+        self, saved: dict[str, Tensor], name: str, dtype: torch.dtype
+    ) -> dict[str, Tensor]:
+        saved = checkpoint.upgraded(saved, self._layout)
+        if reasons := checkpoint.objections(saved, self._layout, dtype):
+            raise RuntimeError(f"cannot load {name}: {'; '.join(reasons)}")
+        return saved
+
+
+def _keep_from_ddp(parent: torch.nn.Module, name: str, module: torch.nn.Module | None) -> None:
+    """As DDP takes a model in, list the buffers that it must not overwrite with rank 0's.
+
+    DDP reads such a list from the outermost module alone, which a layer cannot reach.
+    """
+    if isinstance(parent, torch.nn.parallel.DistributedDataParallel) and module is not None:
+        for path, layer in module.named_modules(remove_duplicate=False):
+            if isinstance(layer, Stateful):
+                parent.parameters_to_ignore.update(key for key, _ in layer.named_buffers(path))
+
+
+register_module_module_registration_hook(_keep_from_ddp)

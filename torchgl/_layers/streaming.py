@@ -1,0 +1,148 @@
+"""The way of a sample through any layer: check it, step, emit the graph, attach the gradient."""
+
+from collections.abc import Callable
+from typing import Any, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from torchgl import _backends
+from torchgl._backends.protocol import Backend
+from torchgl._layers.stateful import Device, Stateful
+from torchgl._model import inputs
+from torchgl._model.graphs import Graph, cast_weights
+from torchgl._model.inputs import Array, Block
+from torchgl._model.layout import Layout
+from torchgl._model.options import Options
+from torchgl._model.pairs import Pairs
+
+
+class Recorder(Protocol):
+    """Gives graphs their gradient, from what it notes while the state is each graph's."""
+
+    def record(self, t: int, graph: Graph) -> None: ...
+    def attach(self, graphs: list[Graph]) -> list[Graph]: ...
+
+
+class StreamingLayer(Stateful):
+    """The public methods that all layers share. A subclass supplies the four at the end."""
+
+    _options: Options
+    _derived = (*Stateful._derived, "_options", "_selector", "_node_axes")
+
+    def __init__(
+        self,
+        arguments: dict[str, Any],
+        track_in_eval: bool,
+        device: Device,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__(arguments, device, dtype)
+        self.track_in_eval = track_in_eval
+
+    def forward(self, x: Array, cost: Array | None = None) -> Graph:
+        """Take one step on `x`, [N] or [N, F], and return `edge_index, edge_weight`.
+
+        `cost` is a positive factor for each pair, which the graph's gradient reaches. In eval mode
+        the state is left alone, unless `track_in_eval` is set.
+        """
+        return self._scan(inputs.as_block(x, self._node_axes, block=False), cost)[0]
+
+    def scan(self, xs: Array, cost: Array | None = None) -> list[Graph]:
+        """`forward` on each step of `xs`, [T, N] or [T, N, F]: T graphs, each of its own past."""
+        return self._scan(inputs.as_block(xs, self._node_axes, block=True), cost)
+
+    def update(self, xs: Array, cost: Array | None = None) -> None:
+        """Take T steps on `xs`, [T, N] or [T, N, F], in train or eval mode."""
+        block = inputs.as_block(xs, self._node_axes, block=True)
+        backend, _, cost = self._prepare(block, cost)
+        factor = _detached(cost)
+        backend.update(backend.accept(block, factor), factor)
+
+    def graph(self) -> Graph:
+        """Return the current `edge_index, edge_weight`, in the layer's dtype, with no step."""
+        return self._selector.select(self, None)[0].graph()
+
+    @property
+    def num_nodes(self) -> int:
+        """The number of nodes, N."""
+        return self._options.num_nodes
+
+    @property
+    def candidates(self) -> Tensor | None:
+        """A copy of the pairs that may be edges, [2, P], or None if all may."""
+        ends = self._buffers.get("_ends")
+        return None if ends is None else ends.clone()
+
+    def extra_repr(self) -> str:
+        o, listed = self._options, self._layout.candidates
+        size = None if listed is None else "auto" if o.renews else listed.shape[1]
+        return (
+            f"sparse={o.sparse}, track_in_eval={self.track_in_eval}, check_input={o.check_input}"
+            + f", candidates={size!r}" * (size is not None)
+            + ", robust=True" * o.robust
+            + ", pool_ranks=True" * o.pool_ranks
+        )
+
+    def _scan(self, block: Block, cost: Any) -> list[Graph]:
+        (backend, pairs, cost), xs = self._prepare(block, cost), block.values
+        if self.training or self.track_in_eval:
+            factor, recorder = _detached(cost), None
+            samples = backend.accept(block, factor)
+            if (xs.requires_grad or factor is not cost) and torch.is_grad_enabled():
+                recorder = self._recorder(pairs, block.tensor(), cost)
+            graphs = backend.scan(samples, factor, recorder.record if recorder else None)
+            graphs = recorder.attach(graphs) if recorder and graphs else graphs
+        else:
+            graph = backend.graph() if cost is None else self._graph_in_eval(backend, pairs, cost)
+            graphs = [(graph[0].clone(), graph[1].clone()) for _ in range(block.shape[0])]
+        if xs.dtype == backend.dtype:
+            return graphs
+        return [(edge_index, cast_weights(edge_weight, xs)) for edge_index, edge_weight in graphs]
+
+    def _prepare(self, block: Block, cost: Array | None) -> tuple[Backend, Pairs, Tensor | None]:
+        """Check all that can be known without reading a value, and pick the back end."""
+        sized = self._layout.sized and block.shape[0] > 0
+        backend, pairs = self._selector.select(self, block.shape[-1] if sized else None)
+        inputs.check_device("input", block.values, pairs.device)
+        return backend, pairs, None if cost is None else self._as_cost(cost, pairs)
+
+    def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
+        self._options, self._layout = self._describe(arguments, dtype)
+        self._selector = _backends.Selector()
+        self._node_axes = tuple(self._layout.sizes[a] for a in "BN" if a in self._layout.sizes)
+        self._arguments = {  # a default stays open, as it may depend on the number of nodes
+            name: None if value is None else getattr(self._options, name)
+            for name, value in arguments.items()
+            if name != "candidates"
+        } | {"candidates": "auto" if self._options.renews else self._layout.candidates}
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._selector.forget()
+        return super()._apply(fn, recurse)
+
+    def _describe(self, arguments: dict[str, Any], dtype: torch.dtype) -> tuple[Options, Layout]:
+        """Check the constructor's arguments, and say which buffers they call for."""
+        raise NotImplementedError
+
+    def _as_cost(self, cost: Array, pairs: Pairs) -> Tensor:
+        """Check a cost's shape and device, and bring it into the back end's form."""
+        raise NotImplementedError
+
+    def _recorder(self, pairs: Pairs, xs: Tensor, cost: Tensor | None) -> Recorder | None:
+        """What gives the graphs of these samples their gradient."""
+        raise NotImplementedError
+
+    def _graph_in_eval(self, backend: Backend, pairs: Pairs, cost: Tensor) -> Graph:
+        """The graph under a cost, with its gradient and with no change to the state."""
+        raise NotImplementedError
+
+
+def _detached(cost: Tensor | None) -> Tensor | None:
+    return cost.detach() if cost is not None and cost.requires_grad else cost
+
+
+def keywords(given: dict[str, Any]) -> dict[str, Any]:
+    """From a constructor's `locals()`, the arguments that shape the layer."""
+    others = ("self", "__class__", "track_in_eval", "device", "dtype")
+    return {name: value for name, value in given.items() if name not in others}

@@ -1,0 +1,1 @@
+"""Options, state, pairs and graphs: data and its checks, with no algorithm."""
