@@ -5,7 +5,8 @@ from typing import Any
 
 import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
-from torch import Tensor
+from torch import Tensor, nn
+from torch.optim.swa_utils import AveragedModel
 
 from torchgl._layers.streaming import StreamingLayer
 
@@ -23,14 +24,19 @@ class StreamCallback(Callback):
     - Validation, test and prediction track onward from the training state, and then put it back.
     - A checkpoint holds each rank's training state. A run that is resumed in mid-epoch skips the
       batches that it has had, unless its loader has a `state_dict` to do that.
+    - `WeightAveraging` has no effect on a layer's state, whatever the order of the callbacks.
     """
 
     def __init__(self) -> None:
         self._training: _States | None = None  # set aside while evaluation runs
+        self._trained: _States | None = (
+            None  # at the end of the last epoch, if weights are averaged
+        )
         self._flags: dict[str, bool] = {}
         self._clean = False
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._trained = _copy(_layers(pl_module)) if _averages(trainer) else None
         loop, fetcher = trainer.fit_loop.epoch_loop, trainer.fit_loop._data_fetcher
         if not loop.restarting or loop.batch_progress.is_last_batch or fetcher is None:
             return
@@ -51,15 +57,24 @@ class StreamCallback(Callback):
             self.on_train_epoch_start(trainer, pl_module)
         self._clean = False
 
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._trained = _copy(_layers(pl_module)) if _averages(trainer) else None
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._trained is not None:  # the average is copied to the model, before this or after
+            _load(self._trained, pl_module, *_averages(trainer))
+            self._trained = None
+
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._training = _copy(_layers(pl_module))
+        _load(self._training, *_averages(trainer))  # whose buffers are about to be swapped in
         for name, layer in _layers(pl_module).items():
             self._flags[name], layer.track_in_eval = layer.track_in_eval, True
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if self._training is not None:
+            _load(self._training, pl_module, *_averages(trainer))
             for name, layer in _layers(pl_module).items():
-                layer.load_state_dict(self._training[name])
                 layer.track_in_eval = self._flags[name]
             self._training = None
 
@@ -69,17 +84,17 @@ class StreamCallback(Callback):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        for name, state in (self._training or {}).items():
-            checkpoint["state_dict"].update({f"{name}.{key}": t for key, t in state.items()})
-        own = {
-            name: layer
-            for name, layer in _layers(pl_module).items()
-            if not layer._options.pool_ranks
-        }
+        layers = _layers(pl_module)
+        states = self._training or _copy(layers)
+        entries = {f"{name}.{key}": t for name, state in states.items() for key, t in state.items()}
+        for part in {"state_dict", "current_model_state"} & checkpoint.keys():
+            checkpoint[part].update(entries)
+        if self._training is None:  # `WeightAveraging` may yet save its own in their place
+            _load(states, *_averages(trainer))
+        own = {name: states[name] for name in layers if not layers[name]._options.pool_ranks}
         if trainer.world_size > 1 and own:
-            states = self._training or _copy(own)
             checkpoint[_KEY] = [None] * trainer.world_size
-            dist.all_gather_object(checkpoint[_KEY], {name: states[name] for name in own})
+            dist.all_gather_object(checkpoint[_KEY], own)
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -88,6 +103,9 @@ class StreamCallback(Callback):
         if len(ranks) == trainer.world_size:
             for name, state in ranks[trainer.global_rank].items():
                 layers[name].load_state_dict(state)
+                if "current_model_state" in checkpoint:  # which `WeightAveraging` may load next
+                    entries = {f"{name}.{key}": t for key, t in state.items()}
+                    checkpoint["current_model_state"].update(entries)
         elif not all(layer._options.pool_ranks for layer in layers.values()):
             warnings.warn(
                 f"the checkpoint holds the graphs of {len(ranks)} ranks and this run has "
@@ -96,14 +114,25 @@ class StreamCallback(Callback):
             )
 
 
-def _layers(model: LightningModule) -> dict[str, StreamingLayer]:
-    return {
-        name: layer for name, layer in model.named_modules() if isinstance(layer, StreamingLayer)
-    }
+def _layers(model: nn.Module) -> dict[str, StreamingLayer]:
+    return {name: part for name, part in model.named_modules() if isinstance(part, StreamingLayer)}
+
+
+def _averages(trainer: Trainer) -> list[nn.Module]:
+    """The copies of the model that other callbacks average into."""
+    held = [value for callback in trainer.callbacks for value in vars(callback).values()]  # type: ignore[attr-defined]
+    return [value.module for value in held if isinstance(value, AveragedModel)]
 
 
 def _copy(layers: dict[str, StreamingLayer]) -> _States:
     return {
-        name: {key: t.to("cpu", copy=True) for key, t in layer.state_dict().items()}
+        name: {key: t.detach().to("cpu", copy=True) for key, t in layer.state_dict().items()}
         for name, layer in layers.items()
     }
+
+
+def _load(states: _States, *models: nn.Module) -> None:
+    for model in models:
+        for name, layer in _layers(model).items():
+            if name in states:
+                layer.load_state_dict(states[name])

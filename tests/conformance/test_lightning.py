@@ -2,12 +2,12 @@
 
 import pytest
 import torch
-from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, WeightAveraging
+from torch.optim.swa_utils import get_ema_avg_fn
 from torch.utils.data import DataLoader, IterableDataset
 
 from tests.helpers.models import Model, make_trainer
 from tests.helpers.streams import assert_state, snapshot, stream
-from torchgl import OPADMM
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(many workers|LeafSpec|not resumable|not empty|Be aware)"
@@ -41,14 +41,14 @@ class Resumable:
 
 
 @pytest.mark.parametrize("inference_mode", [True, False])
-def test_evaluation_tracks_onward_and_each_epoch_starts_clean(inference_mode):
-    model = Model(rate=0)
+def test_evaluation_tracks_onward_and_each_epoch_starts_clean(each_class, inference_mode):
+    model = Model(0, each_class)
     trainer = make_trainer(max_epochs=2, num_sanity_val_steps=1, inference_mode=inference_mode)
     trainer.fit(model, TRAIN, LATER)
     trainer.test(model, LATER, verbose=False)
     trainer.predict(model, LATER)
 
-    layer = OPADMM(10, avg_degree=3, standardize=True)
+    layer = Model(0, each_class).layer
     sanity = layer.scan(XS[16:20])
     layer.reset_state()
     training, trained, later = layer.scan(XS[:16]), snapshot(layer), layer.scan(XS[16:])
@@ -100,14 +100,47 @@ def test_a_run_resumed_anywhere_equals_an_unbroken_one(tmp_path, loader, when, o
 
 
 @pytest.mark.parametrize("precision", ["bf16-mixed", "bf16-true", "64-true"])
-def test_precision(precision):
-    model, layer = Model(), OPADMM(10, standardize=True)
+def test_precision(each_class, precision):
+    model, layer = Model(kind=each_class), Model(kind=each_class).layer
     trainer = make_trainer(max_epochs=2, precision=precision)
     trainer.fit(model, TRAIN, LATER)
     trainer.test(model, LATER, verbose=False)
     layer.update(XS[:16].bfloat16() if precision == "bf16-true" else XS[:16])
-    assert model.layer.z.dtype == (torch.float64 if precision == "64-true" else torch.float32)
-    torch.testing.assert_close(model.layer.z.float(), layer.z)
+    assert model.layer.w.dtype == (torch.float64 if precision == "64-true" else torch.float32)
+    name = each_class.statistic
+    torch.testing.assert_close(getattr(model.layer, name).float(), getattr(layer, name))
     assert model.cost.pair.any()
     assert all(parameter.isfinite().all() for parameter in model.parameters())
     assert model.graphs[-1][1].dtype == model.dtype
+
+
+class Delayed(WeightAveraging):
+    def should_update(self, step_idx=None, epoch_idx=None):
+        return step_idx == 5
+
+
+@pytest.mark.parametrize("first", [True, False])
+@pytest.mark.parametrize(
+    ("averaging", "use_buffers"),
+    [(WeightAveraging, False), (WeightAveraging, True), (Delayed, False)],
+)
+def test_weight_averaging_leaves_the_stream_alone(
+    each_class, tmp_path, averaging, use_buffers, first
+):
+    xs = stream(24, 10, 2, missing=0.05, dtype=torch.float32)
+    model, saver = Model(0, each_class), ModelCheckpoint(tmp_path, "{step}", every_n_train_steps=7)
+    trainer = make_trainer(
+        averaging(use_buffers=use_buffers, avg_fn=get_ema_avg_fn(0.5)), saver, max_epochs=2
+    )
+    if first:
+        trainer.callbacks[:2] = trainer.callbacks[1::-1]
+    trainer.fit(model, DataLoader(xs[:16], 4), DataLoader(xs[16:], 4))
+    trainer.save_checkpoint(tmp_path / "end.ckpt")
+
+    layer = Model(0, each_class).layer
+    graphs, midway = layer.scan(xs[:12]), snapshot(layer)
+    graphs, trained = graphs + layer.scan(xs[12:16]), snapshot(layer)
+    torch.testing.assert_close(model.graphs, 2 * (graphs + layer.scan(xs[16:])))
+    assert_state(model.layer, trained)
+    for name, expected in [("step=7.ckpt", midway), ("end.ckpt", trained)]:
+        assert_state(Model.load_from_checkpoint(tmp_path / name, kind=each_class).layer, expected)

@@ -38,6 +38,16 @@ class Kind:
         with tensor_backend() if self.backend == "tensor" else nullcontext():
             return self.layer(n, **options)
 
+    @property
+    def statistic(self):
+        """The buffer that sums up the samples, whatever the solver does."""
+        return "z"
+
+    @property
+    def rounding(self):
+        """How far a block may be from its steps."""
+        return {"rtol": 0, "atol": 0}
+
     def learned_cost(self, n, **options):
         return LearnedCost(n, **options)
 

@@ -25,7 +25,7 @@ class Model(lightning.LightningModule):
     def forward(self, xs):
         graphs = self.layer.scan(xs, self.cost())
         self.graphs += [(edge_index, weight.detach()) for edge_index, weight in graphs]
-        batch = to_batch(graphs, xs.nan_to_num()[..., None])
+        batch = to_batch(graphs, xs.nan_to_num().view(len(xs), 10, -1)[..., :1])
         return (self.conv(batch.x, batch.edge_index, batch.edge_weight) - batch.x).square().mean()
 
     def training_step(self, xs):
