@@ -50,3 +50,10 @@ def test_the_transform_replaces_the_edges_of_a_copy():
     assert SmoothGraph(key="pos")(data).num_edges > data.num_edges == len(data.edge_attr) == 1
     with pytest.raises(ValueError, match=r"expected data\.x"):
         SmoothGraph()(data)
+
+
+def test_standardize_reaches_the_graph_and_the_caches_key():
+    result = SmoothGraph(standardize=True)(Data(x=X))
+    torch.testing.assert_close(result.edge_weight, learn_graph(X, standardize=True)[1])
+    assert repr(SmoothGraph()) == "SmoothGraph(avg_degree=8.0, alpha=None, beta=None, key='x')"
+    assert repr(SmoothGraph(standardize=True)).endswith("key='x', standardize=True)")

@@ -11,8 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgl._files import cells, layout, text, times, warn
+from torchgl._files import cells, layout, text, times
 from torchgl._files.cells import MARKER, NUMBER
+from torchgl._model.caller import warn
 
 __all__ = ["Series", "read_series"]
 

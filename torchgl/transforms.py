@@ -21,7 +21,10 @@ class SmoothGraph(BaseTransform):  # type: ignore[misc]
         alpha: As in `learn_graph`.
         beta: As in `learn_graph`.
         key: The node attribute to learn from, such as "pos".
+        standardize: As in `learn_graph`.
     """
+
+    standardize = False  # in a pickle that lacks it
 
     def __init__(
         self,
@@ -30,16 +33,22 @@ class SmoothGraph(BaseTransform):  # type: ignore[misc]
         alpha: float | None = None,
         beta: float | None = None,
         key: str = "x",
+        standardize: bool = False,
     ) -> None:
         self.avg_degree = options.any_size_degree(avg_degree, alpha, beta)
-        self.alpha, self.beta, self.key = alpha, beta, key
+        self.alpha, self.beta, self.key, self.standardize = alpha, beta, key, bool(standardize)
 
     def forward(self, data: Any) -> Any:
         if (x := getattr(data, self.key, None)) is None:
             raise ValueError(f"expected data.{self.key}, got only {data.keys()}; set key= to one")
         data.edge_attr = None
         data.edge_index, data.edge_weight = learn_graph(
-            x, avg_degree=self.avg_degree, alpha=self.alpha, beta=self.beta, batch=data.batch
+            x,
+            avg_degree=self.avg_degree,
+            alpha=self.alpha,
+            beta=self.beta,
+            batch=data.batch,
+            standardize=self.standardize,
         )
         if hasattr(data, "_slice_dict"):  # or a Batch would split at its old edges
             cuts = torch.searchsorted(data.edge_index[0], data.ptr).cpu()
@@ -55,4 +64,5 @@ class SmoothGraph(BaseTransform):  # type: ignore[misc]
     def __repr__(self) -> str:
         # PyG tells a stale `pre_transform` cache by this.
         shown = f"avg_degree={self.avg_degree}, alpha={self.alpha}, beta={self.beta}"
-        return f"{type(self).__name__}({shown}, key={self.key!r})"
+        shown += f", key={self.key!r}" + ", standardize=True" * self.standardize
+        return f"{type(self).__name__}({shown})"

@@ -3,9 +3,11 @@
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.spatial.distance import pdist, squareform
+from scipy.stats import zscore
 from torch_geometric.data import Batch, Data
 
 from tests.helpers import dense
@@ -76,3 +78,33 @@ def test_nothing_to_join(x):
 def test_bad_input(x, options, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         learn_graph(x, **options)
+
+
+def test_standardize_is_the_graph_of_each_rows_z_scores():
+    x = stream(50, 20, missing=0.1).T
+    x[0], x[1] = 0.1, torch.nan
+    scores = zscore(x[2:].numpy(), 1, nan_policy="omit")
+    moved = (x + 100 * torch.arange(20)[:, None]) * torch.logspace(-3, 3, 20)[:, None]
+    graph = adjacency(learn_graph(moved, standardize=True), 20)
+    torch.testing.assert_close(graph[2:, 2:], adjacency(learn_graph(scores), 18))
+    assert not graph[:2].any()
+    small = x[:8, :12].nan_to_num(0.3)[2:].clone().requires_grad_()
+    assert torch.autograd.gradcheck(
+        lambda x: learn_graph(x, alpha=9, beta=9, standardize=True)[1], small
+    )
+    with pytest.raises(ValueError, match="at least 2 features a node with standardize=True"):
+        learn_graph(x[:, 0], standardize=True)
+
+
+def test_masked_features_and_tables():
+    x = stream(20, 12, missing=0.2).T
+    masked = np.ma.masked_equal(x.nan_to_num(-9999).numpy(), -9999)
+    torch.testing.assert_close(learn_graph(masked), learn_graph(x))
+    torch.testing.assert_close(learn_graph(pd.DataFrame(x.numpy())), learn_graph(x))
+
+
+def test_many_features_are_multiplied_in_parts(monkeypatch):
+    x = stream(20, 12, missing=0.2).T
+    expected = learn_graph(x)
+    monkeypatch.setattr("torchgl._batch.features.PRODUCTS", 7 * 12**2)
+    torch.testing.assert_close(learn_graph(x), expected)

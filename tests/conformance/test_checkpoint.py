@@ -7,6 +7,8 @@ import re
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
+from torch.optim.swa_utils import AveragedModel
 
 from tests.helpers.streams import assert_state, snapshot, stream
 from torchgl import OPADMM
@@ -68,3 +70,42 @@ def test_a_subclass_keeps_what_it_adds():
     twin = pickle.loads(pickle.dumps(layer))
     assert_state(twin, snapshot(layer))
     assert (twin.note, twin.gain.dtype, twin.w.dtype) == ("kept", torch.float16, torch.float32)
+
+
+def test_a_checkpoint_of_float32_holds_no_float64(any_kind):
+    """MPS has none, and so could not be given as `map_location`."""
+    assert torch.float64 not in {t.dtype for t in warm(any_kind).state_dict().values()}
+
+
+def test_a_nan_in_any_buffer_is_refused(any_kind):
+    layer, sound = warm(any_kind), snapshot(warm(any_kind))
+    for key in (key for key, t in sound.items() if t.is_floating_point()):
+        damaged = sound[key].clone()
+        damaged.view(-1)[-1] = torch.nan
+        with pytest.raises(RuntimeError, match=f"sound values in {key}, got nan"):
+            layer.load_state_dict(sound | {key: damaged})
+    assert_state(layer, sound)
+
+
+def test_an_averaged_model_made_before_the_first_sample_follows(any_kind):
+    layer = any_kind(10, **OPTIONS)
+    model = torch.nn.Sequential(layer, torch.nn.Linear(1, 1))
+    average = AveragedModel(model)
+    layer.update(XS[:20])
+    assert_state(average.module[0], snapshot(any_kind(10, **OPTIONS)))
+    average.update_parameters(model)
+    assert_state(average.module[0], snapshot(layer))
+    layer.reset_state()
+    average.update_parameters(model)
+    assert_state(average.module[0], snapshot(any_kind(10, **OPTIONS)))
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+@pytest.mark.parametrize("before", [XS[:0], XS[:5, :, :1], XS[:5]], ids=["new", "F=1", "F=2"])
+def test_distributed_checkpoint_loads_into_a_layer_of_any_past(any_kind, tmp_path, before):
+    dcp.save({"layer": warm(any_kind)}, checkpoint_id=tmp_path)
+    layer = any_kind(10, **OPTIONS)
+    layer.update(before)
+    dcp.load({"layer": layer}, checkpoint_id=tmp_path)
+    assert_state(layer, snapshot(warm(any_kind)))
+    assert {type(buffer) for buffer in layer.buffers()} == {torch.Tensor}

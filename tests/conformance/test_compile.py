@@ -1,8 +1,13 @@
 """`torch.compile`, and devices other than the CPU."""
 
+import itertools
+import subprocess
+import sys
+
 import pytest
 import torch
 
+from tests.helpers import kinds
 from tests.helpers.streams import assert_state, snapshot, stream
 from torchgl import learn_graph
 
@@ -79,15 +84,6 @@ def test_a_compiled_layer_refuses_bad_input_untouched(kind):
     assert_state(layer, before)
 
 
-def test_sparse_output_and_eval_mode_compile_too(kind):
-    plain, layer = (kind(6, avg_degree=3, iterations=1) for _ in range(2))
-    compiled, cost = torch.compile(layer, backend="aot_eager"), kind.cost(6)
-    for x in XS:
-        torch.testing.assert_close(compiled(x), plain(x))
-    torch.testing.assert_close(compiled.eval()(XS[0], cost), plain.eval()(XS[0], cost))
-    assert_state(layer, snapshot(plain))
-
-
 @pytest.mark.parametrize("training", [True, False])
 @pytest.mark.parametrize("streams", [(), (2,)])
 def test_steps_and_gradients_read_nothing_back(kind, streams, training):
@@ -110,3 +106,39 @@ def test_cuda_agrees_with_the_cpu(kind):
         return graphs, torch.autograd.grad(loss, [xs, cost.pair])
 
     torch.testing.assert_close(run("cuda"), run("cpu"), check_device=False, rtol=1e-5, atol=1e-5)
+
+
+def test_an_exported_program_takes_steps_in_a_new_process(tmp_path):
+    expected = []
+    for kind, strict, sparse in itertools.product(kinds.FULL, [False, True], [False, True]):
+        layer, plain = (kind(6, iterations=1, standardize=True, sparse=sparse) for _ in range(2))
+        program = torch.export.export(layer, (XS[0, :, 0],), strict=strict)
+        assert_state(layer, snapshot(plain))
+        torch.export.save(program, tmp_path / f"{len(expected):02}.pt2")
+        expected.append([plain(x) for x in XS[..., 0]])
+    torch.save(XS[..., 0], tmp_path / "xs.pt")
+    script = """if True:
+        import pathlib, torch, torchgl
+        models = [torch.export.load(p).module() for p in sorted(pathlib.Path().glob("*.pt2"))]
+        torch.save([[model(x) for x in torch.load("xs.pt")] for model in models], "graphs.pt")"""
+    subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
+    torch.testing.assert_close(torch.load(tmp_path / "graphs.pt"), expected)
+
+
+def test_a_layer_with_several_features_says_how_to_export_it_before_its_first_sample(each_class):
+    layer, plain = (each_class(6, standardize=True, sparse=False) for _ in range(2))
+    with pytest.raises(ValueError, match="call it on one sample and then reset_state"):
+        torch.export.export(layer, (XS[0],))
+    layer(XS[0])
+    layer.reset_state()
+    exported = torch.export.export(layer, (XS[0],)).module()
+    torch.testing.assert_close([exported(x) for x in XS], [plain(x) for x in XS])
+
+
+def test_sparse_output_and_eval_mode_compile_too(each_class):
+    plain, layer = (each_class(6, avg_degree=3, iterations=1) for _ in range(2))
+    compiled, cost = torch.compile(layer, backend="aot_eager"), each_class.cost(6)
+    for x in XS:
+        torch.testing.assert_close(compiled(x), plain(x))
+    torch.testing.assert_close(compiled.eval()(XS[0], cost), plain.eval()(XS[0], cost))
+    assert_state(layer, snapshot(plain))

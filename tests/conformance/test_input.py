@@ -2,6 +2,8 @@
 
 import re
 
+import numpy as np
+import pandas as pd
 import pytest
 import torch
 
@@ -66,3 +68,27 @@ def test_an_empty_block_is_no_step(any_kind):
     layer = any_kind(11)
     layer.update(XS[:0])
     assert_state(layer, snapshot(any_kind(11)))
+
+
+@pytest.mark.parametrize("dtype", ["float32", ">f8", "int16"])
+def test_masked_means_missing(any_kind, dtype):
+    gaps = stream(20, 11, missing=0.2).isnan().numpy()
+    values = (10 * XS).round().numpy()
+    masked = np.ma.masked_equal(np.where(gaps, -9999, values).astype(dtype), -9999)
+    layer, plain = any_kind(11), any_kind(11)
+    layer.update(masked[:-1])
+    layer(masked[-1])
+    plain.update(np.where(gaps, np.nan, values)[:-1])
+    plain(np.where(gaps, np.nan, values)[-1])
+    assert_state(layer, snapshot(plain))
+
+
+@pytest.mark.parametrize("dtype", ["float64", "Float32", {0: "Float64", 1: "float32"}], ids=str)
+def test_pandas_tables_and_rows(any_kind, dtype):
+    xs = stream(20, 11, missing=0.2, dtype=torch.float32)
+    table, layer, plain = pd.DataFrame(xs.numpy()).astype(dtype), any_kind(11), any_kind(11)
+    layer.update(table[:-1])
+    plain.update(xs[:-1])
+    torch.testing.assert_close(layer(table.iloc[-1]), plain(xs[-1]), check_dtype=False)
+    with pytest.raises(TypeError, match=r"columns of numbers, got 'day' \(datetime"):
+        layer.update(table.assign(day=pd.Timestamp("2024")))

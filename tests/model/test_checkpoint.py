@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 import torch
+import torch.distributed.checkpoint as dcp
 
 from tests.helpers.streams import assert_state, snapshot, stream
 from torchgl import OPADMM
@@ -84,3 +85,22 @@ def test_the_operator_in_programs_exported_with_format_2_takes_steps():
     settings = [10, 3, 0, 0, 2e-3, 1, 1, 0, 0, 0, 12, 1, 0.5, 0, 0, 0, 0, 0]
     torch.ops.torchgl.update(buffers, list(map(float, settings)), None, XS[20:], 1e15, None)
     torch.testing.assert_close(layer.graph(), saved["graph"], rtol=1e-3, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("key", "value"), [("alpha", 0), ("beta", torch.inf), ("w", -1), ("z", -1), ("_steps", -3)]
+)
+def test_values_that_no_run_can_reach_are_refused(key, value):
+    state = warm().state_dict()
+    with pytest.raises(RuntimeError, match=f"sound values in {key}, got {value}"):
+        warm().load_state_dict(state | {key: torch.full_like(state[key], value)})
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_a_distributed_checkpoint_of_format_2_loads(tmp_path):
+    """Loading copies its float64 header into an int64 one, which cuts beta=0.5 down to 0."""
+    saved = torch.load(TESTS / "models_v2.pt", weights_only=False)["fixed"]
+    dcp.save({"layer": saved["state"]}, checkpoint_id=tmp_path)
+    layer = OPADMM(10, alpha=2, beta=0.5, rho=0.3, debias=False).double()
+    dcp.load({"layer": layer}, checkpoint_id=tmp_path)
+    assert torch.equal(layer.w, saved["state"]["w"])

@@ -1,6 +1,7 @@
 """The one place that picks a back end. `protocol` says what they all offer."""
 
 import os
+from operator import is_not
 from typing import Any, Protocol
 
 import torch
@@ -60,7 +61,7 @@ class Selector:
 
     def __init__(self) -> None:
         self.kernels = kernels_allowed()
-        self.addresses: tuple[int, ...] = ()
+        self.forget()
 
     def __deepcopy__(self, memo: Any) -> "Selector":
         copy = Selector()
@@ -69,7 +70,9 @@ class Selector:
 
     def forget(self) -> None:
         """Let go of the buffers."""
-        self.addresses = ()
+        self.tensors: list[Tensor] = []
+        self.public: list[Tensor] = []
+        self.addresses: list[int] | None = None
         vars(self).pop("backend", None)
         vars(self).pop("pairs", None)
 
@@ -83,15 +86,17 @@ class Selector:
         """Build the back end anew if a buffer was replaced. Comparing is cheaper than building."""
         if features is not None:
             layer._expect_features(features)
-        addresses = tuple(map(Tensor.data_ptr, layer._buffers.values()))
-        if addresses != self.addresses:
-            options, buffers = layer._options, layer._buffers
+        options, buffers = layer._options, layer._buffers
+        replaced = any(map(is_not, buffers.values(), self.tensors))
+        if replaced or [*map(Tensor.data_ptr, self.public)] != self.addresses:
             layer._layout.check(buffers)
             self.pairs = pairs_of(options, buffers)
             with torch.inference_mode(False):  # or its views could not be written to later
                 backend = eager(options, buffers, self.pairs, self.kernels)
             self.backend = Pooled(backend) if options.pool_ranks else backend
-            self.addresses = addresses
+            self.tensors = list(buffers.values())
+            self.public = [t for key, t in buffers.items() if key[0] != "_"]
+            self.addresses = [t.data_ptr() for t in self.public]  # `.data =` and sharing move them
         return self.backend, self.pairs
 
     def _in_trace(self, layer: Owner, features: int | None) -> tuple[Backend, Pairs]:
@@ -114,6 +119,7 @@ def pairs_of(options: Options, buffers: Buffers) -> Pairs:
 def _prepare(layer: Any, features: int | None) -> bool:
     """Make now, for real, what a first step would make: the second would have to compile again."""
     _, pairs = layer._selector.refreshed(layer, features)
+    layer._diagnosis.lose_count()
     pairs.index()
     if not layer._options.sparse:
         pairs.graph(layer.w, sparse=False)

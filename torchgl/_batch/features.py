@@ -8,6 +8,7 @@ from torchgl._backends.constants import MIN_REPEATS
 
 ROUNDING = 1e-12  # of two nodes' squared norms: a smaller distance is that of identical nodes
 CHUNK = 2**22  # differences at a time
+PRODUCTS = 2**33  # multiplications between two chances for an interrupt
 
 
 def all_distances(x: Tensor) -> Tensor:
@@ -18,9 +19,9 @@ def all_distances(x: Tensor) -> Tensor:
         own = x.square().sum(1)
         norms, shared = own[row] + own[col], x.new_tensor(x.shape[1])
     else:
-        own = x.square() @ read.T
-        norms, shared = own[row, col] + own[col, row], (read @ read.T)[row, col]
-    z = norms - 2 * (x @ x.T)[row, col]
+        own = _products(x.square(), read)
+        norms, shared = own[row, col] + own[col, row], _products(read, read)[row, col]
+    z = norms - 2 * _products(x, x)[row, col]
     return _scaled(torch.where(z > ROUNDING * norms, z, 0), shared, x.shape[1])
 
 
@@ -39,11 +40,36 @@ def centred(x: Tensor) -> Tensor:
     return (x - x.detach().nanmedian(0).values).nan_to_num()
 
 
+def standardized(x: Tensor) -> Tensor:
+    """Each row with a mean of 0 and a variance of 1, or missing if it has no spread."""
+    if x.shape[1] < 2:
+        raise ValueError(
+            "expected at least 2 features a node with standardize=True, which scales each node's "
+            f"own row, got shape {list(x.shape)}; for a series [T, N], pass xs.T"
+        )
+    read = ~x.isnan()
+    count = read.sum(1, keepdim=True).clamp(min=1)
+    x = torch.where(read, x - x.detach().nanmedian(1, keepdim=True).values, 0)  # a constant gives 0
+    x = torch.where(read, x - x.sum(1, keepdim=True) / count, 0)
+    variance = x.square().sum(1, keepdim=True) / count
+    return torch.where(
+        read & (variance > 0), x * variance.where(variance > 0, 1).rsqrt(), torch.nan
+    )
+
+
 def stuck(x: Tensor) -> np.ndarray:
     """The nodes whose many features are all one value, as in the series of a dead sensor."""
     values = x.detach().numpy()
     flat = np.fmin.reduce(values, 1) == np.fmax.reduce(values, 1)
     return np.asarray(flat & (np.isfinite(values).sum(1) > MIN_REPEATS))
+
+
+def _products(a: Tensor, b: Tensor) -> Tensor:
+    size = max(PRODUCTS // len(a) ** 2, 1)
+    total = a[:, :size] @ b[:, :size].T
+    for start in range(size, a.shape[1], size):
+        total.addmm_(a[:, start : start + size], b[:, start : start + size].T)
+    return total
 
 
 def _scaled(z: Tensor, shared: Tensor, features: int) -> Tensor:

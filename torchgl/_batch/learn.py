@@ -12,7 +12,7 @@ from torchgl._backends.cpu import neighbours
 from torchgl._backends.cpu.working_set import TRIANGLE
 from torchgl._batch import features, solve
 from torchgl._model import candidates as lists
-from torchgl._model import inputs, options
+from torchgl._model import inputs, misuse, options
 from torchgl._model.graphs import Graph, cast_weights
 
 FEW = 200  # nodes, up to which "auto" takes all pairs
@@ -29,6 +29,7 @@ def learn_graph(
     batch: Tensor | np.ndarray | None = None,
     candidates: Tensor | np.ndarray | Literal["auto"] | None = None,
     max_pairs: float = options.MAX_PAIRS // 8,
+    standardize: bool = False,
 ) -> Graph:
     """Return the `edge_index, edge_weight` on which `x` is smooth: a weighted `knn_graph`.
 
@@ -45,15 +46,19 @@ def learn_graph(
         batch: The graph that each node belongs to, [N]. No edge joins two graphs.
         candidates: An `edge_index` of the pairs that may be edges, or "auto" to search for them.
         max_pairs: With no `candidates`, refuse a graph of more pairs. One takes about 80 bytes.
+        standardize: Centre and scale each node's row, such as a channel's series. A row that does
+            not vary then gets no edges.
 
     Example:
         >>> learn_graph(torch.tensor([[0.0], [1.0], [5.0], [6.0]]), avg_degree=1)
         (tensor([[0, 1, 2, 3],
                 [1, 0, 3, 2]]), tensor([1., 1., 1., 1.]))
     """
+    misuse.refuse_jit_trace()
     x = inputs.as_features(x)
     degree = options.any_size_degree(avg_degree, alpha, beta)
     exact, groups = x.cpu().double(), inputs.as_groups(batch, len(x))
+    exact = features.standardized(exact) if standardize else exact
     auto = options.is_auto(candidates)
     splits = [None] * len(groups) if candidates is None or auto else _split(candidates, groups)
     indices, weights = [torch.empty(2, 0, dtype=torch.int64, device="cpu")], [exact[:0, 0]]

@@ -12,7 +12,7 @@ from torchgl._backends.cpu import newton
 from torchgl._backends.cpu.working_set import TRIANGLE
 from torchgl._batch import implicit
 from torchgl._model import candidates as lists
-from torchgl._model import inputs, options
+from torchgl._model import inputs, misuse, options
 
 MAX_STEPS = 2000
 DEGREE_TOLERANCE = 0.005
@@ -50,6 +50,7 @@ def solve(
         >>> solve(z, alpha=3, beta=2)
         tensor([1., 0., 0., 0., 0., 1.])
     """
+    misuse.refuse_jit_trace()
     z = inputs.as_distances(z)
     exact = z.cpu().double().contiguous()
     if candidates is None:

@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgl._files import cells, warn
+from torchgl._files import cells
 from torchgl._files.cells import EMPTY, MARKER, NUMBER, TEXT, TIME
+from torchgl._model.caller import warn
 
 TIME_NAME = re.compile(r"(?i)(date|time|datum|zeit|fecha|epoch|stamp)|^(t|step|index|unnamed: 0|)$")
 

@@ -14,7 +14,8 @@ from pathlib import Path
 
 import charset_normalizer
 
-from torchgl._files import cells, warn
+from torchgl._files import cells
+from torchgl._model.caller import warn
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # the first wins a tie
 SAMPLE = 200  # lines

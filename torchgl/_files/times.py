@@ -5,9 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from torchgl._files import cells, warn
+from torchgl._files import cells
 from torchgl._files.cells import NUMBER, TIME
 from torchgl._files.layout import TIME_NAME, Table, columns_of
+from torchgl._model.caller import warn
 
 PARTS = ("year", "month", "day", "hour", "minute", "second")
 _CLOCK = rf"(?i){cells.CLOCK}|\d{{1,2}}\.\d\d\.\d\d"

@@ -1,6 +1,6 @@
 """What `OPADMM` shares with the paper's baselines: a graph that follows running distances."""
 
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torchgl._backends.protocol import Backend
 from torchgl._batch import quality
 from torchgl._batch.recording import SmoothRecorder
 from torchgl._layers.streaming import StreamingLayer
-from torchgl._model import candidates, inputs, options, state
+from torchgl._model import candidates, inputs, options, renumbering, state
 from torchgl._model.graphs import Graph
 from torchgl._model.inputs import Array
 from torchgl._model.layout import Layout
@@ -27,6 +27,7 @@ class SmoothLayer(StreamingLayer):
     lam: Tensor
     alpha: Tensor
     beta: Tensor
+    _live: Tensor
     _mean: Tensor
     _options: options.SmoothOptions
     _method: str
@@ -69,6 +70,19 @@ class SmoothLayer(StreamingLayer):
 
     def _recorder(self, pairs: Pairs, xs: Tensor, cost: Tensor | None) -> SmoothRecorder:
         return SmoothRecorder(state.view(self._buffers), self._options, pairs, xs, cost)
+
+    def _connected(self) -> Tensor:
+        return self._live
+
+    def _renumbered(self, arguments: dict[str, Any], index: Tensor) -> Self:
+        others = len(index) - 1
+        if arguments.get("avg_degree") is not None:
+            arguments["avg_degree"] = min(arguments["avg_degree"], others)
+        if arguments.get("tau1") is not None:  # its bound falls as the network grows
+            arguments["tau1"] *= min((self.num_nodes - 1) / others, 1)
+        layer = self._rebuilt(arguments)
+        renumbering.carry_over(layer._layout, self._buffers, layer._buffers, index)
+        return layer
 
     def _graph_in_eval(self, backend: Backend, pairs: Pairs, cost: Tensor) -> Graph:
         """Steps with no readings, on a copy of the state."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.nn.modules.module import register_module_module_registration_hook
 
+from torchgl._layers.sharing import AnyShape, Entry
 from torchgl._model import checkpoint
 from torchgl._model.layout import Layout
 from torchgl._model.ranges import state_dtype
@@ -52,12 +53,14 @@ class Stateful(torch.nn.Module):
 
     # The statistics of each feature, whose number is unknown until the first sample
 
+    def _width(self) -> int:
+        return self._buffers[self._layout.by_feature[0]].shape[-1]  # type: ignore[union-attr]
+
     def _has_statistics(self) -> bool:
         return not self.w.is_meta and any(getattr(self, key).any() for key in self._layout.counters)
 
     def _expect_features(self, features: int) -> None:
-        keys = self._layout.by_feature
-        if features == (own := self._buffers[keys[0]].shape[-1]):  # type: ignore[union-attr]
+        if features == (own := self._width()):
             return
         if self._has_statistics():
             raise ValueError(
@@ -111,6 +114,16 @@ class Stateful(torch.nn.Module):
         self._copies.add(twin)
         return twin
 
+    def _rebuilt(self, arguments: dict[str, Any]) -> Self:
+        """A copy of the module, with these arguments and a state that has seen nothing."""
+        twin, attributes = type(self).__new__(type(self)), self.__getstate__()
+        del attributes["_checkpoint"]
+        torch.nn.Module.__setstate__(twin, copy.deepcopy(attributes))  # type: ignore[no-untyped-call]
+        twin._build(arguments, self.w.device, self.w.dtype)
+        twin._size_statistics(self._width())
+        twin.reset_state()
+        return twin
+
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the arguments and a checkpoint, and so names nothing that is private."""
         attributes = super().__getstate__()  # type: ignore[no-untyped-call]
@@ -142,10 +155,12 @@ class Stateful(torch.nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        keys = [prefix + key for key in self._layout.by_feature]
-        wide = destination[keys[0]].shape[-1] > 1 and not keep_vars
-        if wide and not self._has_statistics():  # the width is only a leftover, or a copy's guess
-            destination.update({key: destination[key][..., :1].clone() for key in keys})
+        for name in () if keep_vars or self._width() == 1 else self._layout.by_feature:
+            key, entry = prefix + name, destination[prefix + name]
+            if self._has_statistics():
+                destination[key] = AnyShape.of(entry, key)
+            else:  # the width is a leftover, or a copy's guess
+                destination[key] = entry[..., :1].clone()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = {k.removeprefix(prefix): t for k, t in state_dict.items() if k.startswith(prefix)}
@@ -163,6 +178,7 @@ class Stateful(torch.nn.Module):
     def _accepted(
         self, saved: dict[str, Tensor], name: str, dtype: torch.dtype
     ) -> dict[str, Tensor]:
+        saved = {key: t.detach() if isinstance(t, Entry) else t for key, t in saved.items()}
         saved = checkpoint.upgraded(saved, self._layout)
         if reasons := checkpoint.objections(saved, self._layout, dtype):
             raise RuntimeError(f"cannot load {name}: {'; '.join(reasons)}")

@@ -1,15 +1,19 @@
 """The way of a sample through any layer: check it, step, emit the graph, attach the gradient."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Protocol, Self
 
 import torch
 from torch import Tensor
 
 from torchgl import _backends
+from torchgl._backends.pooling import world
 from torchgl._backends.protocol import Backend
+from torchgl._layers.diagnosis import Diagnosis
+from torchgl._layers.sharing import OfOneRank
 from torchgl._layers.stateful import Device, Stateful
-from torchgl._model import inputs
+from torchgl._model import inputs, misuse, nodes
+from torchgl._model.caller import warn
 from torchgl._model.graphs import Graph, cast_weights
 from torchgl._model.inputs import Array, Block
 from torchgl._model.layout import Layout
@@ -25,10 +29,11 @@ class Recorder(Protocol):
 
 
 class StreamingLayer(Stateful):
-    """The public methods that all layers share. A subclass supplies the four at the end."""
+    """The public methods that all layers share. A subclass supplies those at the end."""
 
     _options: Options
-    _derived = (*Stateful._derived, "_options", "_selector", "_node_axes")
+    _directed = False
+    _derived = (*Stateful._derived, "_options", "_selector", "_node_axes", "_diagnosis")
 
     def __init__(
         self,
@@ -56,12 +61,43 @@ class StreamingLayer(Stateful):
         """Take T steps on `xs`, [T, N] or [T, N, F], in train or eval mode."""
         block = inputs.as_block(xs, self._node_axes, block=True)
         backend, _, cost = self._prepare(block, cost)
+        misuse.refuse_replay()
         factor = _detached(cost)
         backend.update(backend.accept(block, factor), factor)
+        if self._diagnosis.is_due(block.shape[0]):
+            self._diagnosis.watch(block.tensor(), self._connected())
 
     def graph(self) -> Graph:
         """Return the current `edge_index, edge_weight`, in the layer's dtype, with no step."""
         return self._selector.select(self, None)[0].graph()
+
+    def reset_state(self) -> None:
+        """Forget every sample."""
+        super().reset_state()
+        self._diagnosis.restart()
+
+    def with_nodes(self, index: Array | Sequence[int], *, candidates: Array | None = None) -> Self:
+        """Return a new layer for a network that has gained, lost or reordered nodes.
+
+        Args:
+            index: Node k of the new layer is this one's node `index[k]`, with all that has been
+                learned of it, or a new node where that is -1.
+            candidates: For a layer with a list: the new list, in the new numbers. The default is
+                the old one without the nodes that leave, in which a new node has no pair.
+        """
+        index = nodes.checked(index, self.num_nodes)
+        arguments = self._arguments | {"num_nodes": len(index)}
+        if isinstance(listed := arguments["candidates"], Tensor):
+            kept = nodes.renumbered(listed, index, self.num_nodes, self._directed)
+            arguments["candidates"] = kept if candidates is None else candidates
+        elif candidates is not None:
+            raise ValueError("expected candidates only for a layer that has a list of them")
+        layer = self._renumbered(arguments, index)
+        layer._diagnosis.unused = self._diagnosis.unused and not self._diagnosis.steps
+        layer._diagnosis.sure = self._diagnosis.sure
+        if isinstance(listed, Tensor) and candidates is None and (index < 0).any():
+            warn("the new nodes are in no pair, and will get no edges; pass candidates= for them")
+        return layer
 
     @property
     def num_nodes(self) -> int:
@@ -87,13 +123,17 @@ class StreamingLayer(Stateful):
     def _scan(self, block: Block, cost: Any) -> list[Graph]:
         (backend, pairs, cost), xs = self._prepare(block, cost), block.values
         if self.training or self.track_in_eval:
+            misuse.refuse_replay()
             factor, recorder = _detached(cost), None
             samples = backend.accept(block, factor)
             if (xs.requires_grad or factor is not cost) and torch.is_grad_enabled():
                 recorder = self._recorder(pairs, block.tensor(), cost)
             graphs = backend.scan(samples, factor, recorder.record if recorder else None)
             graphs = recorder.attach(graphs) if recorder and graphs else graphs
+            if self._diagnosis.is_due(block.shape[0]):
+                self._diagnosis.watch(block.tensor(), self._connected())
         else:
+            self._diagnosis.in_eval(self._steps)
             graph = backend.graph() if cost is None else self._graph_in_eval(backend, pairs, cost)
             graphs = [(graph[0].clone(), graph[1].clone()) for _ in range(block.shape[0])]
         if xs.dtype == backend.dtype:
@@ -105,11 +145,14 @@ class StreamingLayer(Stateful):
         sized = self._layout.sized and block.shape[0] > 0
         backend, pairs = self._selector.select(self, block.shape[-1] if sized else None)
         inputs.check_device("input", block.values, pairs.device)
-        return backend, pairs, None if cost is None else self._as_cost(cost, pairs)
+        if cost is None:
+            return backend, pairs, None
+        misuse.refuse_jit_trace()
+        return backend, pairs, self._as_cost(cost, pairs)
 
     def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
         self._options, self._layout = self._describe(arguments, dtype)
-        self._selector = _backends.Selector()
+        self._selector, self._diagnosis = _backends.Selector(), Diagnosis(self._options)
         self._node_axes = tuple(self._layout.sizes[a] for a in "BN" if a in self._layout.sizes)
         self._arguments = {  # a default stays open, as it may depend on the number of nodes
             name: None if value is None else getattr(self._options, name)
@@ -121,6 +164,20 @@ class StreamingLayer(Stateful):
         self._selector.forget()
         return super()._apply(fn, recurse)
 
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if world()[1] > 1 and not (self._options.pool_ranks or keep_vars):
+            key = prefix + "_steps"
+            destination[key] = OfOneRank.of(destination[key], key)
+
+    def _accepted(
+        self, saved: dict[str, Tensor], name: str, dtype: torch.dtype
+    ) -> dict[str, Tensor]:
+        saved = super()._accepted(saved, name, dtype)
+        self._diagnosis.restart()
+        self._diagnosis.unused = not saved["_steps"].is_meta and not saved["_steps"].any()
+        return saved
+
     def _describe(self, arguments: dict[str, Any], dtype: torch.dtype) -> tuple[Options, Layout]:
         """Check the constructor's arguments, and say which buffers they call for."""
         raise NotImplementedError
@@ -131,6 +188,14 @@ class StreamingLayer(Stateful):
 
     def _recorder(self, pairs: Pairs, xs: Tensor, cost: Tensor | None) -> Recorder | None:
         """What gives the graphs of these samples their gradient."""
+        raise NotImplementedError
+
+    def _connected(self) -> Tensor:
+        """The nodes that can get edges from the samples so far, [(B,) N]."""
+        raise NotImplementedError
+
+    def _renumbered(self, arguments: dict[str, Any], index: Tensor) -> Self:
+        """A layer with these arguments, and the state of the nodes `index` of this one."""
         raise NotImplementedError
 
     def _graph_in_eval(self, backend: Backend, pairs: Pairs, cost: Tensor) -> Graph:

@@ -1,7 +1,7 @@
 """Lists of the pairs that may be edges. A tidy one is [2, P], sorted, distinct, with no loops."""
 
 import math
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -43,7 +43,8 @@ def given(edge_index: Any, n: int, directed: bool = False) -> Tensor:
 def keys(first: Index, second: Index, n: int, directed: bool = False) -> Index:
     """A number for each pair. They rise along a tidy list."""
     low, high = (first, second) if directed else (first.clip(max=second), first.clip(min=second))
-    return cast(Index, low * n + high)
+    result: Index = low * n + high
+    return result
 
 
 def from_keys(distinct: Index, n: int) -> Index:

@@ -1,0 +1,110 @@
+"""What would go wrong with no word is refused, or explained."""
+
+import copy
+import warnings
+
+import pytest
+import torch
+from torch.utils.checkpoint import checkpoint
+
+from tests.helpers.streams import assert_state, snapshot, stream
+from torchgl import learn_graph, solve
+
+XS = stream(60, 6, 2, dtype=torch.float32)
+
+
+def said(call):
+    with warnings.catch_warnings(record=True, action="always") as notes:
+        call()
+    assert all(note.filename == __file__ for note in notes)
+    return [str(note.message) for note in notes]
+
+
+@pytest.mark.parametrize("method", ["__call__", "scan", "update"])
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_activation_checkpointing_is_refused_before_the_second_step(any_kind, reentrant, method):
+    def region(gain):
+        with torch.no_grad():
+            getattr(layer, method)(XS[20] if method == "__call__" else XS[20:22])
+        return (gain * layer.graph()[1]).square().sum()
+
+    layer = any_kind(6)
+    layer.update(XS[:20])
+    loss = checkpoint(region, torch.ones(1, requires_grad=True), use_reentrant=reentrant)
+    once = snapshot(layer)
+    with pytest.raises(RuntimeError, match="outside activation checkpointing"):
+        loss.backward()
+    assert_state(layer, once)
+
+
+@pytest.mark.parametrize("reentrant", [False, True])
+def test_a_call_that_takes_no_step_may_be_checkpointed(kind, reentrant):
+    def region(cost):
+        return layer(XS[0], cost)[1].square().sum()
+
+    layer, costs = kind(6, avg_degree=3).eval(), [kind.cost(6).requires_grad_() for _ in "ab"]
+    layer.update(XS)
+    region(costs[0]).backward()
+    checkpoint(region, costs[1], use_reentrant=reentrant).backward()
+    assert costs[0].grad.any()
+    torch.testing.assert_close(costs[1].grad, costs[0].grad)
+
+
+def test_a_backward_hook_may_feed_a_layer(kind):
+    layer, xs = kind(6), XS.clone().requires_grad_()
+    xs.register_hook(layer.update)
+    xs.square().sum().backward()
+    assert layer.w.any()
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning", "ignore::torch.jit.TracerWarning")
+def test_jit_trace_is_refused(any_kind):
+    layer = any_kind(6)
+    calls = [layer, lambda x: solve(x.flatten()[:6].abs()), learn_graph]
+    for call in [*calls, lambda x: layer.eval()(x, any_kind.cost(6))]:
+        with pytest.raises(RuntimeError, match="would freeze the first graph"):
+            torch.jit.trace(call, XS[0])
+    assert_state(layer, snapshot(any_kind(6)))
+
+
+@pytest.mark.parametrize("check_input", [True, False])
+def test_eval_mode_before_any_sample_is_explained_once(any_kind, check_input):
+    layer, used = (any_kind(6, check_input=check_input).eval() for _ in range(2))
+    (message,) = said(lambda: [layer(x) for x in XS[:3]])
+    assert "has seen no samples, and in eval mode" in message
+    used.update(XS)
+    loaded = any_kind(6, check_input=check_input).eval()
+    loaded.load_state_dict(used.state_dict())
+    for each in (used, loaded, copy.deepcopy(used), used.with_nodes(range(5, -1, -1))):
+        assert not said(lambda each=each: each(XS[0]))
+    used.reset_state()
+    assert len(said(lambda: used(XS[0]))) == 1
+
+
+@pytest.mark.parametrize("block", [1, 60])
+def test_a_node_that_always_lacks_a_feature_is_named_once(any_kind, block):
+    xs, layer = XS.clone(), any_kind(6, standardize=True)
+    xs[:, 4, 1] = torch.nan
+    (message,) = said(lambda: list(map(layer.scan, xs.repeat(3, 1, 1).split(block))))
+    assert "no edges at node 4: each reading there lacks a feature" in message
+
+
+@pytest.mark.parametrize("block", [1, 60])
+def test_sensors_that_never_report_together_are_explained_once(any_kind, block):
+    turn = torch.arange(60) % 6 if any_kind.statistic == "z" else torch.arange(60) // 30
+    xs, layer = XS.where((turn[:, None] == torch.arange(6))[..., None], torch.nan), any_kind(6)
+    notes = said(lambda: list(map(layer.update, xs.split(block))))
+    assert len(notes) == 1
+    assert "no other node reports in the same steps" in notes[0]
+
+
+def test_the_stream_of_such_a_node_is_named(kind):
+    xs = XS.view(30, 2, 6, 2).clone()
+    xs[:, 1, 4, 1] = torch.nan
+    assert "node 4 of stream 1:" in said(lambda: kind(6, num_streams=2).update(xs))[0]
+
+
+def test_ordinary_faults_raise_no_warning(any_kind):
+    xs, layer = stream(200, 6, 2, missing=0.1), any_kind(6, standardize=True)
+    xs[:, 0], xs[:, 1], xs[:100, 2] = torch.nan, 5, torch.nan
+    assert not said(lambda: [layer(x) for x in xs])
