@@ -5,6 +5,7 @@ To try your own GNN, replace `Network`.
 
 import argparse
 import logging
+import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 from torch_geometric.nn import GraphConv
 
-from torchgl import OPADMM, LearnedCost, plot, synthetic
+from torchgl import OPADMM, LearnedCost, PredictiveGraph, plot, synthetic
 from torchgl.data import read_series
 from torchgl.lightning import StreamCallback
 from torchgl.pyg import to_batch
@@ -44,9 +45,15 @@ class Network(nn.Module):
 class Forecaster(lightning.LightningModule):
     """Takes batches of consecutive steps, in time order, and gives each step its own graph."""
 
-    def __init__(self, num_nodes: int, horizon: int, use_graph: bool = True) -> None:
+    def __init__(
+        self, num_nodes: int, horizon: int, use_graph: bool = True, graph: str = "smooth"
+    ) -> None:
         super().__init__()
-        self.learner, self.cost = OPADMM(num_nodes, standardize=True), LearnedCost(num_nodes)
+        directed = graph == "predictive"
+        self.learner = (
+            PredictiveGraph(num_nodes) if directed else OPADMM(num_nodes, standardize=True)
+        )
+        self.cost = LearnedCost(num_nodes, directed=directed)
         self.network, self.use_graph = Network(horizon), use_graph
 
     def forward(self, readings: Tensor, windows: Tensor, *_: Tensor) -> Tensor:
@@ -113,16 +120,26 @@ def errors(forecasts: Tensor, targets: Tensor) -> Tensor:
 
 
 def train_and_forecast(
-    series: Series, use_graph: bool, epochs: int, seed: int = 0, accelerator: str = "cpu"
+    series: Series,
+    use_graph: bool,
+    epochs: int,
+    seed: int = 0,
+    accelerator: str = "cpu",
+    graph: str = "smooth",
 ) -> tuple[Forecaster, Tensor]:
     """Fit, then stream onward. Forecasts are of the test part, in the data's units."""
     torch.manual_seed(seed)
-    model, split = Forecaster(len(series.names), series.horizon, use_graph), series.validation
+    model, split = (
+        Forecaster(len(series.names), series.horizon, use_graph, graph),
+        series.validation,
+    )
+    bars = [TQDMProgressBar(refresh_rate=25)] if sys.stdout.isatty() else []
     trainer = lightning.Trainer(
         accelerator=accelerator,
         devices=1,
         max_epochs=epochs,
-        callbacks=[StreamCallback(), TQDMProgressBar(refresh_rate=25)],
+        callbacks=[StreamCallback(), *bars],
+        enable_progress_bar=bool(bars),
         logger=False,
         enable_checkpointing=False,
         enable_model_summary=False,
@@ -143,7 +160,9 @@ def read_table(path: Path) -> pd.DataFrame:
     return pd.DataFrame(series.values.numpy(), columns=series.names)
 
 
-def draw(series: Series, learner: OPADMM, forecasts: dict[str, Tensor], path: Path) -> None:
+def draw(
+    series: Series, learner: OPADMM | PredictiveGraph, forecasts: dict[str, Tensor], path: Path
+) -> None:
     """The graph, and the test forecasts for the node that varies most."""
     figure = Figure(figsize=(13, 5), layout="constrained")
     left, right = figure.subplots(1, 2, width_ratios=[2, 3])
@@ -165,6 +184,7 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, Series]:
     parser = argparse.ArgumentParser(description=__doc__)
     option = parser.add_argument
     option("--data", type=Path, help="a CSV file with one column a node (default: a simulation)")
+    option("--graph", default="smooth", choices=["smooth", "predictive"], help="(default: smooth)")
     option("--horizon", type=int, default=3, help="steps to forecast (default: 3)")
     option("--epochs", type=int, default=25, help="passes over the training part (default: 25)")
     option("--seed", type=int, default=0, help="for the weights and the simulation (default: 0)")
@@ -204,7 +224,7 @@ def main(argv: list[str] | None = None) -> None:
     for name, use_graph in [("no graph", False), ("learned graph", True)]:
         print(f"Training with {name}", flush=True)
         model, forecasts[name] = train_and_forecast(
-            series, use_graph, args.epochs, args.seed, args.accelerator
+            series, use_graph, args.epochs, args.seed, args.accelerator, args.graph
         )
 
     print(f"\nTest error over the next {args.horizon} steps, in the data's units")

@@ -64,3 +64,22 @@ def test_empty_graphs_are_drawn_empty(ax):
 def test_bad_input(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+LEADS = torch.tensor([[0, 2, 2], [1, 1, 3]]), torch.tensor([1.0, -3, 0])
+
+
+def test_direction_and_sign_are_drawn(ax):
+    places = torch.tensor([[0, 0], [1, 0], [1, 2], [5, 5]])
+    lines, _, arrows = plot.graph(*LEADS, positions=places, ax=ax).collections
+    assert np.array(lines.get_segments()).tolist() == [[[0, 0], [1, 0]], [[1, 2], [1, 0]]]
+    assert (np.sign(arrows.U).tolist(), np.sign(arrows.V).tolist()) == ([1, 0], [0, -1])
+    assert lines.get_linewidths()[0] < lines.get_linewidths()[1]
+    assert [red > 2 * green for red, green, *_ in lines.get_colors()] == [False, True]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["positive", "negative"]
+
+
+def test_the_history_shows_direction_and_sign(ax):
+    mesh = plot.history([LEADS, LEADS], ax=ax).collections[0]
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["2 → 1", "0 → 1"]
+    assert (mesh.get_array().tolist(), mesh.get_clim()) == ([[-3, -3], [1, 1]], (-3, 3))

@@ -62,3 +62,8 @@ def test_pytorch_geometric_temporal_takes_the_snapshots():
     graphs = OPADMM(12).scan(XS)
     signal = signals.DynamicGraphTemporalSignal(*to_snapshots(graphs), XS.numpy(), XS.numpy())
     torch.testing.assert_close([(step.edge_index, step.edge_attr) for step in signal], graphs)
+
+
+def test_a_target_beyond_the_features_is_refused_in_a_directed_graph():
+    with pytest.raises(ValueError, match="every node of the graphs"):
+        to_batch([(torch.tensor([[0], [5]]), torch.ones(1))], torch.ones(1, 3))

@@ -6,14 +6,25 @@ from types import ModuleType
 from torchgl import _legacy, baselines, synthetic
 from torchgl._batch.learn import learn_graph
 from torchgl._batch.solve import solve
+from torchgl._compare import compare_graphs
 from torchgl._layers.cost import LearnedCost
 from torchgl._layers.opadmm import OPADMM
+from torchgl._layers.predictive import PredictiveGraph
 
-__all__ = ["OPADMM", "LearnedCost", "baselines", "learn_graph", "solve", "synthetic"]
+__all__ = [
+    "OPADMM",
+    "LearnedCost",
+    "PredictiveGraph",
+    "baselines",
+    "compare_graphs",
+    "learn_graph",
+    "solve",
+    "synthetic",
+]
 __version__ = "0.1.0"
 
 # A pickle records where a class or function lives, so that has to be a place that stays.
-for _public in (OPADMM, LearnedCost, learn_graph, solve):
+for _public in (OPADMM, LearnedCost, PredictiveGraph, compare_graphs, learn_graph, solve):
     _public.__module__ = __name__
 _legacy.install()
 

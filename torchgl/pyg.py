@@ -27,7 +27,7 @@ def to_batch(graphs: Sequence[Graph], x: Tensor, **attributes: Tensor) -> Batch:
                 f"expected {name} to have one entry for each of at least 1 graph, "
                 f"got shape {list(tensor.shape)} for {len(graphs)} graphs"
             )
-    nodes = torch.cat([edge_index[0, -1:] for edge_index, _ in graphs])  # they are sorted
+    nodes = torch.cat([edge_index for edge_index, _ in graphs], 1)
     if x.dim() < 2 or (not x.is_meta and bool((nodes >= x.shape[1]).any())):
         raise ValueError(
             f"expected x of shape [T, N, ...] with every node of the graphs, got {list(x.shape)}; "

@@ -1,97 +1,139 @@
 """Where the forecaster's graphs come from, and the options that validation chooses among.
 
-A source gives adjacency matrices, [N, N] or one for each step, whose row i weighs i's neighbours.
+A source gives adjacency matrices, [N, N], whose row i weighs the nodes that i listens to.
 """
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import islice
+from itertools import repeat
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from benchmarks.forecasting.tasks import Task
-from torchgl import OPADMM, LearnedCost
+from torchgl import OPADMM, LearnedCost, PredictiveGraph
 
-DEGREE = 8
+DEGREE, EMBEDDING = 8, 10
+RENEWALS = 40  # of a graph that tracks, within the validation part
 
 
 class Source(nn.Module):
-    """One graph for all time."""
+    """A graph for training, which calling it gives, and graphs for the later steps."""
 
-    shuffle, rate = True, 0.0  # the order of the training windows; the parameters' learning rate
+    def onward(self, task: Task) -> Iterator[Tensor]:
+        """The graph of each step after the training part, made from no later reading."""
+        return repeat(self().detach())
 
-    def __init__(self, graph: Tensor) -> None:
+
+class Fixed(Source):
+    """The graph of the training part, or with `later` ones, a graph that goes on tracking."""
+
+    def __init__(self, graph: Tensor, later: Iterator[Tensor] | None = None) -> None:
         super().__init__()
-        self.graph = graph.float()
+        self.graph, self.later = graph, later and list(later)
 
-    def start_epoch(self) -> None:
-        """Get ready for the first of an epoch's batches."""
-
-    def for_training(self, steps: Tensor) -> Tensor:
-        """The graph or graphs of a batch."""
+    def forward(self) -> Tensor:
         return self.graph
 
-    def onward(self) -> Iterator[Tensor]:
-        """The graph of each step after the training part, made from its own past."""
-        while True:
-            yield self.graph
-
-
-class Renewed(Source):
-    """A graph for each step. Training takes each step's `own`, or else its last step's for all."""
-
-    def __init__(self, task: Task, graphs: Iterator[Tensor], own: bool) -> None:
-        self.graphs, self.split, self.own = [g.to_sparse() for g in graphs], len(task.train), own
-        super().__init__(self.graphs[self.split - 1].to_dense())
-
-    def for_training(self, steps: Tensor) -> Tensor:
-        return torch.stack([self.graphs[t].to_dense() for t in steps]) if self.own else self.graph
-
-    def onward(self) -> Iterator[Tensor]:
-        return (graph.to_dense() for graph in self.graphs[self.split :])
+    def onward(self, task: Task) -> Iterator[Tensor]:
+        return iter(self.later) if self.later else super().onward(task)
 
 
 class Trained(Source):
-    """The layer with a learned cost. Shuffled batches share the training part's distances."""
+    """One of our layers, which has read the training part, under a learned cost."""
 
-    def __init__(self, task: Task, shuffle: bool, rate: float, pairs: bool, **options: Any) -> None:
-        super().__init__(torch.empty(0))
-        self.readings, self.split = task.readings, len(task.train)
-        self.shuffle, self.rate = shuffle, rate
-        self.layer = OPADMM(task.num_nodes, avg_degree=DEGREE, **options)
-        self.cost = LearnedCost(task.num_nodes, pairs=pairs)
-        self.layer.update(self.readings[: self.split])
+    def __init__(self, task: Task, make: Callable[..., Any]) -> None:
+        super().__init__()
+        self.layer = make(task, forgetting=2e-3 if task.drifts else 0)
+        self.layer.update(task.readings[task.train])
+        self.cost = LearnedCost(task.num_nodes, directed=isinstance(self.layer, PredictiveGraph))
 
-    def start_epoch(self) -> None:
-        if not self.shuffle:
-            self.layer.reset_state()
+    def forward(self) -> Tensor:
+        return dense(self.layer.graph(self.cost()), self.layer.num_nodes)
 
-    def for_training(self, steps: Tensor) -> Tensor:
-        n = self.layer.num_nodes
-        if self.shuffle:
-            return dense(self.layer(torch.full([n], torch.nan), self.cost()), n)
-        return torch.stack(
-            [dense(g, n) for g in self.layer.scan(self.readings[steps], self.cost())]
-        )
-
-    def onward(self) -> Iterator[Tensor]:
+    def onward(self, task: Task) -> Iterator[Tensor]:
+        if not task.drifts:
+            return super().onward(task)
         layer, cost = copy.deepcopy(self.layer), self.cost().detach()
-        return (dense(layer(x, cost), layer.num_nodes) for x in self.readings[self.split :])
+        return renewed(task, layer.update, lambda: dense(layer.graph(cost), task.num_nodes))
+
+
+class Adaptive(Source):
+    """softmax(relu(E₁E₂ᵀ)) as in Graph WaveNet, or with one E as in AGCRN."""
+
+    def __init__(self, task: Task, tables: int) -> None:
+        super().__init__()
+        self.embeddings = nn.Parameter(torch.randn(tables, task.num_nodes, EMBEDDING))
+
+    def forward(self) -> Tensor:
+        return (self.embeddings[0] @ self.embeddings[-1].T).relu().softmax(1)
+
+
+class MTGNN(Source):
+    """The top k of each row of relu(tanh(3(M₁M₂ᵀ - M₂M₁ᵀ))), with Mᵢ = tanh(3 Linearᵢ(Eᵢ))."""
+
+    def __init__(self, task: Task) -> None:
+        super().__init__()
+        self.embeddings = nn.Parameter(torch.randn(2, task.num_nodes, EMBEDDING))
+        self.maps = nn.ModuleList(nn.Linear(EMBEDDING, EMBEDDING) for _ in range(2))
+
+    def forward(self) -> Tensor:
+        first, second = ((3 * f(e)).tanh() for f, e in zip(self.maps, self.embeddings, strict=True))
+        scores: Tensor = (3 * (first @ second.T - second @ first.T)).tanh().relu()
+        top = scores.topk(DEGREE)
+        return torch.zeros_like(scores).scatter(1, top.indices, top.values)
+
+
+class Running:
+    """Mean squared differences, or 1 - correlations, over the readings that two nodes share."""
+
+    def __init__(self, n: int, correlation: bool, forgetting: float) -> None:
+        self.sums = torch.zeros(4, n, n, dtype=torch.float64)
+        self.correlation, self.keep = correlation, 1 - forgetting
+
+    def update(self, xs: Tensor) -> None:
+        read, x = 1 - xs.isnan().double(), xs.double().nan_to_num()
+        fading = self.keep ** torch.arange(len(xs) - 1, -1, -1).double()[:, None]
+        left, right = torch.stack([read, x, x * x, x]), torch.stack([read, read, read, x])
+        self.sums.baddbmm_(left.mT, fading * right, beta=self.keep ** len(xs))
+
+    def distances(self) -> Tensor:
+        mean, square, product = self.sums[1:] / self.sums[0]
+        if not self.correlation:
+            return square + square.T - 2 * product
+        variance = square - mean * mean
+        return 1 - (product - mean * mean.T) / (variance * variance.T).sqrt()
 
 
 def dense(graph: tuple[Tensor, Tensor], n: int) -> Tensor:
-    return torch.zeros(n, n).index_put(tuple(graph[0]), graph[1])
+    (source, target), weight = graph
+    return torch.zeros(n, n).index_put((target, source), weight)
 
 
-def knn(distances: Tensor, symmetric: bool, weighted: bool) -> Tensor:
+def renewed(
+    task: Task, update: Callable[[Tensor], None], graph: Callable[[], Tensor]
+) -> Iterator[Tensor]:
+    """Go on from the training part, with a new graph every few steps."""
+    for block in task.readings[len(task.train) :].split(max(len(task.validate) // RENEWALS, 1)):  # type: ignore[no-untyped-call]
+        yield from repeat(graph(), len(block))
+        update(block)
+
+
+def tracking(
+    task: Task, forgetting: float, update: Callable[[Tensor], None], graph: Callable[[], Tensor]
+) -> Fixed:
+    update(task.readings[task.train])
+    return Fixed(graph(), renewed(task, update, graph) if forgetting else None)
+
+
+def nearest(distances: Tensor, symmetric: bool, weighted: bool) -> Tensor:
     """Each node's DEGREE nearest; or, made symmetric, the k that comes closest to that degree."""
     distances = distances.float().nan_to_num(torch.inf, torch.inf).fill_diagonal_(torch.inf)
     order = torch.arange(1.0, DEGREE + 1).expand(len(distances), -1)
-    nearest = distances.topk(DEGREE, largest=False).indices
-    rank, k = torch.full_like(distances, torch.inf).scatter_(1, nearest, order), DEGREE
+    closest = distances.topk(DEGREE, largest=False).indices
+    rank, k = torch.full_like(distances, torch.inf).scatter_(1, closest, order), DEGREE
     if symmetric:
         rank = rank.minimum(rank.T)
         edges = rank[rank <= DEGREE].long().bincount(minlength=DEGREE + 1).cumsum(0)
@@ -100,64 +142,43 @@ def knn(distances: Tensor, symmetric: bool, weighted: bool) -> Tensor:
     return torch.where(rank <= k, weight, 0)
 
 
-def running(readings: Tensor, correlation: bool, forgetting: float) -> Iterator[Tensor]:
-    """Each step's mean squared differences, or 1 - correlations, over shared readings."""
-    n = readings.shape[1]
-    sums = torch.zeros(4, n, n, dtype=torch.float64)
-    for row in readings.double():
-        read, x = 1 - row.isnan().double(), row.nan_to_num()
-        left, right = torch.stack([read, x, x * x, x]), torch.stack([read, read, read, x])
-        sums.mul_(1 - forgetting).addcmul_(left[:, :, None], right[:, None])
-        mean, square, product = sums[1:] / sums[0]
-        if correlation:
-            variance = square - mean * mean
-            yield 1 - (product - mean * mean.T) / (variance * variance.T).sqrt()
-        else:
-            yield square + square.T - 2 * product
-
-
 def no_graph(task: Task) -> Source:
-    return Source(torch.zeros(task.num_nodes, task.num_nodes))
+    return Fixed(torch.zeros(task.num_nodes, task.num_nodes))
 
 
-def physical(task: Task, given: bool, **shape: bool) -> Source:
-    if given and task.given is not None:
-        return Source(task.given)
-    return Source(knn(torch.cdist(task.places, task.places), **shape))
+def knn(task: Task, correlation: bool, forgetting: float, **shape: bool) -> Source:
+    running = Running(task.num_nodes, correlation, forgetting)
+    return tracking(task, forgetting, running.update, lambda: nearest(running.distances(), **shape))
 
 
-def static_knn(task: Task, correlation: bool, **shape: bool) -> Source:
-    last = next(islice(running(task.readings, correlation, 0), len(task.train) - 1, None))
-    return Source(knn(last, **shape))
+def smooth(task: Task, **options: Any) -> OPADMM:
+    return OPADMM(task.num_nodes, avg_degree=DEGREE, standardize=True, **options)
 
 
-def online_knn(
-    task: Task, correlation: bool, forgetting: float, own: bool, **shape: bool
-) -> Source:
-    distances = running(task.readings, correlation, forgetting)
-    return Renewed(task, (knn(d, **shape) for d in distances), own)
+def predictive(task: Task, next_step: bool = True, **options: Any) -> PredictiveGraph:
+    horizon = 1 if next_step else task.horizon
+    return PredictiveGraph(task.num_nodes, horizon=horizon, max_degree=DEGREE, **options)
 
 
-def tracked(task: Task, own: bool, **options: Any) -> Source:
-    layer = OPADMM(task.num_nodes, avg_degree=DEGREE, **options)
-    return Renewed(task, (dense(layer(x), task.num_nodes) for x in task.readings), own)
+def untrained(task: Task, make: Callable[..., Any], forgetting: float, **options: Any) -> Source:
+    layer = make(task, forgetting=forgetting, **options)
+    return tracking(task, forgetting, layer.update, lambda: dense(layer.graph(), task.num_nodes))
 
 
-SHAPE: dict[str, list[Any]] = {"symmetric": [True, False], "weighted": [False, True]}
-MEMORY: dict[str, list[Any]] = {"forgetting": [0, 2e-3, 1e-2]}
-ONLINE, LAYER = MEMORY | {"own": [False, True]}, MEMORY | {"standardize": [True, False]}
-COST: dict[str, list[Any]] = {"rate": [0.01, 0.002], "pairs": [True, False]}
-SOURCES: dict[str, tuple[Any, dict[str, list[Any]]]] = {
+Options = dict[str, list[Any]]  # `rate` and `dropout` go to the training, the rest to the source
+PLAIN: Options = {"dropout": [0.2, 0], "forgetting": [0, 2e-3]}
+KNN: Options = {"symmetric": [True, False], "weighted": [False, True]} | PLAIN
+LEADS: Options = {"next_step": [True, False], "signed": [False, True]} | PLAIN
+TRAINED: Options = {"rate": [0.03, 0.01, 0.1], "dropout": [0.2, 0]}
+SOURCES: dict[str, tuple[Callable[..., Source], Options]] = {
     "no graph": (no_graph, {}),
-    "physical": (physical, SHAPE | {"given": [False, True]}),
-    "correlation kNN, static": (partial(static_knn, correlation=True), SHAPE),
-    "distance kNN, static": (partial(static_knn, correlation=False), SHAPE),
-    "correlation kNN, online": (partial(online_knn, correlation=True), SHAPE | ONLINE),
-    "distance kNN, online": (partial(online_knn, correlation=False), SHAPE | ONLINE),
-    "tracked": (tracked, LAYER | ONLINE),
-    "trained": (partial(Trained, shuffle=True), COST | LAYER),
-    "trained in time order": (
-        partial(Trained, shuffle=False, pairs=True, standardize=True),
-        {"rate": [0.01, 0.002]},
-    ),
+    "correlation kNN": (partial(knn, correlation=True), KNN),
+    "distance kNN": (partial(knn, correlation=False), KNN),
+    "smooth": (partial(untrained, make=smooth), PLAIN),
+    "predictive": (partial(untrained, make=predictive), LEADS),
+    "Graph WaveNet": (partial(Adaptive, tables=2), TRAINED),
+    "AGCRN": (partial(Adaptive, tables=1), TRAINED),
+    "MTGNN": (MTGNN, TRAINED),
+    "smooth, trained": (partial(Trained, make=smooth), TRAINED),
+    "predictive, trained": (partial(Trained, make=predictive), TRAINED),
 }

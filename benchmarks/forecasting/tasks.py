@@ -1,5 +1,6 @@
-"""The four series, each split in time into 70% to train on, 10% to validate and 20% to test."""
+"""The series, each split in time into 70% to train on, 10% to validate and 20% to test."""
 
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -11,31 +12,36 @@ from torch.nn.functional import pad
 from torchgl import synthetic
 
 WINDOW = 12
-FILES = {"Los-loop": "los_speed", "Molene": "molene_temperature", "Beijing": "beijing_pm25"}
+SERIES = {  # the file, and the steps to forecast
+    "Los-loop": ("los_speed", 12),
+    "Molene": ("molene_temperature", 3),
+    "Beijing": ("beijing_pm25", 3),
+    "Hangzhou": ("hangzhou_metro", 3),
+    "Europe": ("europe_weather", 1),
+    "Danube": ("danube_discharge", 1),
+    "electricity": ("electricity", 3),
+}
 
 
 class Task:
-    """A series in units of its training part's spread, with its nodes' places."""
+    """A series. The forecaster sees each node in units of its spread in the training part."""
 
-    def __init__(self, values: Tensor, places: Tensor, horizon: int, given: Tensor | None) -> None:
-        self.places, self.given = places, given  # `given` is a known adjacency matrix
+    def __init__(self, values: Tensor, horizon: int, drifts: bool = False) -> None:
+        self.readings, self.horizon, self.drifts = values.float(), horizon, drifts
         steps, self.num_nodes = values.shape
         self.train, self.validate, self.test = torch.arange(steps).tensor_split(
             [steps * 7 // 10, steps * 8 // 10]
         )
-        self.batch_size = 16 if steps < 4000 else 64
-        past = values[self.train]
-        self.unit = float(past[~past.isnan()].std())
-        self.readings = ((values - past.nanmean()) / self.unit).float()
-        filled = torch.tensor(pd.DataFrame(self.readings.numpy()).ffill().fillna(0).to_numpy())
+        table = pd.DataFrame(values.numpy())
+        past = table[: len(self.train)]
+        table = (table - past.mean()) / past.std().replace(0, 1)
+        scaled, filled = (
+            torch.tensor(t.to_numpy()).float() for t in (table, table.ffill().fillna(0))
+        )
         self.windows = torch.cat([filled[:1].expand(WINDOW - 1, -1), filled]).unfold(0, WINDOW, 1)
+        parts = [scaled[part[1:]] for part in (self.train, self.validate, self.test)]
         self.targets = torch.cat(  # none lies in a later part
-            [
-                pad(self.readings[part[1:]], (0, 0, 0, horizon), value=torch.nan).unfold(
-                    0, horizon, 1
-                )
-                for part in (self.train, self.validate, self.test)
-            ]
+            [pad(part, (0, 0, 0, horizon), value=torch.nan).unfold(0, horizon, 1) for part in parts]
         )
 
     def to(self, device: str) -> "Task":
@@ -44,20 +50,17 @@ class Task:
         return self
 
 
-def load(name: str, folder: Path, seed: int) -> Task:
-    """A series of `FILES`, or else the simulation, whose sensors move as its training part ends."""
-    if name not in FILES:
-        generator = torch.Generator().manual_seed(seed)
-        values, (places, _) = synthetic.moving_sensors(60, 3000, change=0.7, generator=generator)
-        drivers = torch.cdist(places, places).argsort()[:, 1:6]
-        return Task(values, places, 1, torch.zeros(60, 60).scatter_(1, drivers, 1.0))
+@cache
+def read(name: str, folder: Path) -> Tensor:
+    """A series of `SERIES`. The river's discharge is in logarithms."""
+    table = pd.read_csv(folder / f"{SERIES[name][0]}.csv").select_dtypes("number")
+    values = table.to_numpy(float)
+    return torch.tensor(np.log(values) if name == "Danube" else values)
 
-    values = torch.tensor(pd.read_csv(folder / f"{FILES[name]}.csv").select_dtypes("number").values)
-    table = pd.read_csv(folder / f"{FILES[name].split('_')[0]}_coords.csv")
-    if "latitude" in table:
-        table["x"] = table.longitude * np.cos(np.radians(table.latitude.mean()))
-        table["y"] = table.latitude
-    roads = None
-    if name == "Los-loop":
-        roads = torch.tensor(np.loadtxt(folder / "los_adj.csv", delimiter=",")).fill_diagonal_(0)
-    return Task(values, torch.tensor(table[["x", "y"]].to_numpy()), 12, roads)
+
+def load(name: str, folder: Path, seed: int) -> Task:
+    """A real series, or else the simulation, whose sensors move as its training part ends."""
+    if name in SERIES:
+        return Task(read(name, folder), SERIES[name][1])
+    generator = torch.Generator().manual_seed(seed)
+    return Task(synthetic.moving_sensors(60, 3000, change=0.7, generator=generator)[0], 1, True)

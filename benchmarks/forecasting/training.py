@@ -2,72 +2,91 @@
 
 import copy
 from collections.abc import Callable, Iterator
-from itertools import islice
-from typing import NamedTuple
+from itertools import groupby, islice
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from benchmarks.forecasting.sources import Source
+from benchmarks.forecasting.sources import EMBEDDING, Source
 from benchmarks.forecasting.tasks import WINDOW, Task
 
-EPOCHS, RATE, WIDTH = 30, 0.01, 32
-DROPOUT = 0.2  # of the edges, in training
+STEPS, BATCH, CHECKS = 1500, 32, 10  # of Adam; windows in each; validations in all
+RATE, WIDTH = 0.01, 32
 
 
 class Network(nn.Module):
-    """A residual network on each node's window and its weighted means over one and two hops."""
+    """A residual network on each node's embedding, its window, and its means over 1 and 2 hops."""
 
-    def __init__(self, horizon: int) -> None:
+    def __init__(self, num_nodes: int, horizon: int) -> None:
         super().__init__()
+        self.embedding = nn.Parameter(0.1 * torch.randn(num_nodes, 1, EMBEDDING))
         self.first, self.second = nn.Linear(3 * WINDOW, WIDTH), nn.Linear(WIDTH, WIDTH)
-        self.head = nn.Linear(WIDTH, horizon)
+        self.own, self.head = nn.Linear(EMBEDDING, WIDTH, bias=False), nn.Linear(WIDTH, horizon)
 
     def forward(self, windows: Tensor, graph: Tensor) -> Tensor:
-        mean = (graph / graph.sum(-1, keepdim=True).clamp(min=1e-12)).mT
-        near = windows.mT @ mean
-        h = self.first(torch.cat([windows, near.mT, (near @ mean).mT], -1)).relu()
+        """From [B, N, WINDOW] to [B, N, horizon]."""
+        x, mean = (
+            windows.transpose(0, 1).contiguous(),
+            graph / graph.abs().sum(1, keepdim=True).clamp(min=1e-12),
+        )
+        near = mean @ x.flatten(1)
+        hops = torch.cat([x, near.view_as(x), (mean @ near).view_as(x)], -1)
+        h = (self.first(hops) + self.own(self.embedding)).relu()
         change: Tensor = self.head(h + self.second(h).relu())
-        return windows[..., -1:] + change
+        return (x[..., -1:] + change).transpose(0, 1)
 
 
 class Result(NamedTuple):
-    """RMSE in the data's units, at the epoch that validated best, and the degree under test."""
+    """RMSE at the point that validated best, and the mean degree there."""
 
     validation: float
     test: float
     degree: float
 
 
-def train(task: Task, make: Callable[[Task], Source], seed: int) -> Result:
+def train(
+    task: Task,
+    make: Callable[..., Source],
+    seed: int,
+    test: bool = True,
+    rate: float = 0,
+    dropout: float = 0,
+    **options: Any,
+) -> Result:
+    """`rate` is that of the source's parameters, and `dropout` the share of edges left out."""
     torch.manual_seed(seed)
-    network, source = Network(task.targets.shape[-1]), make(task)
+    network = Network(task.num_nodes, task.horizon)
+    batches = torch.cat(
+        [torch.randperm(len(task.train)) for _ in range(STEPS * BATCH // len(task.train) + 1)]
+    )
+    source = make(task, **options)
     groups = [{"params": list(module.parameters())} for module in (network, source)]
     optimizer = torch.optim.Adam(groups, fused=True)
-    total = EPOCHS * len(task.train.split(task.batch_size))  # type: ignore[no-untyped-call]
     schedule = torch.optim.lr_scheduler.OneCycleLR(
-        optimizer, [RATE, source.rate], total, cycle_momentum=False
+        optimizer, [RATE, rate], STEPS, cycle_momentum=False
     )
-    best = (torch.inf, network, source)
-    for _ in range(EPOCHS):
-        source.start_epoch()
-        order = torch.randperm(len(task.train)) if source.shuffle else task.train
-        for steps in order.split(task.batch_size):  # type: ignore[no-untyped-call]
-            kept = torch.rand(task.num_nodes, task.num_nodes) > DROPOUT
-            misses = (
-                network(task.windows[steps], kept * source.for_training(steps))
-                - task.targets[steps]
-            )
-            optimizer.zero_grad()
-            misses.nan_to_num().square().mean().backward()
-            optimizer.step()
-            schedule.step()
-        error, _ = score(task, network, source.onward(), task.validate)
-        if error < best[0]:
-            best = error, copy.deepcopy(network), copy.deepcopy(source) if source.rate else source
-    error, network, source = best
-    graphs = islice(source.onward(), len(task.validate), None)
-    return Result(error, *score(task, network, graphs, task.test))
+    best = (torch.inf, 0.0, network, source)
+    for step, batch in enumerate(batches[: STEPS * BATCH].view(STEPS, BATCH), 1):
+        graph = source()
+        graph = graph * (torch.rand_like(graph) > dropout) if dropout else graph
+        misses = network(task.windows[batch], graph) - task.targets[batch]
+        optimizer.zero_grad()
+        misses.nan_to_num().square().mean().backward()
+        optimizer.step()
+        schedule.step()
+        if step % (STEPS // CHECKS) == 0:
+            error, degree = score(task, network, source.onward(task), task.validate)
+            if error < best[0]:
+                best = (
+                    error,
+                    degree,
+                    copy.deepcopy(network),
+                    copy.deepcopy(source) if rate else source,
+                )
+    error, degree, network, source = best
+    graphs = islice(source.onward(task), len(task.validate), None)
+    return Result(error, score(task, network, graphs, task.test)[0] if test else torch.nan, degree)
 
 
 @torch.no_grad()
@@ -75,10 +94,10 @@ def score(
     task: Task, network: Network, graphs: Iterator[Tensor], part: Tensor
 ) -> tuple[float, float]:
     """The RMSE over a part of the series, and the mean degree of its graphs."""
-    misses, edges = [], 0
-    for steps in part.split(16):  # type: ignore[no-untyped-call]
-        batch = torch.stack(list(islice(graphs, len(steps))))
-        misses.append(network(task.windows[steps], batch) - task.targets[steps])
-        edges += int(batch.count_nonzero())
-    error = float(torch.cat(misses).square().nanmean().sqrt())
-    return task.unit * error, edges / len(part) / task.num_nodes
+    misses, edges, start = [], 0, 0
+    for _, run in groupby(list(islice(graphs, len(part))), id):
+        graph, *others = run
+        steps, start = part[start : start + 1 + len(others)], start + 1 + len(others)
+        misses.append(network(task.windows[steps], graph) - task.targets[steps])
+        edges += len(steps) * int(graph.count_nonzero())
+    return float(torch.cat(misses).square().nanmean().sqrt()), edges / len(part) / task.num_nodes

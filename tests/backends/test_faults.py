@@ -7,7 +7,7 @@ import pytest
 import torch
 
 from tests.helpers.kinds import in_tensors
-from tests.helpers.streams import adjacency, assert_state, relative, snapshot, stream
+from tests.helpers.streams import adjacency, assert_state, hostile, relative, snapshot, stream
 from torchgl import OPADMM, learn_graph, solve
 
 XS = stream(200, 50, dtype=torch.float32)
@@ -147,27 +147,6 @@ def test_float32_does_not_drift_in_a_million_steps(forgetting):
         double.update(block)
     assert relative(single.z, double.z) < 0.001
     assert relative(single.w, double.w) < 0.01
-
-
-def hostile(seed):
-    """Signals of five kinds, in any units, with up to three faults in their first half."""
-    g = np.random.default_rng(seed)
-    n = int(g.choice([2, 3, 7, 20, 50]))
-    x = g.normal(size=(300, n))
-    clusters = x + 30 * g.normal(size=(300, n))[:, g.integers(0, n // 5 + 1, n)]
-    x = [x, clusters, x.cumsum(0), x.cumsum(1), g.standard_cauchy(x.shape)][g.integers(5)]
-    for fault in g.integers(0, 9, g.integers(4)):
-        t, some, factor = g.integers(40, 150), g.random(n) < g.random(), 10.0 ** g.integers(-8, 9)
-        place, new = [
-            ((t, 0), 1e7), (np.s_[t:], x[t:] * factor), (np.s_[t:, some], 0),
-            (np.s_[:t, some], np.nan), (np.s_[t:, some], np.nan), (np.s_[:t], 0),
-            (g.random(x.shape) < 0.2, np.nan), (np.s_[t:, some], x[t:, :1]),
-            (np.s_[:, some], x[:, some] * factor),
-        ][fault]  # fmt: skip
-        x[place] = new
-    options = {"standardize": g.random() < 0.5, "robust": g.random() < 0.3}
-    options |= {"forgetting": g.choice([0, 2e-3, 0.05]), "avg_degree": min(n - 1, g.choice([3, 8]))}
-    return torch.tensor((x * 10.0 ** g.integers(-9, 10)).clip(-1e15, 1e15)).float(), options
 
 
 @pytest.mark.parametrize("seed", [2527, 4405])

@@ -46,7 +46,12 @@ def test_one_graph_serves_every_step_and_epoch(kind, device, options):
             samples = [x.clone().requires_grad_() for x in xs]
             graphs = [run(x) for x in samples]
             loss = sum(w.square().sum() for _, w in graphs)
-            results.append([graphs, torch.autograd.grad(loss, [*samples, *owner.parameters()])])
+            results.append(
+                [
+                    graphs,
+                    torch.autograd.grad(loss, [*kind.differentiable(samples), *owner.parameters()]),
+                ]
+            )
         torch.testing.assert_close(*results)
         assert_state(model, snapshot(plain), 1e-8)
 
@@ -68,7 +73,9 @@ def test_the_default_compiler_gives_the_same_gradients_after_later_steps(kind, d
     for run in [plain, torch.compile(model, fullgraph=True)]:
         samples = [x.clone().requires_grad_() for x in XS.to(device)]
         loss = sum(run(x)[1].square().sum() for x in samples)
-        results.append(torch.autograd.grad(loss, [*samples, *run.parameters()]))
+        results.append(
+            torch.autograd.grad(loss, [*kind.differentiable(samples), *run.parameters()])
+        )
     torch.testing.assert_close(*results)
 
 
@@ -79,7 +86,7 @@ def test_a_compiled_layer_refuses_bad_input_untouched(kind):
     before = snapshot(layer)
     with pytest.raises(ValueError, match="got inf at node 0"):
         compiled(torch.full_like(XS[0], torch.inf), kind.cost(6))
-    with pytest.raises(ValueError, match="got 0 at pair 0"):
+    with pytest.raises(ValueError, match=r"got 0 at pair (0|\[0, 1\])$"):
         compiled(XS[0], 0 * kind.cost(6))
     assert_state(layer, before)
 
@@ -103,7 +110,7 @@ def test_cuda_agrees_with_the_cpu(kind):
         cost = kind.learned_cost(20).to(device, xs.dtype)
         graphs = [*kind(20).to(device, xs.dtype).scan(xs, cost()), learn_graph(xs.T)]
         loss = sum(w.square().sum() for _, w in graphs)
-        return graphs, torch.autograd.grad(loss, [xs, cost.pair])
+        return graphs, torch.autograd.grad(loss, [*kind.differentiable([xs]), cost.pair])
 
     torch.testing.assert_close(run("cuda"), run("cpu"), check_device=False, rtol=1e-5, atol=1e-5)
 

@@ -91,7 +91,11 @@ def test_a_node_that_always_lacks_a_feature_is_named_once(any_kind, block):
 
 @pytest.mark.parametrize("block", [1, 60])
 def test_sensors_that_never_report_together_are_explained_once(any_kind, block):
-    turn = torch.arange(60) % 6 if any_kind.statistic == "z" else torch.arange(60) // 30
+    turn = (
+        torch.arange(60) % 6
+        if not any_kind.directed
+        else torch.tensor([0, 9, 1]).repeat_interleave(20)
+    )
     xs, layer = XS.where((turn[:, None] == torch.arange(6))[..., None], torch.nan), any_kind(6)
     notes = said(lambda: list(map(layer.update, xs.split(block))))
     assert len(notes) == 1

@@ -115,7 +115,7 @@ def test_training_goes_on_after_inference_mode(any_kind, sparse):
             layer(x)
     layer.update(xs[10:])
     plain.update(xs)
-    assert_state(layer, snapshot(plain))
+    torch.testing.assert_close(snapshot(layer), snapshot(plain), **any_kind.rounding)
     layer.load_state_dict(plain.state_dict())
 
 

@@ -45,7 +45,9 @@ def test_streams_are_separate_layers_in_a_pyg_batch(kind, options, shared_cost):
         )
 
     losses = [sum(w.square().sum() for _, w in run) for run in (graphs, expected)]
-    torch.testing.assert_close(*(torch.autograd.grad(loss, [xs, cost]) for loss in losses))
+    torch.testing.assert_close(
+        *(torch.autograd.grad(loss, [*kind.differentiable([xs]), cost]) for loss in losses)
+    )
 
 
 @pytest.mark.parametrize("streams", [1, 7])
@@ -54,7 +56,9 @@ def test_the_stream_axis_is_not_taken_for_another(kind, streams):
     xs = XS[:, 0, :, 0]
     layer.update(xs[:, None].expand(-1, streams, -1))
     alone.update(xs)
-    torch.testing.assert_close(layer.w, alone.w.expand(streams, -1), rtol=1e-3, atol=1e-4)
+    torch.testing.assert_close(
+        layer.w, alone.w.expand(streams, *alone.w.shape), rtol=1e-3, atol=1e-4
+    )
     with pytest.raises(ValueError, match=rf"expected shape \[{streams}, 7\] or"):
         layer(xs[0])
 
@@ -74,3 +78,11 @@ def test_streams_resume_from_a_checkpoint_of_as_many(kind):
     torch.testing.assert_close(twin.scan(XS[15:]), layer.scan(XS[15:]), rtol=0, atol=0)
     with pytest.raises(RuntimeError, match="num_streams=None, got num_streams=3"):
         kind(7, standardize=True).load_state_dict(layer.state_dict())
+
+
+def test_a_block_equals_its_steps(kind):
+    block, steps = (kind(7, avg_degree=3, robust=True, standardize=True).double() for _ in range(2))
+    block.update(XS[:, 1])
+    for x in XS[:, 1]:
+        steps(x)
+    assert_state(block, snapshot(steps), 1e-10 * kind.directed)

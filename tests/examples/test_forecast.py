@@ -57,9 +57,15 @@ def test_dead_sensors_and_an_outage_leave_forecasts_finite():
     assert forecast.train_and_forecast(forecast.Series(table, 2), True, 1)[1].isfinite().all()
 
 
-def test_the_learned_graph_wins_on_the_simulation(tmp_path, capsys):
-    forecast.main(["--epochs", "2", "--horizon", "1", "--picture", str(tmp_path / "out.png")])
-    rows = capsys.readouterr().out.splitlines()[-4:-1]
+@pytest.mark.slow
+@pytest.mark.parametrize("graph", [[], ["--graph", "predictive"]], ids=["smooth", "predictive"])
+def test_the_learned_graph_wins_on_the_simulation(tmp_path, capsys, graph):
+    forecast.main(
+        ["--epochs", "2", "--horizon", "1", "--picture", str(tmp_path / "out.png"), *graph]
+    )
+    out, err = capsys.readouterr()
+    assert "\r" not in out + err  # no progress bars, as this is no terminal
+    rows = out.splitlines()[-4:-1]
     last, alone, learned = (np.array(row.split()[-2:], float) for row in rows)
     assert (learned < 0.97 * alone).all()
     assert (alone < last).all()

@@ -1,6 +1,8 @@
 """Independent answers: the equations with S as a matrix, in NumPy, sharing no code with torchgl."""
 
 import numpy as np
+import pandas as pd
+from scipy.optimize import nnls
 
 
 def incidence(n):
@@ -76,3 +78,40 @@ def tracking_error(layer):
     """The relative distance from the layer's w to the minimiser for its own z, α and β."""
     exact = minimiser(layer.z.cpu().numpy(), float(layer.alpha), float(layer.beta))
     return np.linalg.norm(layer.w.cpu().numpy() - exact) / np.linalg.norm(exact)
+
+
+def moments(xs, horizon, forgetting=0.0):
+    """Faded sums of centred products of a series [T, N]: of u uᵀ, of y uᵀ and of y².
+
+    A gap is filled for 8 steps, and beyond them the node adds nothing.
+    """
+    n, keep = xs.shape[1], 1 - forgetting
+    filled = pd.DataFrame(xs).ffill(limit=8).to_numpy()
+    gram, cross, spread = np.zeros((n, n)), np.zeros((n, n)), np.zeros(n)
+    weight, mean = np.zeros((2, n)), np.zeros((2, n))
+    for t in range(len(xs) - horizon):
+        ahead = filled[t + 1 : t + 1 + horizon].mean(0) if horizon else filled[t]
+        values = np.array([filled[t], ahead + 0 * filled[t]])
+        weight = keep * weight + ~np.isnan(values)
+        delta, share = np.nan_to_num(values - mean), 1 / weight.clip(1)
+        mean, (u, y) = mean + share * delta, delta * np.sqrt(1 - share)
+        gram, cross = keep * gram + np.outer(u, u), keep * cross + np.outer(y, u)
+        spread = keep * spread + y * y
+    return gram, cross, spread
+
+
+def regression(gram, cross, spread, node, horizon):
+    """A and c of a node's ½ bᵀAb - cᵀb, in standardised units, once its own term is solved for."""
+    scale = np.diag(gram) ** -0.5
+    G, c = gram * np.outer(scale, scale), cross[node] * scale * scale[node]
+    if not horizon:
+        return G + 0.05 * np.eye(len(G)), c
+    ridge = 0.5 * (spread[node] * scale[node] ** 2 - c[node] ** 2)
+    return G - np.outer(G[node], G[node]) + ridge * np.eye(len(G)), c - G[node] * c[node]
+
+
+def nonnegative(A, c, among):
+    """The minimiser over b >= 0 on these sources, by SciPy."""
+    L, b = np.linalg.cholesky(A[np.ix_(among, among)]), np.zeros(len(c))
+    b[among] = nnls(L.T, np.linalg.solve(L, c[among]))[0]
+    return b

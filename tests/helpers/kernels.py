@@ -4,12 +4,16 @@ import multiprocessing
 
 import torch
 
-from torchgl import OPADMM, learn_graph
+from torchgl import OPADMM, PredictiveGraph, learn_graph
 
 
 def compile_for(dtype):
     x = torch.randn(2100, dtype=dtype)
-    for layer in OPADMM(9, dtype=dtype), OPADMM(9, rho=1, dtype=dtype):
+    for layer in (
+        OPADMM(9, dtype=dtype),
+        OPADMM(9, rho=1, dtype=dtype),
+        PredictiveGraph(9, dtype=dtype),
+    ):
         layer(x[:9])
         layer.graph()
     OPADMM(2100, dtype=dtype)(x)

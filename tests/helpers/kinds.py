@@ -7,8 +7,12 @@ from unittest import mock
 
 import torch
 
-from torchgl import OPADMM, LearnedCost
+from torchgl import OPADMM, LearnedCost, PredictiveGraph
 from torchgl.baselines import OnlineDPG, OnlinePG
+
+_PREDICTIVE = {"avg_degree": "max_degree"} | dict.fromkeys(
+    ["standardize", "iterations", "alpha", "beta", "rho"]
+)
 
 
 def tensor_backend():
@@ -32,24 +36,35 @@ class Kind:
         return f"{self.layer.__name__}-{self.backend}"
 
     def __call__(self, n, **options):
-        if self.layer is not OPADMM:
+        if self.directed:
+            options = {_PREDICTIVE.get(name, name): value for name, value in options.items()}
+            options.pop(None, None)
+        elif self.layer is not OPADMM:
             options.pop("avg_degree", None)
             options = {"alpha": 1, "beta": 1, "iterations": 3} | options
         with tensor_backend() if self.backend == "tensor" else nullcontext():
             return self.layer(n, **options)
 
     @property
+    def directed(self):
+        return self.layer is PredictiveGraph
+
+    @property
     def statistic(self):
         """The buffer that sums up the samples, whatever the solver does."""
-        return "z"
+        return "_cross" if self.directed else "z"
 
     @property
     def rounding(self):
         """How far a block may be from its steps."""
-        return {"rtol": 0, "atol": 0}
+        return {"rtol": 2e-3 * self.directed, "atol": 1e-4 * self.directed}
+
+    def differentiable(self, xs):
+        """Those of the samples that a graph's gradient reaches."""
+        return [] if self.directed else list(xs)
 
     def learned_cost(self, n, **options):
-        return LearnedCost(n, **options)
+        return LearnedCost(n, directed=self.directed, **options)
 
     def cost(self, n, *streams, seed=0):
         """Random factors from 0.5 to 1.5."""
@@ -58,6 +73,10 @@ class Kind:
 
 
 SMOOTH = [Kind(OPADMM), Kind(OPADMM, "tensor")]
-FULL = [*SMOOTH]  # with streams, ranks, candidates and `robust`
+FULL = [
+    *SMOOTH,
+    Kind(PredictiveGraph),
+    Kind(PredictiveGraph, "tensor"),
+]  # with streams, ranks, candidates and `robust`
 ALL = [*FULL, Kind(OnlinePG, "tensor"), Kind(OnlineDPG, "tensor")]
 CLASSES = [kind for kind in FULL if kind.backend == "cpu"]  # for tests that no back end affects

@@ -1,5 +1,6 @@
 """Seeded inputs, and checks that several test files share."""
 
+import numpy as np
 import torch
 
 
@@ -29,3 +30,39 @@ def adjacency(graph, n):
 
 def relative(a, b):
     return float((a.double() - b.double()).norm() / b.double().norm())
+
+
+def hostile(seed):
+    """Signals of five kinds, in any units, with up to three faults in their first half."""
+    g = np.random.default_rng(seed)
+    n = int(g.choice([2, 3, 7, 20, 50]))
+    x = g.normal(size=(300, n))
+    clusters = x + 30 * g.normal(size=(300, n))[:, g.integers(0, n // 5 + 1, n)]
+    x = [x, clusters, x.cumsum(0), x.cumsum(1), g.standard_cauchy(x.shape)][g.integers(5)]
+    for fault in g.integers(0, 9, g.integers(4)):
+        t, some, factor = g.integers(40, 150), g.random(n) < g.random(), 10.0 ** g.integers(-8, 9)
+        place, new = [
+            ((t, 0), 1e7), (np.s_[t:], x[t:] * factor), (np.s_[t:, some], 0),
+            (np.s_[:t, some], np.nan), (np.s_[t:, some], np.nan), (np.s_[:t], 0),
+            (g.random(x.shape) < 0.2, np.nan), (np.s_[t:, some], x[t:, :1]),
+            (np.s_[:, some], x[:, some] * factor),
+        ][fault]  # fmt: skip
+        x[place] = new
+    options = {"standardize": g.random() < 0.5, "robust": g.random() < 0.3}
+    options |= {"forgetting": g.choice([0, 2e-3, 0.05]), "avg_degree": min(n - 1, g.choice([3, 8]))}
+    return torch.tensor((x * 10.0 ** g.integers(-9, 10)).clip(-1e15, 1e15)).float(), options
+
+
+def system(links, steps=1500, seed=0):
+    """xⱼ(t) = noise + 0.3 xⱼ(t - 1) + Σ links[i, j] xᵢ(t - 1)."""
+    xs = torch.randn(steps, len(links), generator=torch.Generator().manual_seed(seed)).double()
+    for t in range(1, steps):
+        xs[t] += 0.3 * xs[t - 1] + xs[t - 1] @ links
+    return xs
+
+
+def random_links(n, seed=0, signs=False):
+    """Two sources for each node."""
+    draws = torch.rand(n, n, generator=torch.Generator().manual_seed(seed)).fill_diagonal_(-1)
+    links = torch.zeros(n, n).scatter(0, draws.topk(2, 0).indices, 0.3).double()
+    return links * torch.where(draws * 100 % 1 < 0.5, -1, 1) if signs else links

@@ -2,12 +2,14 @@
 
 import re
 
+import numpy as np
 import pytest
 import torch
 from scipy.spatial.distance import squareform
 
+from tests.helpers import dense
 from tests.helpers.kinds import Kind
-from tests.helpers.streams import assert_state, snapshot, stream
+from tests.helpers.streams import adjacency, assert_state, snapshot, stream
 from torchgl import OPADMM
 
 pytestmark = pytest.mark.usefixtures("backend")
@@ -48,7 +50,7 @@ def test_repr_shows_every_option():
 @pytest.mark.parametrize(
     ("cost", "message"),
     [
-        (torch.ones(11, 11), "a cost of shape [55], one for each pair"),
+        (torch.ones(11, 10), "a cost of shape [55] or [11, 11], one for each pair"),
         (torch.ones(55, device="meta"), "cost on the layer's device, cpu, got meta"),
         (torch.arange(55), "positive and finite in torch.float32, got 0 at pair 0"),
         (torch.arange(9.0, -46, -1).log().exp().clamp(min=1), "got nan at pair 10"),
@@ -94,3 +96,19 @@ def test_the_quality_of_streams_is_the_sum_of_their_own():
         layer.update(xs[:, b], cost[b])
     objectives = [layer.quality(own).objective for layer, own in zip(apart, cost, strict=True)]
     assert together.quality(cost).objective == pytest.approx(sum(objectives))
+
+
+def test_the_graph_under_a_cost_is_the_minimiser():
+    layer, cost = OPADMM(20, alpha=2, beta=0.5, rho=1).double(), Kind(OPADMM).cost(20)
+    layer.update(XS)
+    expected = squareform(dense.minimiser((cost * layer.z).numpy(), 2, 0.5))
+    np.testing.assert_allclose(adjacency(layer.graph(cost), 20), expected, atol=1e-8)
+
+
+def test_the_graph_under_a_cost_keeps_the_rules_for_late_and_stuck_nodes():
+    xs, layer = stream(100, 30, dtype=torch.float32), OPADMM(30, avg_degree=4)
+    xs[:97, 0], xs[:, 1:7] = torch.nan, 0
+    layer.update(xs)
+    edges = adjacency(layer.graph(torch.ones(30, 30)), 30) > 0
+    assert edges[0].sum() == 1
+    assert edges[7:].sum() / 23 == pytest.approx(4, rel=0.1)

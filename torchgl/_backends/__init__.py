@@ -12,8 +12,9 @@ from torchgl._backends.pooling import Pooled
 from torchgl._backends.protocol import Backend
 from torchgl._backends.renewing import Renewing
 from torchgl._model.layout import Buffers, Layout
-from torchgl._model.options import Options
-from torchgl._model.pairs import Pairs
+from torchgl._model.options import Options, PredictiveOptions
+from torchgl._model.pairs import Pairs, PairSet
+from torchgl._model.sources import Sources
 
 
 def kernels_allowed() -> bool:
@@ -23,27 +24,29 @@ def kernels_allowed() -> bool:
     return name != "tensor"
 
 
-def build(options: Options, buffers: Buffers, pairs: Pairs, kernels: bool) -> Backend:
+def build(options: Options, buffers: Buffers, pairs: Any, kernels: bool) -> Backend:
     """The back end of one rank for these buffers, in a trace or outside."""
     if not torch.compiler.is_compiling():
         return eager(options, buffers, pairs, kernels)
     opaque = options.renews or (kernels and _has_kernels(options, buffers))
-    return compiling.Traced(_in_tensors(options, buffers, pairs), buffers, opaque)
+    return compiling.Traced(plain(options, buffers, pairs, False), buffers, opaque)
 
 
-def eager(options: Any, buffers: Buffers, pairs: Pairs, kernels: bool) -> Backend:
+def eager(options: Any, buffers: Buffers, pairs: Any, kernels: bool) -> Backend:
     """The back end of one rank, outside a trace."""
-    make = cpu.Smooth if kernels and _has_kernels(options, buffers) else _in_tensors
-    backend = make(options, buffers, pairs)
+    backend: Backend = plain(options, buffers, pairs, kernels)
     return Renewing(backend, buffers) if options.renews else backend
 
 
-def _in_tensors(options: Any, buffers: Buffers, pairs: Pairs) -> Backend:
-    return tensor.Smooth(options, buffers, pairs)
+def plain(options: Options, buffers: Buffers, pairs: Any, kernels: bool) -> Any:
+    """The back end in no wrapper."""
+    package = cpu if kernels and _has_kernels(options, buffers) else tensor
+    make = package.Predictive if isinstance(options, PredictiveOptions) else package.Smooth
+    return make(options, buffers, pairs)
 
 
 def _has_kernels(options: Options, buffers: Buffers) -> bool:
-    return options.method == "OPADMM" and bool(buffers["w"].is_cpu)
+    return options.method in ("OPADMM", "PredictiveGraph") and bool(buffers["w"].is_cpu)
 
 
 class Owner(Protocol):
@@ -76,13 +79,13 @@ class Selector:
         vars(self).pop("backend", None)
         vars(self).pop("pairs", None)
 
-    def select(self, layer: Owner, features: int | None) -> tuple[Backend, Pairs]:
+    def select(self, layer: Owner, features: int | None) -> tuple[Backend, PairSet]:
         """The layer's back end and its pairs, ready for samples of this many features."""
         if torch.compiler.is_compiling():
             return self._in_trace(layer, features)
         return self.refreshed(layer, features)
 
-    def refreshed(self, layer: Owner, features: int | None) -> tuple[Backend, Pairs]:
+    def refreshed(self, layer: Owner, features: int | None) -> tuple[Backend, PairSet]:
         """Build the back end anew if a buffer was replaced. Comparing is cheaper than building."""
         if features is not None:
             layer._expect_features(features)
@@ -99,7 +102,7 @@ class Selector:
             self.addresses = [t.data_ptr() for t in self.public]  # `.data =` and sharing move them
         return self.backend, self.pairs
 
-    def _in_trace(self, layer: Owner, features: int | None) -> tuple[Backend, Pairs]:
+    def _in_trace(self, layer: Owner, features: int | None) -> tuple[Backend, PairSet]:
         if torch.compiler.is_dynamo_compiling():
             _prepare(layer, features)
             pairs = self.pairs
@@ -110,8 +113,10 @@ class Selector:
         return Pooled(backend) if layer._options.pool_ranks else backend, pairs
 
 
-def pairs_of(options: Options, buffers: Buffers) -> Pairs:
+def pairs_of(options: Options, buffers: Buffers) -> PairSet:
     """The pairs that these buffers are about."""
+    if isinstance(options, PredictiveOptions):
+        return Sources.of(buffers)
     return Pairs(options.num_nodes, buffers.get("_ends"), buffers["w"].device, options.renews)
 
 
@@ -120,7 +125,5 @@ def _prepare(layer: Any, features: int | None) -> bool:
     """Make now, for real, what a first step would make: the second would have to compile again."""
     _, pairs = layer._selector.refreshed(layer, features)
     layer._diagnosis.lose_count()
-    pairs.index()
-    if not layer._options.sparse:
-        pairs.graph(layer.w, sparse=False)
+    pairs.prepare(layer.w, layer._options.sparse)
     return True

@@ -15,9 +15,10 @@ from torchgl._backends.protocol import Backend, Samples, Wrapper
 from torchgl._model import inputs
 from torchgl._model.inputs import Block
 from torchgl._model.layout import Buffers, Layout
-from torchgl._model.options import SmoothOptions
+from torchgl._model.options import Options, PredictiveOptions, SmoothOptions
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+_SMOOTH, _PREDICTIVE = (tuple(c.__dataclass_fields__) for c in (SmoothOptions, PredictiveOptions))
 
 
 def outside_trace(function: Function) -> Function:
@@ -43,14 +44,24 @@ class Traced(Wrapper):
             return self.inner.update(xs, cost)
         scalars = [key for key, t in self.buffers.items() if not t.dim()]
         tensors = [t if t.dim() else t[None] for t in self.buffers.values()]  # or writes get lost
-        values = [getattr(self.options, name) for name in _OPTIONS]
-        _advance(tensors, _as_text(list(self.buffers), scalars, values), xs, cost)
+        names = _PREDICTIVE if isinstance(self.options, PredictiveOptions) else _SMOOTH
+        values = [getattr(self.options, name) for name in names]
+        _advance(tensors, _as_text(list(self.buffers), scalars, names, values), xs, cost)
 
 
 def kept(t: Tensor) -> Tensor:
     """In a trace, a copy that the compiler cannot see through. It would drop a plain one, and
     let the backward pass read the buffers after later steps have changed them."""
     return _copy(t) if torch.compiler.is_compiling() else t
+
+
+def checked_cost(cost: Tensor) -> Tensor:
+    """Refuse a bad cost. In a trace, the result depends on the check, or that would be dropped."""
+    if not torch.compiler.is_compiling():
+        inputs.check_cost(cost.detach())
+        return cost
+    zero = cost.new_zeros(1, 1, 1)
+    return cost + _checked(zero, cost.detach(), cost.dtype, zero).sum()  # type: ignore[no-any-return]
 
 
 def check_exported_features(layout: Layout, buffers: Buffers, features: int | None) -> None:
@@ -62,7 +73,7 @@ def check_exported_features(layout: Layout, buffers: Buffers, features: int | No
         )
 
 
-def advance(options: SmoothOptions, buffers: Buffers, xs: Tensor, cost: Tensor | None) -> None:
+def advance(options: Options, buffers: Buffers, xs: Tensor, cost: Tensor | None) -> None:
     """Take steps from within an operator, which may run while a compiler is still at work."""
     from torchgl import _backends
 
@@ -73,19 +84,17 @@ def advance(options: SmoothOptions, buffers: Buffers, xs: Tensor, cost: Tensor |
     )
 
 
-_OPTIONS = tuple(SmoothOptions.__dataclass_fields__)
-
-
 @outside_trace
-def _as_text(keys: list[str], scalars: list[str], values: list[Any]) -> str:
-    return json.dumps([keys, scalars, dict(zip(_OPTIONS, values, strict=True))])
+def _as_text(keys: list[str], scalars: list[str], names: tuple[str, ...], values: list[Any]) -> str:
+    return json.dumps([keys, scalars, dict(zip(names, values, strict=True))])
 
 
 @torch.library.custom_op("torchgl::advance", mutates_args=["tensors"])
 def _advance(tensors: list[Tensor], text: str, xs: Tensor, cost: Tensor | None) -> None:
     keys, scalars, options = json.loads(text)
     buffers = {k: t[0] if k in scalars else t for k, t in zip(keys, tensors, strict=True)}
-    advance(SmoothOptions(**options), buffers, xs, cost)
+    kind = PredictiveOptions if options["method"] == "PredictiveGraph" else SmoothOptions
+    advance(kind(**options), buffers, xs, cost)
 
 
 @torch.library.custom_op("torchgl::checked", mutates_args=())

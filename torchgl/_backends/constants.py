@@ -1,4 +1,4 @@
-"""Constants that the two back ends share. docs/method.md and docs/faults.md have the formulas."""
+"""Constants that the two back ends share. The manual has the formulas."""
 
 MIN_READS = 3  # two standardised readings are ±1 whatever the signal
 
@@ -24,3 +24,11 @@ SHARE = 4  # a quarter: of the memory for a node to be stuck, of the most readin
 CLIP = 4.0  # spreads
 CLIP_FORGETTING = 2e-3  # at least, or a change of scale would be clipped for ever
 WARM = 4  # a first reading and three changes
+
+# The predictive graph
+RIDGE = 0.5  # λ, as a share of the variance that the node's own present leaves
+PRESENT_RIDGE = 0.05  # λ with horizon=0
+LEAST_RIDGE, MOST = 1e-4, 1e6  # what float32 can solve with
+SPARE = 4  # sources beyond `max_degree` in the shortlist
+PIVOTS = 4  # rounds in which sources enter and leave
+BARRED = 1e30  # the toll of a column that cannot be a source

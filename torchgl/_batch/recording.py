@@ -1,15 +1,18 @@
-"""What the backward pass needs of each step of `OPADMM`, copied out before the state moves on."""
+"""What the backward pass needs of each step, copied out before the state moves on."""
 
 import torch
 from torch import Tensor
 
 from torchgl._backends.compiling import kept
-from torchgl._backends.tensor import distances, samples
+from torchgl._backends.tensor import distances, regression, samples
+from torchgl._backends.tensor.predictive import full_precision
 from torchgl._batch import implicit
+from torchgl._model import predictive
 from torchgl._model.graphs import Graph, join
 from torchgl._model.layout import mapped
-from torchgl._model.options import SmoothOptions
+from torchgl._model.options import PredictiveOptions, SmoothOptions
 from torchgl._model.pairs import Pairs
+from torchgl._model.sources import Sources
 from torchgl._model.state import Distances, State
 
 
@@ -63,3 +66,35 @@ class SmoothRecorder:
         weight = distances.pair_weight(counts, self.options)
         sample = (x.index_select(0, row) - x.index_select(0, col)).square().sum(-1)
         return sample * torch.where(read[row] & read[col], weight, x.new_zeros(()))
+
+
+class PredictiveRecorder:
+    """Makes the weights of some steps functions of `cost`: on a row's sources, Ab = c - toll."""
+
+    def __init__(
+        self,
+        state: predictive.State[Tensor],
+        options: PredictiveOptions,
+        sources: Sources,
+        cost: Tensor,
+    ) -> None:
+        self.state, self.options, self.sources, self.cost = state, options, sources, cost
+        self.graphs: list[Graph] = []
+
+    def record(self, t: int, graph: Graph) -> None:
+        self.graphs.append(self.graph())
+
+    def attach(self, graphs: list[Graph]) -> list[Graph]:
+        return self.graphs
+
+    def graph(self) -> Graph:
+        """The current graph, with its gradient."""
+        edges = self.state.edges
+        columns, w = (kept(t).clone().flatten(0, 1) for t in edges)
+        everyone = torch.arange(len(w), device=w.device)
+        with full_precision(w):
+            rows = regression.Rows(self.state.moments, self.options, self.sources, everyone)
+            toll = regression.relative_toll(rows.costs(self.cost).gather(1, columns))
+            change = -w.sign() * kept(rows.ridge) * (toll - toll.detach())
+            w = w + regression.solve_on(kept(rows.small(columns).A), change, w != 0)
+        return self.sources.graph(columns.view_as(edges.w), w.view_as(edges.w), self.options.sparse)

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchgl import _backends
-from torchgl._backends.protocol import Backend
-from torchgl._batch import quality
+from torchgl._backends import compiling
+from torchgl._batch import present, quality
 from torchgl._batch.recording import SmoothRecorder
 from torchgl._layers.streaming import StreamingLayer
 from torchgl._model import candidates, inputs, options, renumbering, state
@@ -34,8 +34,8 @@ class SmoothLayer(StreamingLayer):
 
     def quality(self, cost: Array | None = None) -> quality.Quality:
         """Return the current graph's `objective`, `residual` and duality `gap`, under `cost`."""
-        _, pairs = self._selector.select(self, None)
-        factor = None if cost is None else inputs.as_cost(cost, self.z).detach()
+        pairs: Any = self._selector.select(self, None)[1]
+        factor = None if cost is None else self._as_cost(cost, pairs).detach()
         return quality.measure(state.view(self._buffers), pairs.listed, factor)
 
     def extra_repr(self) -> str:
@@ -66,7 +66,12 @@ class SmoothLayer(StreamingLayer):
                 'expected no cost with candidates="auto", whose pairs keep changing; '
                 "give a list of candidates"
             )
-        return inputs.as_cost(cost, self.z)
+        cost, square = inputs.as_cost(cost, self.z, self._node_axes, pairs.size)
+        if square:  # the mean of the two directions, unless that would hide a bad one
+            (row, col), matrix = pairs.index(), cost
+            there, back = matrix[..., row, col], matrix[..., col, row]
+            cost = torch.where((there > 0) & (back > 0), there / 2 + back / 2, there.minimum(back))
+        return cost.expand_as(self.z).contiguous()
 
     def _recorder(self, pairs: Pairs, xs: Tensor, cost: Tensor | None) -> SmoothRecorder:
         return SmoothRecorder(state.view(self._buffers), self._options, pairs, xs, cost)
@@ -84,8 +89,15 @@ class SmoothLayer(StreamingLayer):
         renumbering.carry_over(layer._layout, self._buffers, layer._buffers, index)
         return layer
 
-    def _graph_in_eval(self, backend: Backend, pairs: Pairs, cost: Tensor) -> Graph:
-        """Steps with no readings, on a copy of the state."""
+    def _graph_under(self, cost: Tensor, pairs: Pairs, in_eval: bool) -> Graph:
+        if in_eval or cost.is_meta or torch.compiler.is_compiling():
+            return self._following(cost, pairs)
+        cost = compiling.checked_cost(cost) if self._options.check_input else cost
+        w = present.weights(state.view(self._buffers), self._options, pairs, cost)
+        return pairs.graph(w, bool(self._options.sparse))
+
+    def _following(self, cost: Tensor, pairs: Pairs) -> Graph:
+        """The graph after steps with no readings, on a copy of the state. It reads no value."""
         buffers = {key: t.clone() for key, t in self._state_buffers().items()}
         scratch = _backends.build(self._options, buffers, pairs, self._selector.kernels)
         nothing = self.w.new_full((FOLLOWING_STEPS, *self._mean.shape), torch.nan)

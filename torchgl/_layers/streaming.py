@@ -18,7 +18,7 @@ from torchgl._model.graphs import Graph, cast_weights
 from torchgl._model.inputs import Array, Block
 from torchgl._model.layout import Layout
 from torchgl._model.options import Options
-from torchgl._model.pairs import Pairs
+from torchgl._model.pairs import PairSet
 
 
 class Recorder(Protocol):
@@ -67,9 +67,16 @@ class StreamingLayer(Stateful):
         if self._diagnosis.is_due(block.shape[0]):
             self._diagnosis.watch(block.tensor(), self._connected())
 
-    def graph(self) -> Graph:
-        """Return the current `edge_index, edge_weight`, in the layer's dtype, with no step."""
-        return self._selector.select(self, None)[0].graph()
+    def graph(self, cost: Array | None = None) -> Graph:
+        """Return the current `edge_index, edge_weight`, in the layer's dtype, with no step.
+
+        With a `cost`, the graph is solved afresh under it, and has a gradient to it. The state does
+        not change, so this is the graph to train a cost with on shuffled windows.
+        """
+        backend, pairs = self._selector.select(self, None)
+        if cost is None:
+            return backend.graph()
+        return self._graph_under(self._checked_cost(cost, pairs), pairs, in_eval=False)
 
     def reset_state(self) -> None:
         """Forget every sample."""
@@ -114,7 +121,7 @@ class StreamingLayer(Stateful):
         o, listed = self._options, self._layout.candidates
         size = None if listed is None else "auto" if o.renews else listed.shape[1]
         return (
-            f"sparse={o.sparse}, track_in_eval={self.track_in_eval}, check_input={o.check_input}"
+            f"sparse={o.sparse!r}, track_in_eval={self.track_in_eval}, check_input={o.check_input}"
             + f", candidates={size!r}" * (size is not None)
             + ", robust=True" * o.robust
             + ", pool_ranks=True" * o.pool_ranks
@@ -134,21 +141,24 @@ class StreamingLayer(Stateful):
                 self._diagnosis.watch(block.tensor(), self._connected())
         else:
             self._diagnosis.in_eval(self._steps)
-            graph = backend.graph() if cost is None else self._graph_in_eval(backend, pairs, cost)
+            graph = (
+                backend.graph() if cost is None else self._graph_under(cost, pairs, in_eval=True)
+            )
             graphs = [(graph[0].clone(), graph[1].clone()) for _ in range(block.shape[0])]
         if xs.dtype == backend.dtype:
             return graphs
         return [(edge_index, cast_weights(edge_weight, xs)) for edge_index, edge_weight in graphs]
 
-    def _prepare(self, block: Block, cost: Array | None) -> tuple[Backend, Pairs, Tensor | None]:
+    def _prepare(self, block: Block, cost: Array | None) -> tuple[Backend, PairSet, Tensor | None]:
         """Check all that can be known without reading a value, and pick the back end."""
         sized = self._layout.sized and block.shape[0] > 0
         backend, pairs = self._selector.select(self, block.shape[-1] if sized else None)
         inputs.check_device("input", block.values, pairs.device)
-        if cost is None:
-            return backend, pairs, None
+        return backend, pairs, None if cost is None else self._checked_cost(cost, pairs)
+
+    def _checked_cost(self, cost: Array, pairs: PairSet) -> Tensor:
         misuse.refuse_jit_trace()
-        return backend, pairs, self._as_cost(cost, pairs)
+        return self._as_cost(cost, pairs)
 
     def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
         self._options, self._layout = self._describe(arguments, dtype)
@@ -182,11 +192,11 @@ class StreamingLayer(Stateful):
         """Check the constructor's arguments, and say which buffers they call for."""
         raise NotImplementedError
 
-    def _as_cost(self, cost: Array, pairs: Pairs) -> Tensor:
+    def _as_cost(self, cost: Array, pairs: Any) -> Tensor:
         """Check a cost's shape and device, and bring it into the back end's form."""
         raise NotImplementedError
 
-    def _recorder(self, pairs: Pairs, xs: Tensor, cost: Tensor | None) -> Recorder | None:
+    def _recorder(self, pairs: Any, xs: Tensor, cost: Tensor | None) -> Recorder | None:
         """What gives the graphs of these samples their gradient."""
         raise NotImplementedError
 
@@ -198,7 +208,7 @@ class StreamingLayer(Stateful):
         """A layer with these arguments, and the state of the nodes `index` of this one."""
         raise NotImplementedError
 
-    def _graph_in_eval(self, backend: Backend, pairs: Pairs, cost: Tensor) -> Graph:
+    def _graph_under(self, cost: Tensor, pairs: Any, in_eval: bool) -> Graph:
         """The graph under a cost, with its gradient and with no change to the state."""
         raise NotImplementedError
 

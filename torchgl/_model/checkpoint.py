@@ -16,7 +16,7 @@ from torchgl._model.layout import Buffer, Layout, typed
 
 FORMAT_VERSION = 3
 HEADER = "_extra_state"  # torch's key for the result of get_extra_state
-METHODS = ("OPADMM", "OnlinePG", "OnlineDPG")  # a header holds an index into this
+METHODS = ("OPADMM", "OnlinePG", "OnlineDPG", "PredictiveGraph")  # a header has an index
 
 Saved = Mapping[str, Tensor]
 

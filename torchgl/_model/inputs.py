@@ -124,17 +124,22 @@ def as_block(x: Array, nodes: tuple[int, ...], block: bool) -> Block:
     )
 
 
-def as_cost(cost: Array, z: Tensor) -> Tensor:
-    """Return a factor for each entry of `z`, in its dtype."""
-    cost = as_real(cost)
-    if cost.shape not in (z.shape, z.shape[-1:]):
-        shapes = f"[{z.shape[-1]}]" + (f" or {list(z.shape)}" if z.dim() > 1 else "")
+def as_cost(cost: Array, like: Tensor, nodes: tuple[int, ...], pairs: int) -> tuple[Tensor, bool]:
+    """Return a cost in the dtype of `like`, and whether it is a matrix over the `nodes`.
+
+    It may also be a vector of this many `pairs`, if any. Either may have an axis of streams first.
+    """
+    cost, (*streams, n) = as_real(cost), nodes
+    vectors = [(pairs,), (*streams, pairs)] if pairs else []
+    shapes = [*vectors, (n, n), (*streams, n, n)]
+    if cost.shape not in shapes:
+        shown = " or ".join(str(list(shape)) for shape in dict.fromkeys(shapes))
         raise ValueError(
-            f"expected a cost of shape {shapes}, one for each pair in the order of "
-            f"z, got {list(cost.shape)}"
+            f"expected a cost of shape {shown}, one for each pair, got {list(cost.shape)}"
+            + ("" if pairs else "; LearnedCost needs directed=True for this layer")
         )
-    check_device("cost", cost, z.device)
-    return cost.to(z.dtype).expand_as(z).contiguous()
+    check_device("cost", cost, like.device)
+    return cost.to(like.dtype), cost.shape not in vectors
 
 
 def check_cost(cost: Tensor | None) -> None:
@@ -146,7 +151,7 @@ def check_cost(cost: Tensor | None) -> None:
         at = (~((cost > 0) & cost.isfinite())).nonzero()[0].tolist()
         raise ValueError(
             f"expected a cost that is positive and finite in {cost.dtype}, "
-            f"got {float(cost[tuple(at)]):g} at pair {at[-1]}"
+            f"got {float(cost[tuple(at)]):g} at pair {at[-1] if cost.dim() < 3 else at[-2:]}"
         )
 
 

@@ -23,7 +23,7 @@ class Options:
     robust: bool
     num_streams: int | None
     pool_ranks: bool
-    sparse: bool
+    sparse: bool | str
     check_input: bool
     max_pairs: float
     renews: bool  # whether the layer finds its own candidates
@@ -47,6 +47,15 @@ class SmoothOptions(Options):
     def tunes(self) -> bool:
         """Whether anything adapts to the data: the step sizes, or α and β."""
         return self.method == "OPADMM" and (self.rho is None or self.alpha is None)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictiveOptions(Options):
+    """Those of `PredictiveGraph`."""
+
+    horizon: int
+    max_degree: int
+    signed: bool
 
 
 def smooth(
@@ -94,6 +103,28 @@ def smooth(
     return options
 
 
+def predictive(
+    num_nodes: int, horizon: int, max_degree: int, signed: bool, forgetting: float, **others: Any
+) -> PredictiveOptions:
+    """Check the arguments of `PredictiveGraph`."""
+    if isinstance(others.get("candidates"), str):
+        raise ValueError(
+            f"expected candidates to be an edge_index, got {others['candidates']!r}: only OPADMM "
+            "finds its own, and the edges of its graph can serve here"
+        )
+    if between("forgetting", forgetting, 0, 1) == 1:
+        raise ValueError("expected forgetting below 1, got 1: one sample has no spread")
+    return PredictiveOptions(
+        method="PredictiveGraph",
+        num_nodes=integer("num_nodes", num_nodes, least=2),
+        horizon=integer("horizon", horizon, least=0),
+        max_degree=integer("max_degree", max_degree, least=1),
+        signed=bool(signed),
+        forgetting=float(forgetting),
+        **_common(**others),
+    )
+
+
 def any_size_degree(avg_degree: float | None, alpha: Any, beta: Any) -> float | None:
     """Check the regularisation for graphs of any size. Give the degree, or None with α and β."""
     if avg_degree is not None:
@@ -123,16 +154,18 @@ def _common(
     candidates: Any = None,
     num_streams: int | None = None,
     pool_ranks: bool = False,
-    sparse: bool = True,
+    sparse: bool | str = True,
     check_input: bool = True,
     max_pairs: float = MAX_PAIRS,
 ) -> dict[str, Any]:
+    if isinstance(sparse, str) and sparse != "padded":
+        raise ValueError(f'expected sparse to be True, False or "padded", got {sparse!r}')
     return {
         "robust": bool(robust),
         "renews": is_auto(candidates),
         "num_streams": None if num_streams is None else integer("num_streams", num_streams, 1),
         "pool_ranks": bool(pool_ranks),
-        "sparse": bool(sparse),
+        "sparse": "padded" if sparse == "padded" else bool(sparse),
         "check_input": bool(check_input),
         "max_pairs": number("max_pairs", max_pairs),
     }

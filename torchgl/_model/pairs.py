@@ -1,6 +1,7 @@
 """Sets of node pairs, and the operator S from pairs to nodes, which is never built."""
 
 import math
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 
 import torch
@@ -10,20 +11,48 @@ from torchgl._model.candidates import keys
 from torchgl._model.graphs import Graph
 
 
-class Pairs:
-    """The undirected pairs that may be edges: a tidy list, or all in `torch.triu_indices` order.
+class PairSet(ABC):
+    """The pairs that may be edges: all of them, or a tidy list.
 
-    Values are [N] or [P], or have a stream axis after that. Tables as long as the pairs are made
-    when they are first needed, and kept unless the list is `changing`.
+    Tables as long as the pairs are made when first needed, and kept unless the list is `changing`.
     """
 
     def __init__(
         self, num_nodes: int, listed: Tensor | None, device: torch.device, changing: bool = False
     ) -> None:
         self.num_nodes, self.listed, self.device = num_nodes, listed, device
-        self.size = num_nodes * (num_nodes - 1) // 2 if listed is None else listed.shape[1]
         self.changing = changing
         self._tables: dict[str, Tensor] = {}
+
+    @abstractmethod
+    def prepare(self, w: Tensor, sparse: bool | str) -> None:
+        """Make the tables that a step with this output needs, so that a trace finds them."""
+
+    def _table(self, name: str, make: Callable[[], Tensor]) -> Tensor:
+        if name in self._tables:
+            return self._tables[name]
+        if self.changing or torch.compiler.is_dynamo_compiling():
+            return make()
+        with torch.inference_mode(False):  # autograd could not save an inference tensor
+            self._tables[name] = make()
+        return self._tables[name]
+
+
+class Pairs(PairSet):
+    """Undirected pairs. All of them stand in the order of `torch.triu_indices`.
+
+    Values are [N] or [P], or have a stream axis after that.
+    """
+
+    @property
+    def size(self) -> int:
+        n = self.num_nodes
+        return n * (n - 1) // 2 if self.listed is None else self.listed.shape[1]
+
+    def prepare(self, w: Tensor, sparse: bool | str) -> None:
+        self.index()
+        if not sparse:
+            self.graph(w, sparse=False)
 
     def index(self) -> Tensor:
         """The two ends of each pair, [2, P]."""
@@ -78,12 +107,3 @@ class Pairs:
         row, col = chosen // self.size * n + self.index()[:, chosen % self.size]
         edges = torch.stack([torch.cat([row, col]), torch.cat([col, row]), chosen.repeat(2)])
         return edges[:, (edges[0] * n + edges[1] % n).argsort()]
-
-    def _table(self, name: str, make: Callable[[], Tensor]) -> Tensor:
-        if name in self._tables:
-            return self._tables[name]
-        if self.changing or torch.compiler.is_dynamo_compiling():
-            return make()
-        with torch.inference_mode(False):  # autograd could not save an inference tensor
-            self._tables[name] = make()
-        return self._tables[name]

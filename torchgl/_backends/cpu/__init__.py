@@ -5,5 +5,6 @@ a `working_set` that comes from a `shortlist`, which `triangle` or `listed` fill
 """
 
 from torchgl._backends.cpu.backend import Smooth
+from torchgl._backends.cpu.predictive import Predictive
 
-__all__ = ["Smooth"]
+__all__ = ["Predictive", "Smooth"]

@@ -50,11 +50,16 @@ def count_repeats(s: Faults[Tensor], pairs: Pairs, w: Tensor, total: Tensor) -> 
     s.last.copy_(torch.where(total.isnan(), s.last, total))
 
 
+def stuck(s: State[Tensor], options: SmoothOptions) -> Tensor:
+    """The nodes that have repeated themselves or a neighbour for a good part of the memory."""
+    repeats, used = s.faults.repeats, s.faults.used.to(s.solver.w.dtype)
+    memory = used / (used * options.forgetting).clamp(min=1)
+    return s.solver.live & (repeats >= MIN_REPEATS) & (SHARE * repeats >= memory)
+
+
 def count_edges(s: State[Tensor], options: SmoothOptions, pairs: Pairs, edges: Tensor) -> None:
     """Count these `edges` as if stuck nodes had as many as the rest."""
-    live, repeats, used = s.solver.live, s.faults.repeats, s.faults.used.to(s.solver.w.dtype)
-    memory = used / (used * options.forgetting).clamp(min=1)
-    stuck = live & (repeats >= MIN_REPEATS) & (SHARE * repeats >= memory)
-    counted = live & ~(stuck & (2 * stuck.sum(0) < live.sum(0)))
+    live, failed = s.solver.live, stuck(s, options)
+    counted = live & ~(failed & (2 * failed.sum(0) < live.sum(0)))
     ends = (pairs.degrees(edges.long()) * counted).sum(0)
     s.tuning.counted_edges.copy_(ends * live.sum(0) // (2 * counted.sum(0)).clamp(min=1))

@@ -33,7 +33,7 @@ class Smooth(Backend):
                 step(s, self.options, self.pairs, xs[t], cost)
 
     def graph(self) -> Graph:
-        return self.pairs.graph(self.state.solver.w, self.options.sparse)
+        return self.pairs.graph(self.state.solver.w, bool(self.options.sparse))
 
 
 def step(

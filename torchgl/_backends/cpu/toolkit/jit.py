@@ -19,7 +19,8 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _PACKAGE = Path(__file__).parents[3]
-_SOURCES = [path for path in _PACKAGE.glob("_backends/cpu/**/*.py") if path.name != "backend.py"]
+_PLAIN = ("__init__", "backend", "predictive")  # files with no kernel
+_SOURCES = [path for path in _PACKAGE.glob("_backends/cpu/**/*.py") if path.stem not in _PLAIN]
 _SOURCES += [
     _PACKAGE / f"{name}.py" for name in ("_backends/constants", "_model/ranges", "_model/state")
 ]

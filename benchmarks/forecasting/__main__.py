@@ -1,0 +1,50 @@
+"""Compare graphs by how well one forecaster does on them, with choices made on validation data."""
+
+import argparse
+import json
+import multiprocessing
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+
+import torch
+from tqdm import tqdm
+
+from benchmarks.forecasting import report, search, tasks
+from benchmarks.forecasting.sources import SOURCES
+
+
+def main(argv: list[str] | None = None) -> None:
+    names = [*tasks.SERIES, "simulation"]
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.forecasting", description=__doc__)
+    option = parser.add_argument
+    option("--data", type=Path, help="the folder of the real series; see docs/data.md")
+    option("--series", nargs="+", choices=names, help="(default: all, or the last without --data)")
+    option("--seeds", type=int, nargs="+", default=[0, 1, 2], help="(default: 0 1 2)")
+    option("--part", choices=["test", "validation"], default="test", help="the one to report")
+    option("--workers", type=int, default=2, help="processes (default: 2)")
+    option("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    option("--out", type=Path, default="build/forecasting", help="(default: build/forecasting)")
+    args = parser.parse_args(argv)
+    series = args.series or (names if args.data else names[-1:])
+    for name in series:
+        try:
+            tasks.load(name, args.data or Path(), 0)
+        except (OSError, ValueError) as error:
+            parser.error(f"cannot read {name} from --data: {error}")
+    args.out.mkdir(parents=True, exist_ok=True)
+
+    jobs, test = [(name, graph) for name in series for graph in SOURCES], args.part == "test"
+    run = partial(search.measure, folder=args.data, seeds=args.seeds, test=test, device=args.device)
+    with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
+        results = tqdm(pool.map(run, *zip(*jobs, strict=True)), total=len(jobs), unit="entry")
+        entries = dict(zip(jobs, results, strict=True))
+    (args.out / "runs.json").write_text(json.dumps(list(entries.items())), "utf-8")
+    (args.out / "tables.md").write_text((text := report.tables(entries, args.part)) + "\n", "utf-8")
+    if any(name in tasks.SERIES for name in series):
+        report.draw(entries, args.part, args.out / "graphs.png")
+    print(f"{text}\n\nSaved in {args.out}")
+
+
+if __name__ == "__main__":
+    main()
