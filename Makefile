@@ -21,7 +21,8 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-.venv/installed: pyproject.toml requirements-dev.txt
+.venv/installed: pyproject.toml requirements-dev.txt requirements-recipes.txt
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet -r requirements-dev.txt -e ".[examples,dev]"
+	$(BIN)/pip install --quiet --no-deps -r requirements-recipes.txt
 	touch $@

@@ -53,7 +53,8 @@ def on_a_list(n: int) -> str:
         resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
     )
     found = ((source - target) % n == 5).sum() / n
-    return f"{n:,} nodes: {peak * 1024 / 1e9:.2f} GB, {1e3 * step:.0f} ms a step, {found:.1%} of the links"
+    costs = f"{peak * 1024 / 1e9:.2f} GB, {1e3 * step:.0f} ms a step"
+    return f"{n:,} nodes: {costs}, {found:.1%} of the links found"
 
 
 def main() -> None:

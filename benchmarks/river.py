@@ -13,16 +13,20 @@ from benchmarks.forecasting import sources, tasks
 from torchgl import OPADMM, PredictiveGraph, plot
 
 
-def graphs(xs: Tensor) -> dict[str, Tensor]:
-    """Adjacency matrices as [source, target], from the whole series, with 8 edges a node."""
+def graphs(xs: Tensor, degree: int) -> dict[str, Tensor]:
+    """Adjacency matrices as [source, target], from the whole series."""
     n, found = xs.shape[1], {}
     correlation = xs.T.corrcoef().fill_diagonal_(-1)
-    top = correlation.topk(8, 0)
+    top = correlation.topk(degree, 0)
     found["correlation kNN"] = torch.zeros_like(correlation).scatter(0, top.indices, top.values)
     for name, layer in {
-        "`OPADMM`": OPADMM(n, standardize=True, forgetting=0),
-        "`PredictiveGraph`, `horizon=0`": PredictiveGraph(n, horizon=0, forgetting=0),
-        "`PredictiveGraph`, `horizon=1`": PredictiveGraph(n, horizon=1, forgetting=0),
+        "`OPADMM`": OPADMM(n, avg_degree=degree, standardize=True, forgetting=0),
+        "`PredictiveGraph`, `horizon=0`": PredictiveGraph(
+            n, max_degree=degree, horizon=0, forgetting=0
+        ),
+        "`PredictiveGraph`, `horizon=1`": PredictiveGraph(
+            n, max_degree=degree, horizon=1, forgetting=0
+        ),
     }.items():
         layer.update(xs)
         found[name] = sources.dense(layer.graph(), n).T
@@ -39,9 +43,7 @@ def strongest(graph: Tensor, count: int) -> Tensor:
 def scores(graph: Tensor, links: Tensor) -> tuple[int, int, int]:
     """Links among as many strongest pairs; links with a heavier direction; those downstream."""
     top, down, up = strongest(graph, links.shape[1]), graph[tuple(links)], graph.T[tuple(links)]
-    oriented = ~torch.isclose(down, up) & (
-        not torch.equal(graph * (graph.T > 0), graph.T * (graph > 0))
-    )
+    oriented = ~torch.isclose(down, up)
     return (
         int(((top + top.T)[tuple(links)] > 0).sum()),
         int(oriented.sum()),
@@ -66,7 +68,7 @@ def draw(found: dict[str, Tensor], links: Tensor, path: Path) -> None:
             graph.nonzero().T, (graph[graph > 0] > 0).float(), positions=places, ax=ax
         ).set_title(name)
         ax.collections[1].set_color("k")
-        ax.collections[1].set_sizes([14])  # type: ignore[attr-defined]
+        ax.collections[1].set_sizes([14])
     axes[-1].set_axis_off()
     figure.savefig(path, dpi=80)
 
@@ -81,14 +83,13 @@ def main(argv: list[str] | None = None) -> None:
         xs = tasks.read("Danube", args.data).float()
     except OSError as error:
         parser.error(f"cannot read the Danube from --data: {error}")
-    links, found = torch.tensor(edges).T, graphs(xs)
-    print(
-        f"| graph | of {links.shape[1]} links, found | given a direction | of those, downstream |"
-    )
-    print("| --- " * 4 + "|")
-    for name, graph in found.items():
-        print(f"| {name} | {' | '.join(map(str, scores(graph, links)))} |")
-    draw(found, links, args.picture)
+    links, found = torch.tensor(edges).T, {degree: graphs(xs, degree) for degree in (2, 8)}
+    print(f"| graph | degree | found, of {links.shape[1]} | given a direction | downstream |")
+    print("| --- " * 5 + "|")
+    for name in found[2]:
+        for degree, own in found.items():
+            print(f"| {name} | {degree} | {' | '.join(map(str, scores(own[name], links)))} |")
+    draw(found[2], links, args.picture)
 
 
 if __name__ == "__main__":

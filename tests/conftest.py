@@ -6,7 +6,7 @@ import torch
 
 from tests.helpers import kinds
 
-SHARED = Path(__file__).parents[2] / "shared"
+SHARED = Path(os.environ.get("TORCHGL_SHARED") or Path(__file__).parents[2] / "shared")
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers and their children have a core each
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -51,5 +51,5 @@ def device(request):
 @pytest.fixture
 def shared():
     if not SHARED.is_dir():
-        pytest.skip("needs the data and reference results in ../shared; see CONTRIBUTING.md")
+        pytest.skip("needs the data and reference results; see CONTRIBUTING.md")
     return SHARED

@@ -57,13 +57,6 @@ def test_snapshots_are_numpy_arrays():
         assert (index.tolist(), weight.tolist()) == (edge_index.tolist(), edge_weight.tolist())
 
 
-def test_pytorch_geometric_temporal_takes_the_snapshots():
-    signals = pytest.importorskip("torch_geometric_temporal.signal", reason="needs that package")
-    graphs = OPADMM(12).scan(XS)
-    signal = signals.DynamicGraphTemporalSignal(*to_snapshots(graphs), XS.numpy(), XS.numpy())
-    torch.testing.assert_close([(step.edge_index, step.edge_attr) for step in signal], graphs)
-
-
 def test_a_target_beyond_the_features_is_refused_in_a_directed_graph():
     with pytest.raises(ValueError, match="every node of the graphs"):
         to_batch([(torch.tensor([[0], [5]]), torch.ones(1))], torch.ones(1, 3))

@@ -100,7 +100,8 @@ class Running:
         self.sums.baddbmm_(left.mT, fading * right, beta=self.keep ** len(xs))
 
     def distances(self) -> Tensor:
-        mean, square, product = self.sums[1:] / self.sums[0]
+        means = self.sums[1:] / self.sums[0]
+        mean, square, product = means[0], means[1], means[2]
         if not self.correlation:
             return square + square.T - 2 * product
         variance = square - mean * mean

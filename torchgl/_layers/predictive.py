@@ -159,7 +159,7 @@ class PredictiveGraph(StreamingLayer):
         scratch.solve(torch.arange(self.num_nodes, device=self.w.device), cost.detach())
         if cost.requires_grad and torch.is_grad_enabled():
             return PredictiveRecorder(scratch.state, self._options, pairs, cost).graph()
-        return pairs.graph(*scratch.state.edges, self._options.sparse)
+        return pairs.graph(scratch.state.edges.columns, scratch.state.edges.w, self._options.sparse)
 
     def _renumbered(self, arguments: dict[str, Any], index: Tensor) -> Self:
         layer = self._rebuilt(arguments)

@@ -1,0 +1,55 @@
+"""Run the Python blocks of a page of the manual. As a script, it checks the recipes."""
+
+import re
+import sys
+from pathlib import Path
+from types import ModuleType
+
+import torch
+import torch_geometric  # noqa: F401  it has to find the compiled extensions absent
+
+from tests.helpers.streams import adjacency
+
+ROOT = Path(__file__).parents[2]
+
+
+def run(page):
+    """Run a page's blocks in turn, and return their variables."""
+    torch.manual_seed(0)
+    variables = {}
+    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
+        exec(block, variables)
+    return variables
+
+
+class Empty(ModuleType):
+    """Stands in for a compiled extension whose names are imported and never used."""
+
+    def __getattr__(self, name):
+        if name.startswith("__"):
+            raise AttributeError(name)
+        return type(name, (), {})
+
+
+if __name__ == "__main__":
+    for name in ("torch_sparse", "torch_scatter", "torch_scatter.utils"):
+        sys.modules[name] = Empty(name)
+    made = run("docs/recipes.md")
+    (source, target), weight = made["layer"].graph()
+    torch.testing.assert_close(made["adjacency"][source, target], weight)
+    torch.testing.assert_close(made["mixed"][0, 3], made["series"][-12] @ made["support"][:, 3])
+
+    def on_roads(edge_index, edge_weight):
+        return adjacency((edge_index, edge_weight), 20)[tuple(made["roads"])].sum()
+
+    assert on_roads(*made["with_roads"]) > 1.1 * on_roads(made["edge_index"], weight)
+    assert all(76 <= trial.num_edges <= 84 for trial in made["dataset"])
+    signal = made["DynamicGraphTemporalSignal"](
+        *made["to_snapshots"](made["graphs"]), made["features"], made["targets"]
+    )
+    torch.testing.assert_close([(s.edge_index, s.edge_attr) for s in signal], made["graphs"])
+    assert made["state"].isfinite().all()
+    assert made["cost"].pair.grad.any()
+    assert made["prediction"].shape == (1, 3, 20, 1)
+    assert torch.autograd.grad(made["prediction"].sum(), made["cost"].pair)[0].any()
+    print("done")
