@@ -21,17 +21,16 @@ from torchgl import OPADMM
 
 ROUNDS, BLOCK = 5, 256
 PROCESS = """
-import resource, time, torch, torchgl
+import resource, torch, torchgl
 xs = torch.randn(100, {nodes})
-start = time.perf_counter()
 torchgl.OPADMM({first})(xs[0, :{first}])
-seconds, before = time.perf_counter() - start, int(open("/proc/self/statm").read().split()[1])
+before = int(open("/proc/self/statm").read().split()[1])
 layer = torchgl.OPADMM({nodes})
 layer.update(xs[:80])
 for x in xs[80:]:
     layer(x)
 peak = next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1]
-print(seconds, (1024 * int(peak) - before * resource.getpagesize()) / (2 * layer.w.nbytes))
+print((1024 * int(peak) - before * resource.getpagesize()) / (2 * layer.w.nbytes))
 """
 
 
@@ -95,11 +94,11 @@ def measure(kind: str, n: int, device: str) -> str:
     return f"| {' | '.join(cells)} | {float(blocks.w.dist(layer.w) / layer.w.norm()):.1g} |"
 
 
-def in_a_process(first: int, nodes: int, cache: str) -> list[float]:
-    """The seconds of a first call, and then a layer's peak memory over its w and z. For Linux."""
+def in_a_process(first: int, nodes: int, cache: str) -> float:
+    """A layer's peak memory over its w and z. For Linux."""
     command = [sys.executable, "-c", PROCESS.format(first=first, nodes=nodes)]
     output = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
-    return [float(word) for word in output.split()]
+    return float(output)
 
 
 def main() -> None:
@@ -116,11 +115,9 @@ def main() -> None:
             print(measure(kind, n, args.device), flush=True)
 
     with tempfile.TemporaryDirectory() as cache:
-        cold, cached = (in_a_process(100, 100, cache)[0] for _ in range(2))
-        print(f"\nFirst call: {cold:.0f} s cold, {cached:.1f} s cached", flush=True)
         in_a_process(2100, 2100, cache)
         print(
-            f"Peak memory at 10,000 nodes: {in_a_process(2100, 10_000, cache)[1]:.2f} times w and z"
+            f"\nPeak memory at 10,000 nodes: {in_a_process(2100, 10_000, cache):.2f} times w and z"
         )
 
 

@@ -1,5 +1,7 @@
 """The methods that the paper compares with, for experiments. All run as plain tensor code."""
 
+from typing import Literal
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -26,7 +28,7 @@ class _Baseline(SmoothLayer):
         debias: bool = True,
         standardize: bool = False,
         iterations: int = 1,
-        sparse: bool = True,
+        sparse: bool | Literal["padded"] = True,
         track_in_eval: bool = False,
         check_input: bool = True,
         max_pairs: float = options.MAX_PAIRS,
@@ -82,6 +84,5 @@ def padmm(
     layout.reset(buffers := layout.allocate(z.device, state_dtype(z.dtype)))
     s = state.view(buffers)
     s.solver.live.copy_(pairs.least(s.distances.z.copy_(z.detach())).isfinite())
-    for _ in range(checked.iterations):
-        step.iterate(s, checked, pairs, s.distances.z)
+    step.iterate(s, checked, pairs, s.distances.z, checked.iterations)
     return s.solver.w.to(z.dtype)

@@ -1,6 +1,8 @@
 """What the package does to the process that hosts it."""
 
 import multiprocessing
+import os
+import re
 import subprocess
 import sys
 
@@ -11,6 +13,7 @@ from torch.utils.data import DataLoader
 from tests.helpers.streams import stream
 from torchgl import OPADMM
 
+pytestmark = pytest.mark.slow
 STEP = "import torch, torchgl; torchgl.OPADMM(300)(torch.randn(300))"
 
 
@@ -53,3 +56,19 @@ def test_forked_workers_run_kernels_that_the_parent_has_used():
         range(4), collate_fn=weights, num_workers=2, multiprocessing_context="fork", timeout=120
     )
     torch.testing.assert_close(list(loader), expected, rtol=0, atol=0)
+
+
+def test_compiling_is_announced_once(tmp_path):
+    code = "from torchgl._backends.cpu import neighbours as n; import numpy as np; " + "; ".join(
+        f"n.distances(np.ones((2, 2), '{kind}'), np.zeros((2, 1), int))" for kind in "fd"
+    )
+    command, env = [sys.executable, "-c", code], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    cold, warm = (subprocess.run(command, env=env, capture_output=True, text=True) for _ in "ab")
+    assert re.fullmatch("torchgl: compiling CPU kernels.*NUMBA_CACHE_DIR.*\n", cold.stderr)
+    assert (cold.stdout, warm.stderr, warm.returncode) == ("", "", 0)
+
+
+def test_an_old_torch_is_told_that_it_cannot_compile(monkeypatch):
+    monkeypatch.setattr(torch, "__version__", type(torch.__version__)("2.6.0"))
+    with pytest.raises(RuntimeError, match=r"expected torch 2\.13 or later"):
+        torch.export.export(OPADMM(5), (torch.ones(5),), strict=False)

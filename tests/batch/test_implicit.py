@@ -9,7 +9,8 @@ import torch
 from tests.helpers import dense
 from tests.helpers.streams import adjacency, assert_state, relative, snapshot, stream
 from torchgl import OPADMM, solve
-from torchgl._batch import implicit
+from torchgl._backends.cpu import exact as kernels
+from torchgl._backends.tensor import newton
 
 N, P = 8, 28
 FIXED = {"alpha": 2, "beta": 0.5}
@@ -137,7 +138,7 @@ def test_the_two_linear_solvers_agree(monkeypatch, dtype):
         return torch.autograd.grad(1e-20 * sum(w.square().sum() for _, w in graphs), cost)[0]
 
     in_kernels = gradient()
-    monkeypatch.setattr(implicit, "_solve_in_kernels", implicit._solve_in_tensors)
+    monkeypatch.setattr(kernels, "solve_hessian", newton.solve_hessian)
     assert relative(gradient(), in_kernels) < 1e-4
 
 

@@ -9,6 +9,8 @@ from tests.helpers import dense
 from tests.helpers.streams import relative, stream
 from torchgl import solve
 
+pytestmark = pytest.mark.usefixtures("backend")
+
 
 def distances(x):
     return torch.pdist(x.double()).square()

@@ -11,7 +11,7 @@ from tests.helpers import kinds
 from tests.helpers.streams import assert_state, snapshot, stream
 from torchgl import learn_graph
 
-pytestmark = pytest.mark.slow
+pytestmark = [pytest.mark.slow, kinds.compiles]
 XS = stream(8, 6, 2, missing=0.05)
 
 
@@ -23,14 +23,16 @@ def fresh_compiler():
 class Model(torch.nn.Module):
     def __init__(self, kind, **options):
         super().__init__()
-        self.layer, self.cost = kind(6, sparse=False, **options), kind.learned_cost(6)
+        self.layer, self.cost = kind(6, **{"sparse": False} | options), kind.learned_cost(6)
 
     def forward(self, x):
         return self.layer(x, self.cost())
 
 
 @pytest.mark.parametrize(
-    "options", [{"standardize": True}, {"num_streams": 2, "check_input": False}], ids=str
+    "options",
+    [{"standardize": True}, {"num_streams": 2, "check_input": False, "sparse": "padded"}],
+    ids=str,
 )
 @torch._dynamo.config.patch(error_on_recompile=True)
 def test_one_graph_serves_every_step_and_epoch(kind, device, options):

@@ -5,6 +5,7 @@ import re
 import pytest
 import torch
 
+from tests.helpers.kinds import compiles
 from tests.helpers.streams import adjacency, assert_state, relative, snapshot, stream
 
 XS = stream(121, 9, missing=0.02)
@@ -98,6 +99,7 @@ def test_a_prior_brings_in_edges_that_the_data_alone_would_not_give(kind):
 
 
 @pytest.mark.slow
+@compiles
 def test_the_graph_under_a_cost_compiles(each_class):
     layer, results = warm(each_class, sparse=False), []
     for run in (layer.graph, torch.compile(layer.graph, fullgraph=True, backend="aot_eager")):

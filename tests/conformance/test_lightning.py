@@ -1,8 +1,9 @@
 """The Lightning callback."""
 
+import lightning
 import pytest
 import torch
-from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint, WeightAveraging
+from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from torch.optim.swa_utils import get_ema_avg_fn
 from torch.utils.data import DataLoader, IterableDataset
 
@@ -114,11 +115,15 @@ def test_precision(each_class, precision):
     assert model.graphs[-1][1].dtype == model.dtype
 
 
+WeightAveraging = getattr(lightning.pytorch.callbacks, "WeightAveraging", object)
+
+
 class Delayed(WeightAveraging):
     def should_update(self, step_idx=None, epoch_idx=None):
         return step_idx == 5
 
 
+@pytest.mark.skipif(WeightAveraging is object, reason="needs Lightning 2.6")
 @pytest.mark.parametrize("first", [True, False])
 @pytest.mark.parametrize(
     ("averaging", "use_buffers"),

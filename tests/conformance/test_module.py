@@ -140,3 +140,19 @@ def test_a_replaced_buffer_is_the_one_that_is_used(any_kind):
     layer.w = layer.w.clone()
     torch.testing.assert_close(layer(XS[0]), warm(any_kind)(XS[0]))
     assert not torch.equal(layer.w, warm(any_kind).w)
+
+
+@pytest.mark.parametrize("streams", [(), (2,)])
+def test_a_padded_graph_has_one_length_and_distinct_spare_pairs(kind, streams):
+    options = {"avg_degree": 4, "num_streams": sum(streams) or None}
+    padded, plain, n = kind(20, sparse="padded", **options), kind(20, **options), 40
+    lengths, addresses = {len(padded.graph()[1])}, [b.data_ptr() for b in padded.buffers()]
+    for x in XS.view(-1, *streams, 20)[:12]:
+        (edge_index, edge_weight), expected = padded(x), plain(x)
+        lengths.add(len(edge_weight))
+        assert ((edge_index[0] * n + edge_index[1]).diff() > 0).all()
+        assert (edge_index[0] != edge_index[1]).all()
+        assert (edge_index[0] // 20 == edge_index[1] // 20).all()
+    assert torch.equal(adjacency((edge_index, edge_weight), n), adjacency(expected, n))
+    assert lengths == {20 * max(sum(streams), 1) * (4 if kind.directed else 6)}
+    assert addresses == [b.data_ptr() for b in padded.buffers()]

@@ -5,6 +5,7 @@ from contextlib import nullcontext
 from dataclasses import dataclass
 from unittest import mock
 
+import pytest
 import torch
 
 from torchgl import OPADMM, LearnedCost, PredictiveGraph
@@ -13,6 +14,8 @@ from torchgl.baselines import OnlineDPG, OnlinePG
 _PREDICTIVE = {"avg_degree": "max_degree"} | dict.fromkeys(
     ["standardize", "iterations", "alpha", "beta", "rho"]
 )
+
+compiles = pytest.mark.skipif(torch.__version__ < "2.13", reason="compiling needs torch 2.13")
 
 
 def tensor_backend():

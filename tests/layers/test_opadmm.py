@@ -112,3 +112,10 @@ def test_the_graph_under_a_cost_keeps_the_rules_for_late_and_stuck_nodes():
     edges = adjacency(layer.graph(torch.ones(30, 30)), 30) > 0
     assert edges[0].sum() == 1
     assert edges[7:].sum() / 23 == pytest.approx(4, rel=0.1)
+
+
+def test_a_padded_graph_that_has_no_room_keeps_the_heaviest_edges_and_says_so():
+    layer = OPADMM(40, alpha=100, beta=100, sparse="padded")
+    with pytest.warns(UserWarning, match="have room for 480, so the lightest are left out"):
+        layer.update(stream(30, 40))
+    assert torch.equal(layer.graph()[1].sort().values[::2], layer.w.sort().values[-480:])

@@ -9,7 +9,7 @@ import pytest
 import torch
 
 from benchmarks import candidates as benchmark
-from tests.helpers.kinds import in_tensors
+from tests.helpers.kinds import compiles, in_tensors
 from tests.helpers.streams import adjacency, assert_state, relative, snapshot, stream
 from torchgl import OPADMM, LearnedCost, learn_graph, solve
 
@@ -107,6 +107,7 @@ def test_learn_graph_on_a_list():
     assert not len(learn_graph(x, candidates=SOME[:, :0])[1])
 
 
+@compiles
 def test_a_list_compiles_and_runs_on_meta(backend):
     options = {"candidates": SOME, "sparse": False, "iterations": 1, "check_input": False}
     plain, layer = OPADMM(N, **options).double(), OPADMM(N, **options).double()
@@ -182,6 +183,7 @@ def test_auto_resumes_bit_for_bit_in_buffers_that_stay_put(backend, sparse):
 
 
 @pytest.mark.parametrize("n", [2, 3, 20])
+@compiles
 def test_auto_on_a_small_network_is_all_pairs(n):
     xs = stream(40, n)
     compiled = torch.compile(OPADMM(n, candidates="auto").double(), backend="eager")
@@ -248,6 +250,7 @@ def test_nothing_of_the_size_of_all_pairs_is_allocated():
     assert peak + sum(b.nbytes for b in layer.buffers()) < n * n / 4
 
 
+@compiles
 def test_a_compiled_update_renews_the_list_too():
     xs, (layer, plain) = stream(20, 60), (OPADMM(60, candidates="auto") for _ in range(2))
     torch.compile(layer.update, backend="eager")(xs)

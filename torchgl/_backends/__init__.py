@@ -8,9 +8,11 @@ import torch
 from torch import Tensor
 
 from torchgl._backends import compiling, cpu, tensor
+from torchgl._backends.cpu import exact
 from torchgl._backends.pooling import Pooled
 from torchgl._backends.protocol import Backend
 from torchgl._backends.renewing import Renewing
+from torchgl._backends.tensor import newton
 from torchgl._model.layout import Buffers, Layout
 from torchgl._model.options import Options, PredictiveOptions
 from torchgl._model.pairs import Pairs, PairSet
@@ -35,7 +37,9 @@ def build(options: Options, buffers: Buffers, pairs: Any, kernels: bool) -> Back
 def eager(options: Any, buffers: Buffers, pairs: Any, kernels: bool) -> Backend:
     """The back end of one rank, outside a trace."""
     backend: Backend = plain(options, buffers, pairs, kernels)
-    return Renewing(backend, buffers) if options.renews else backend
+    return (
+        Renewing(backend, buffers, isinstance(backend, cpu.Smooth)) if options.renews else backend
+    )
 
 
 def plain(options: Options, buffers: Buffers, pairs: Any, kernels: bool) -> Any:
@@ -43,6 +47,11 @@ def plain(options: Options, buffers: Buffers, pairs: Any, kernels: bool) -> Any:
     package = cpu if kernels and _has_kernels(options, buffers) else tensor
     make = package.Predictive if isinstance(options, PredictiveOptions) else package.Smooth
     return make(options, buffers, pairs)
+
+
+def exact_solver(like: Tensor) -> Any:
+    """The module with `minimise`, `nearest_pairs` and `solve_hessian` for tensors like this."""
+    return exact if like.is_cpu and kernels_allowed() else newton
 
 
 def _has_kernels(options: Options, buffers: Buffers) -> bool:
@@ -107,6 +116,7 @@ class Selector:
             _prepare(layer, features)
             pairs = self.pairs
         else:  # a non-strict export, whose buffers hold no values
+            compiling.check_torch()
             compiling.check_exported_features(layer._layout, layer._buffers, features)
             pairs = pairs_of(layer._options, layer._buffers)
         backend = build(layer._options, layer._buffers, pairs, self.kernels)
@@ -123,6 +133,7 @@ def pairs_of(options: Options, buffers: Buffers) -> PairSet:
 @compiling.outside_trace
 def _prepare(layer: Any, features: int | None) -> bool:
     """Make now, for real, what a first step would make: the second would have to compile again."""
+    compiling.check_torch()
     _, pairs = layer._selector.refreshed(layer, features)
     layer._diagnosis.lose_count()
     pairs.prepare(layer.w, layer._options.sparse)

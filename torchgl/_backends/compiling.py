@@ -64,6 +64,15 @@ def checked_cost(cost: Tensor) -> Tensor:
     return cost + _checked(zero, cost.detach(), cost.dtype, zero).sum()  # type: ignore[no-any-return]
 
 
+def check_torch() -> None:
+    """Everything else runs on torch 2.6."""
+    if torch.__version__ < "2.13":
+        raise RuntimeError(
+            f"expected torch 2.13 or later to compile or export a graph layer, got "
+            f"{torch.__version__}; upgrade it, or wrap the call in torch.compiler.disable"
+        )
+
+
 def check_exported_features(layout: Layout, buffers: Buffers, features: int | None) -> None:
     """An export cannot size the statistics of each feature, as a first sample does."""
     if features not in (None, buffers[layout.by_feature[0]].shape[-1]):

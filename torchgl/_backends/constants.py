@@ -32,3 +32,10 @@ LEAST_RIDGE, MOST = 1e-4, 1e6  # what float32 can solve with
 SPARE = 4  # sources beyond `max_degree` in the shortlist
 PIVOTS = 4  # rounds in which sources enter and leave
 BARRED = 1e30  # the toll of a column that cannot be a source
+
+# The exact solver
+TOLERANCE = 1e-11  # on the residual, which is the largest |μ Sw - 1|
+STAGE_TOLERANCE = 1e-6
+MAX_BIAS = 1e-14  # the relative change of z that the proximal term may amount to in the end
+PATIENCE = 1.1  # its growth at each repeat of the last stage, which rounding can stall
+FIRST_DAMPING, DAMPING_FALL, LEAST_DAMPING = 1e-2, 5.0, 1e-10  # 1 + σ, over μᵢ² + μⱼ²

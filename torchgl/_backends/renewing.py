@@ -1,6 +1,6 @@
 """`candidates="auto"`: a sketch of each node's history, and the list renewed from it.
 
-docs/scale.md gives the method. The search runs on the CPU, whatever the layer's device.
+docs/scale.md gives the method. Only a renewal reads from the device: its search runs on the CPU.
 """
 
 import math
@@ -29,8 +29,9 @@ class Renewing(Wrapper):
 
     options: SmoothOptions
 
-    def __init__(self, inner: Backend, buffers: Buffers) -> None:
+    def __init__(self, inner: Backend, buffers: Buffers, on_host: bool) -> None:
         super().__init__(inner)
+        self.on_host, self.count, self.version = on_host, 0, -1
         self.state, self.ends, self.sketch = (
             state.view(buffers),
             buffers["_ends"],
@@ -43,36 +44,43 @@ class Renewing(Wrapper):
 
     def step(self, x: Samples, cost: Tensor | None, emit: bool = True) -> Graph:
         self.inner.update(x[:0], cost)  # compiles the kernels, which must not hold up an interrupt
-        step = int(self.steps)
+        stale = self.on_host or self.steps._version != self.version  # as after a load or a reset
+        step = int(self.steps) if stale and not self.steps.is_meta else self.count
         renewed = self._proposal(step)
         with interrupts.held():
             for buffer, new in renewed:
                 buffer.copy_(torch.from_numpy(new))
             graph = (self.inner.step if emit else self.inner.update)(x, cost)
             self._feed(torch.as_tensor(x[0]), step + 1)
+            self.count, self.version = step + 1, self.steps._version
         return graph  # type: ignore[return-value]
 
     def _feed(self, sample: Tensor, step: int) -> None:
         """Add the sample, with random signs, to the next column."""
         x, read = samples.as_taken(self.state, self.options, sample)
-        if not read.any():
-            return
         signs = np.random.default_rng(step).choice([-1, 1], x.shape[-1])
-        y = (x * x.new_tensor(signs)).sum(-1)
-        y = torch.where(read, y - y[read][:1001].median(), 0)  # or a common offset would cancel
-        if not read.all():  # a gap would look like a distance, so the neighbours fill it
-            edges = (self.state.solver.w > 0).nonzero()[:, 0]
-            ends, w = self.ends[:, edges], self.state.solver.w[edges].repeat(2)
-            row, col = ends.flatten(), ends.flip(0).flatten()
+        y = x[:, 0] * int(signs[0]) if len(signs) == 1 else (x * x.new_tensor(signs)).sum(-1)
+        some = y.where(read & (read.cumsum(0) <= 1001), math.nan)
+        y = torch.where(read, y - some.nanmedian(), 0)  # or a common offset would cancel
+        if not (
+            self.on_host and read.all()
+        ):  # a gap would look like a distance: neighbours fill it
+            ends, w = self.ends, self.state.solver.w
+            ends, w = (ends[:, w > 0], w[w > 0]) if self.on_host else (ends, w)
+            row, col, w = ends.flatten(), ends.flip(0).flatten(), w.repeat(2)
             total, weight = (torch.zeros_like(y).index_add_(0, row, w * t[col]) for t in (y, read))
             y = torch.where(read | (weight == 0), y, total / weight)
         column = self.sketch[:, step % state.SKETCH_WIDTH]
-        column[:-1] = math.sqrt(DECAY) * column[:-1] + math.sqrt(1 - DECAY) * y
-        column[-1] = DECAY * column[-1] + 1 - DECAY
+        nodes = math.sqrt(DECAY) * column[:-1] + math.sqrt(1 - DECAY) * y
+        column.copy_(torch.cat([nodes, DECAY * column[-1:] + 1 - DECAY]).where(read.any(), column))
 
     def _proposal(self, step: int) -> list[tuple[Tensor, np.ndarray]]:
         """If a renewal is due, each buffer that it changes, with the new values."""
-        if step % (PERIOD if step > EARLY else EARLY_PERIOD) or not self.sketch[-1].any():
+        if (
+            step % (PERIOD if step > EARLY else EARLY_PERIOD)
+            or not step
+            or not self.sketch[-1].any()
+        ):
             return []
         sketch = self.sketch.cpu().numpy()
         points = sketch[:-1] / np.sqrt(sketch[-1].sum())

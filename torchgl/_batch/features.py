@@ -1,6 +1,5 @@
 """Squared distances between rows of features, [N, F] in float64, over those that both have."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,11 +12,11 @@ PRODUCTS = 2**33  # multiplications between two chances for an interrupt
 
 def all_distances(x: Tensor) -> Tensor:
     """In `torch.pdist` order."""
-    row, col = torch.triu_indices(len(x), len(x), 1, device="cpu")
+    row, col = torch.triu_indices(len(x), len(x), 1, device=x.device)
     read, x = (~x.isnan()).double(), centred(x)
     if read.all():
         own = x.square().sum(1)
-        norms, shared = own[row] + own[col], x.new_tensor(x.shape[1])
+        norms, shared = own[row] + own[col], x.new_full((), x.shape[1])
     else:
         own = _products(x.square(), read)
         norms, shared = own[row, col] + own[col, row], _products(read, read)[row, col]
@@ -57,11 +56,10 @@ def standardized(x: Tensor) -> Tensor:
     )
 
 
-def stuck(x: Tensor) -> np.ndarray:
+def stuck(x: Tensor) -> Tensor:
     """The nodes whose many features are all one value, as in the series of a dead sensor."""
-    values = x.detach().numpy()
-    flat = np.fmin.reduce(values, 1) == np.fmax.reduce(values, 1)
-    return np.asarray(flat & (np.isfinite(values).sum(1) > MIN_REPEATS))
+    flat = x.nan_to_num(torch.inf).amin(1) == x.nan_to_num(-torch.inf).amax(1)
+    return flat & (x.isfinite().sum(1) > MIN_REPEATS)
 
 
 def _products(a: Tensor, b: Tensor) -> Tensor:

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchgl._backends import search
 from torchgl._backends.cpu import neighbours
-from torchgl._backends.cpu.working_set import TRIANGLE
 from torchgl._batch import features, solve
 from torchgl._model import candidates as lists
 from torchgl._model import inputs, misuse, options
 from torchgl._model.graphs import Graph, cast_weights
+from torchgl._model.pairs import Pairs
 
 FEW = 200  # nodes, up to which "auto" takes all pairs
 MAX_ROUNDS, SETTLED = 40, 1e-4  # the mean relative gain in a round that ends the search
@@ -57,12 +57,13 @@ def learn_graph(
     misuse.refuse_jit_trace()
     x = inputs.as_features(x)
     degree = options.any_size_degree(avg_degree, alpha, beta)
-    exact, groups = x.cpu().double(), inputs.as_groups(batch, len(x))
+    exact, groups = solve.in_float64(x), inputs.as_groups(batch, len(x))
     exact = features.standardized(exact) if standardize else exact
     auto = options.is_auto(candidates)
     splits = [None] * len(groups) if candidates is None or auto else _split(candidates, groups)
-    indices, weights = [torch.empty(2, 0, dtype=torch.int64, device="cpu")], [exact[:0, 0]]
+    indices, weights = [torch.empty(2, 0, dtype=torch.int64, device=exact.device)], [exact[:0, 0]]
     for nodes, pairs in zip(groups, splits, strict=True):
+        nodes = nodes.to(exact.device)
         n, own = len(nodes), exact[nodes]
         if auto and n > FEW:
             pairs = _find(own, degree or 0)
@@ -70,11 +71,11 @@ def learn_graph(
             continue
         if pairs is None:
             options.check_size(n * (n - 1) // 2, n, max_pairs, BYTES_A_PAIR)
-        z = features.all_distances(own) if pairs is None else features.distances(own, pairs)
-        ends = TRIANGLE if pairs is None else pairs.numpy()
+        among = Pairs(n, None if pairs is None else pairs.to(own.device), own.device)
+        z = features.all_distances(own) if pairs is None else features.distances(own, among.index())
         stuck = features.stuck(own) if degree else None
-        w = solve.weights(z, ends, n, degree and min(degree, n - 1), alpha, beta, stuck)
-        edge_index = nodes[solve.edge_ends(w, ends, n)]
+        w = solve.weights(z, among, degree and min(degree, n - 1), alpha, beta, stuck)
+        edge_index = nodes[among.ends_at(w.nonzero()[:, 0])]
         indices += [edge_index, edge_index.flip(0)]
         weights += 2 * [w[w > 0]]
     edge_index, edge_weight = torch.cat(indices, 1), torch.cat(weights)
@@ -99,7 +100,7 @@ def _split(candidates: Any, groups: tuple[Tensor, ...]) -> Sequence[Tensor | Non
 
 def _find(x: Tensor, degree: float) -> Tensor:
     """Candidates by rounds of the layer's search, until few new ones are near."""
-    points, ends = features.centred(x.detach()).numpy(), lists.ring(len(x), degree).numpy()
+    points, ends = features.centred(x.detach()).cpu().numpy(), lists.ring(len(x), degree).numpy()
     z, total = neighbours.distances(points, ends), np.inf
     for seed in range(MAX_ROUNDS):
         ends, origin, new = search.propose(ends, z, np.zeros(len(z), bool), points, degree, seed)

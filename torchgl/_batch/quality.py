@@ -33,7 +33,7 @@ def _measure(s: Solver[Tensor], z: Tensor, candidates: Tensor | None) -> Quality
     """Evaluate in float64. The gap is a sum of terms that are each at least 0, so none cancels."""
     w, z, v, alpha, beta = (t.cpu().double() for t in (s.w, z, s.v, s.alpha, s.beta))
     pairs, live = (
-        Pairs(len(v), None if candidates is None else candidates.cpu(), w.device),
+        Pairs(len(v), candidates, s.w.device).to(w.device),
         s.live.cpu(),
     )
     d, edges = pairs.degrees(w), w > 0

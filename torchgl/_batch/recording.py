@@ -63,7 +63,9 @@ class SmoothRecorder:
         z, steps, shared_count, pair_count = (t.flatten() for t in s.distances)
         stream = row // self.options.num_nodes
         counts = Distances(z, steps[stream], shared_count[stream], pair_count[pair])
-        weight = distances.pair_weight(counts, self.options)
+        weight: Tensor | float = self.options.forgetting
+        if self.options.debias:
+            weight = 1 / distances.memory(counts, self.options)
         sample = (x.index_select(0, row) - x.index_select(0, col)).square().sum(-1)
         return sample * torch.where(read[row] & read[col], weight, x.new_zeros(()))
 

@@ -1,18 +1,17 @@
 """The exact minimiser."""
 
 import math
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchgl._backends.cpu import newton
-from torchgl._backends.cpu.working_set import TRIANGLE
+from torchgl import _backends
 from torchgl._batch import implicit
 from torchgl._model import candidates as lists
 from torchgl._model import inputs, misuse, options
+from torchgl._model.pairs import Pairs
 
 MAX_STEPS = 2000
 DEGREE_TOLERANCE = 0.005
@@ -29,8 +28,8 @@ def solve(
 ) -> Tensor:
     r"""Return the w ≥ 0 that minimises :math:`2 z^\top w + \beta \|w\|^2 - \alpha \sum \log Sw`.
 
-    The work is done on the CPU in float64. The result has the device and floating dtype of `z`,
-    and is differentiable in `z`, `alpha` and `beta`.
+    The work is done on the device of `z`, in float64. The result has its floating dtype, and
+    is differentiable in `z`, `alpha` and `beta`.
 
     Args:
         z: Squared distances, [N (N - 1) / 2], in the order of `torch.pdist`. A pair at infinity
@@ -52,15 +51,15 @@ def solve(
     """
     misuse.refuse_jit_trace()
     z = inputs.as_distances(z)
-    exact = z.cpu().double().contiguous()
+    exact = in_float64(z).contiguous()
     if candidates is None:
         n = inputs.count_nodes(z)
         degree = options.smooth(n, avg_degree=avg_degree, alpha=alpha, beta=beta).avg_degree
-        w = weights(exact, TRIANGLE, n, degree, alpha, beta)
+        w = weights(exact, Pairs(n, None, exact.device), degree, alpha, beta)
     else:
         regularisation = options.any_size_degree(avg_degree, alpha, beta), alpha, beta
-        w = _on_list(exact, lists.checked(candidates, None), *regularisation)
-    return w.to(z.device, z.dtype)
+        w = _on_list(exact, lists.checked(candidates, None).to(exact.device), *regularisation)
+    return w.to(z.dtype).to(z.device)
 
 
 def _on_list(z: Tensor, edge_index: Tensor, *regularisation: Any) -> Tensor:
@@ -77,84 +76,84 @@ def _on_list(z: Tensor, edge_index: Tensor, *regularisation: Any) -> Tensor:
         )
     if not len(keys):
         return torch.zeros_like(z)
-    tidy = lists.from_keys(keys, n).numpy(), n
+    tidy = Pairs(n, lists.from_keys(keys, n), z.device)
     if z.shape != proper.shape:
-        return weights(z, *tidy, *regularisation)
+        return weights(z, tidy, *regularisation)
     means = z.new_zeros(len(keys)).index_add(0, pair, z[proper]) / pair.bincount()
-    return torch.zeros_like(z).masked_scatter(proper, weights(means, *tidy, *regularisation)[pair])
+    return torch.zeros_like(z).masked_scatter(proper, weights(means, tidy, *regularisation)[pair])
+
+
+def in_float64(x: Tensor) -> Tensor:
+    """On its own device, unless that has no float64."""
+    return (x.cpu() if x.device.type == "mps" else x).double()
 
 
 def weights(
     z: Tensor,
-    ends: np.ndarray,
-    n: int,
+    pairs: Pairs,
     degree: float | None,
     alpha: Any,
     beta: Any,
-    stuck: np.ndarray | None = None,
+    stuck: Tensor | None = None,
 ) -> Tensor:
-    """The minimiser for checked options, over a tidy list or the TRIANGLE."""
+    """The minimiser for checked options."""
     if degree:
-        return _with_degree(z, ends, degree, np.zeros(n, bool) if stuck is None else stuck)
-    a, b = (torch.as_tensor(t, dtype=torch.float64, device="cpu").sqrt() for t in (alpha, beta))
-    return _minimiser(z, ends, (a * b).reshape(()), n) * (a / b).reshape(())
+        return _with_degree(z, pairs, degree, stuck)
+    a, b = (torch.as_tensor(t, dtype=z.dtype, device=z.device).sqrt() for t in (alpha, beta))
+    return _minimiser(z, pairs, (a * b).reshape(()))[0] * (a / b).reshape(())
 
 
-def edge_ends(w: Tensor, ends: np.ndarray, n: int) -> Tensor:
-    """The pairs of positive weight, [2, E]."""
-    return torch.from_numpy(
-        np.stack(newton.edge_ends(w.detach().numpy(), ends, n)).astype(np.int64)
-    )
-
-
-def _with_degree(z: Tensor, ends: np.ndarray, avg_degree: float, stuck: np.ndarray) -> Tensor:
+def _with_degree(z: Tensor, pairs: Pairs, avg_degree: float, stuck: Tensor | None) -> Tensor:
     """Bisect for θ = √(αβ), on a grid that scales with z, so that the gradient can follow θ.
 
     As in the layer, the degree leaves out `stuck` nodes and the edges between duplicates.
     """
-    values, n = z.detach().numpy(), len(stuck)
-    nearest = newton.nearest_pairs(values, ends, n, 0.0)[0]
-    counted = (nearest >= 0) & ~(stuck & (2 * stuck.sum() < n))
+    values = z.detach()
+    nearest = _backends.exact_solver(z).nearest_pairs(values, pairs)
+    counted = nearest >= 0
+    if stuck is not None and 2 * stuck.sum() < pairs.num_nodes:
+        counted &= ~stuck
     nearest = nearest[counted]
     scale = z[nearest].log().mean().exp() if len(nearest) else z.new_ones(())
-    wanted, available = avg_degree * counted.sum(), np.isfinite(values).sum()
+    wanted, available = avg_degree * len(nearest), int((values < math.inf).sum())
 
     low, high, octave, best = -math.inf, math.inf, 0.0, (math.inf, 0.0)
     while high - low > FINEST_OCTAVE and high > LEAST_OCTAVE:
-        w = _minimiser(z, ends, scale * 2**octave, n)
-        edges = edge_ends(w, ends, n).numpy()
-        miss = counted[edges[:, values[w.detach().numpy() > 0] > 0]].sum() - wanted
+        w, at, ends = _minimiser(values, pairs, scale.detach() * 2**octave)
+        miss = int((counted[ends] & (values[at] > 0)).sum()) - wanted
         if (abs(miss), -octave) < best:
-            best, chosen, connected = (abs(miss), -octave), w, len(np.unique(edges))
-        exhausted = miss < 0 and edges.shape[1] == available
-        if exhausted or abs(miss) <= max(DEGREE_TOLERANCE * wanted, 1):
+            best, chosen = (abs(miss), -octave), (w, at, ends)
+        if (miss < 0 and len(at) == available) or abs(miss) <= max(DEGREE_TOLERANCE * wanted, 1):
             break
         low, high = (low, octave) if miss > 0 else (octave, high)
         if math.isfinite(high - low):
             octave = (low + high) / 2
         else:  # upwards with care, as a dense graph is costly
             octave = 2 * octave - 2 if miss > 0 else octave + 2
-    return chosen * (connected / (2 * chosen.sum())) if connected else chosen
+    w = _with_gradient(z, scale * 2 ** -best[1], pairs.num_nodes, *chosen)
+    connected = len(torch.unique(chosen[2]))
+    return w * (connected / (2 * w.sum())) if connected else w
 
 
-def _minimiser(z: Tensor, ends: np.ndarray, theta: Tensor, n: int) -> Tensor:
-    """The minimiser for α = β = θ, which is that of z / θ for α = β = 1."""
-    w = torch.from_numpy(_minimise(z.detach().numpy(), ends, float(theta.detach()), n))
+def _minimiser(z: Tensor, pairs: Pairs, theta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """The minimiser for α = β = θ, which is that of z / θ for 1; its edges; and their ends."""
+    scaled, largest = z.detach() / theta.detach(), z.detach().nan_to_num(posinf=0).max()
+    converged = bool((largest / theta.detach()).isfinite())  # infinity would mean no edge
+    if converged:
+        w, converged = _backends.exact_solver(z).minimise(scaled, pairs, MAX_STEPS)
+    if not converged:
+        raise RuntimeError(
+            f"solve did not converge within {MAX_STEPS} Newton steps, on distances up to "
+            f"{largest:.1e} with √(αβ) = {theta:.1e}; a denser graph is easier to find"
+        )
+    at = w.nonzero()[:, 0]
+    ends = pairs.ends_at(at)
+    return _with_gradient(z, theta, pairs.num_nodes, w, at, ends), at, ends
+
+
+def _with_gradient(z: Tensor, theta: Tensor, n: int, w: Tensor, at: Tensor, ends: Tensor) -> Tensor:
     if not (torch.is_grad_enabled() and (z.requires_grad or theta.requires_grad)):
         return w
-    edges, ones = w.nonzero()[:, 0], w.new_ones(n)
-    once = edge_ends(w, ends, n)
-    edge_index, pair = torch.cat([once, once.flip(0)], 1), edges.repeat(2)
-    both = implicit.weights(z[pair] / theta, edge_index, w[pair], ones, ones)
-    return w.index_put((edges,), both[: len(edges)])
-
-
-def _minimise(z: np.ndarray, ends: np.ndarray, theta: float, n: int) -> np.ndarray:
-    with suppress(FloatingPointError), np.errstate(over="raise"):  # infinity would mean no edge
-        w, converged = newton.minimise(z / theta, ends, n, MAX_STEPS)
-        if converged:
-            return w
-    raise RuntimeError(
-        f"solve did not converge within {MAX_STEPS} Newton steps, on distances up to "
-        f"{z[np.isfinite(z)].max():.1e} with √(αβ) = {theta:.1e}; a denser graph is easier to find"
-    )
+    edge_index, pair, ones = torch.cat([ends, ends.flip(0)], 1), at.repeat(2), w.new_ones(n)
+    both = implicit.weights(z[pair] / theta, edge_index, w[pair], ones, ones, exact=True)
+    return w.index_put((at,), both[: len(at)])

@@ -91,9 +91,9 @@ class Diagnosis:
                 "from none. Call update(xs) first, load a checkpoint, or set track_in_eval=True",
             )
 
-    def say(self, cause: str, message: str) -> None:
+    def say(self, cause: str, message: str | None) -> None:
         """Warn once for each cause."""
-        if cause not in self.said:
+        if message and cause not in self.said:
             self.said.add(cause)
             warn(message)
 

@@ -44,11 +44,13 @@ class OPADMM(SmoothLayer):
             the graph is block-diagonal, as in a PyG `Batch`.
         pool_ranks: Under `torch.distributed`, take the samples of all ranks, in rank order, so
             that they hold one graph. By default each rank keeps its own.
-        sparse: If false, emit all pairs, zeros included, so that shapes never change.
+        sparse: If false, emit all pairs, zeros included, so that shapes never change. With
+            "padded", emit half as many again as `avg_degree` calls for, the spare ones at weight 0.
         track_in_eval: Let `forward` go on learning in eval mode.
         check_input: If false, an infinite or overflowing reading counts as missing instead of
             raising, which saves reading a value back from the device.
-        max_pairs: With no `candidates`, refuse more pairs than this. One takes 10 bytes in float32.
+        max_pairs: With no `candidates`, refuse more pairs than this. One takes 10 bytes in float32,
+            and up to 20 during a step on a GPU.
         device: The device of the state.
         dtype: The dtype of the state, which is never less than float32.
 
@@ -86,7 +88,7 @@ class OPADMM(SmoothLayer):
         candidates: Tensor | np.ndarray | Literal["auto"] | None = None,
         num_streams: int | None = None,
         pool_ranks: bool = False,
-        sparse: bool = True,
+        sparse: bool | Literal["padded"] = True,
         track_in_eval: bool = False,
         check_input: bool = True,
         max_pairs: float = MAX_PAIRS,

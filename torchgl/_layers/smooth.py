@@ -1,5 +1,6 @@
 """What `OPADMM` shares with the paper's baselines: a graph that follows running distances."""
 
+from dataclasses import replace
 from typing import Any, Self
 
 import torch
@@ -7,6 +8,7 @@ from torch import Tensor
 
 from torchgl import _backends
 from torchgl._backends import compiling
+from torchgl._backends.tensor.working_set import ALL_PAIRS
 from torchgl._batch import present, quality
 from torchgl._batch.recording import SmoothRecorder
 from torchgl._layers.streaming import StreamingLayer
@@ -16,7 +18,7 @@ from torchgl._model.inputs import Array
 from torchgl._model.layout import Layout
 from torchgl._model.pairs import Pairs
 
-FOLLOWING_STEPS = 8  # that the solver gets to follow a cost in eval mode
+FOLLOWING_STEPS, TENSOR_STEPS = 8, 5  # to follow a cost in eval mode; fewer where each is dear
 
 
 class SmoothLayer(StreamingLayer):
@@ -55,7 +57,8 @@ class SmoothLayer(StreamingLayer):
         n = o.num_nodes
         if listed is None:
             pairs = (o.num_streams or 1) * (n * (n - 1) // 2)
-            options.check_size(pairs, n, o.max_pairs, 2 * dtype.itemsize + 2)
+            in_tensors = 5 * dtype.itemsize if o.avg_degree and o.tunes and not o.rho else 60
+            options.check_size(pairs, n, o.max_pairs, 2 * dtype.itemsize + 2, in_tensors)
         else:
             listed = candidates.ring(n, o.avg_degree) if o.renews else candidates.given(listed, n)
         return o, state.describe(o, listed)
@@ -76,6 +79,24 @@ class SmoothLayer(StreamingLayer):
     def _recorder(self, pairs: Pairs, xs: Tensor, cost: Tensor | None) -> SmoothRecorder:
         return SmoothRecorder(state.view(self._buffers), self._options, pairs, xs, cost)
 
+    def _crowding(self) -> str | None:
+        o, edges = self._options, self._buffers["_active"]
+        fixed = not (o.check_input or o.sparse is True) and o.avg_degree and o.rho is None
+        on_a_set = (
+            fixed
+            and not (self._selector.kernels and self.w.is_cpu)
+            and "_ends" not in self._buffers
+        )
+        if not (o.sparse == "padded" or (on_a_set and self.w.shape[-1] > ALL_PAIRS)):
+            return None
+        if edges is None or edges.is_meta or (most := int(edges.max())) <= o.room:
+            return None
+        return (
+            f"the graph has {most:,} edges, and tensors of fixed size have room for {o.room:,}, so "
+            "the lightest are left out; raise avg_degree, remove stuck or copied nodes, or use "
+            "sparse=True"
+        )
+
     def _connected(self) -> Tensor:
         return self._live
 
@@ -94,13 +115,19 @@ class SmoothLayer(StreamingLayer):
             return self._following(cost, pairs)
         cost = compiling.checked_cost(cost) if self._options.check_input else cost
         w = present.weights(state.view(self._buffers), self._options, pairs, cost)
-        return pairs.graph(w, bool(self._options.sparse))
+        return pairs.graph(w, self._options.sparse, self._options.room)
 
     def _following(self, cost: Tensor, pairs: Pairs) -> Graph:
         """The graph after steps with no readings, on a copy of the state. It reads no value."""
         buffers = {key: t.clone() for key, t in self._state_buffers().items()}
-        scratch = _backends.build(self._options, buffers, pairs, self._selector.kernels)
-        nothing = self.w.new_full((FOLLOWING_STEPS, *self._mean.shape), torch.nan)
+        kernels = self._selector.kernels
+        steps = (
+            FOLLOWING_STEPS if self._options.rho or (kernels and self.w.is_cpu) else TENSOR_STEPS
+        )
+        scratch = _backends.build(
+            replace(self._options, scan_period=steps), buffers, pairs, kernels
+        )
+        nothing = self.w.new_full((steps, *self._mean.shape), torch.nan)
         samples = scratch.accept(inputs.Block(nothing, (*nothing.shape,)), cost.detach())
         scratch.update(samples[1:], cost.detach())
         graph = scratch.step(samples[:1], cost.detach())

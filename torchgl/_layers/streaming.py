@@ -65,7 +65,7 @@ class StreamingLayer(Stateful):
         factor = _detached(cost)
         backend.update(backend.accept(block, factor), factor)
         if self._diagnosis.is_due(block.shape[0]):
-            self._diagnosis.watch(block.tensor(), self._connected())
+            self._diagnose(block)
 
     def graph(self, cost: Array | None = None) -> Graph:
         """Return the current `edge_index, edge_weight`, in the layer's dtype, with no step.
@@ -138,7 +138,7 @@ class StreamingLayer(Stateful):
             graphs = backend.scan(samples, factor, recorder.record if recorder else None)
             graphs = recorder.attach(graphs) if recorder and graphs else graphs
             if self._diagnosis.is_due(block.shape[0]):
-                self._diagnosis.watch(block.tensor(), self._connected())
+                self._diagnose(block)
         else:
             self._diagnosis.in_eval(self._steps)
             graph = (
@@ -148,6 +148,10 @@ class StreamingLayer(Stateful):
         if xs.dtype == backend.dtype:
             return graphs
         return [(edge_index, cast_weights(edge_weight, xs)) for edge_index, edge_weight in graphs]
+
+    def _diagnose(self, block: Block) -> None:
+        self._diagnosis.watch(block.tensor(), self._connected())
+        self._diagnosis.say("crowded", self._crowding())
 
     def _prepare(self, block: Block, cost: Array | None) -> tuple[Backend, PairSet, Tensor | None]:
         """Check all that can be known without reading a value, and pick the back end."""
@@ -176,6 +180,8 @@ class StreamingLayer(Stateful):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not (keep_vars or torch.compiler.is_compiling()):  # a save reads from the device anyway
+            self._diagnosis.say("crowded", self._crowding())
         if world()[1] > 1 and not (self._options.pool_ranks or keep_vars):
             key = prefix + "_steps"
             destination[key] = OfOneRank.of(destination[key], key)
@@ -199,6 +205,10 @@ class StreamingLayer(Stateful):
     def _recorder(self, pairs: Any, xs: Tensor, cost: Tensor | None) -> Recorder | None:
         """What gives the graphs of these samples their gradient."""
         raise NotImplementedError
+
+    def _crowding(self) -> str | None:
+        """A warning, if the graph has outgrown a tensor of fixed size."""
+        return None
 
     def _connected(self) -> Tensor:
         """The nodes that can get edges from the samples so far, [(B,) N]."""

@@ -73,7 +73,7 @@ def as_features(x: Array) -> Tensor:
     x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
     x = x if x.dim() == 2 else x[:, None]
     limit = largest_reading(torch.float64, x.shape[1])
-    if (beyond := x.detach().cpu().double().abs() > limit).any():
+    if (beyond := x.detach().abs() > min(limit, torch.finfo(x.dtype).max)).any():
         node, feature = beyond.nonzero()[0].tolist()
         raise ValueError(
             f"expected features within ±{limit:.1e}, or NaN for a missing one, "

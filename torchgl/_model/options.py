@@ -42,6 +42,12 @@ class SmoothOptions(Options):
     tau1: float | None
     tau2: float | None
     iterations: int
+    scan_period: int = 8  # the most steps between two scans of a row, for a working set
+
+    @property
+    def room(self) -> int:
+        """The edges that fit a tensor of fixed size: half as many again as are expected."""
+        return math.ceil(0.75 * max(self.avg_degree or 2 * DEFAULT_DEGREE, 4) * self.num_nodes)
 
     @property
     def tunes(self) -> bool:
@@ -132,13 +138,16 @@ def any_size_degree(avg_degree: float | None, alpha: Any, beta: Any) -> float | 
     return _regularisation(sys.maxsize, avg_degree, alpha, beta)[0]
 
 
-def check_size(pairs: int, num_nodes: int, max_pairs: float, bytes_a_pair: int) -> None:
+def check_size(
+    pairs: int, num_nodes: int, max_pairs: float, bytes_a_pair: int, in_tensors: int = 0
+) -> None:
     """Refuse this many pairs if they are too many, before anything is allocated."""
     if not pairs <= number("max_pairs", max_pairs):
         raise ValueError(
             f"expected at most max_pairs={max_pairs:,.0f} pairs, got {pairs:,} from {num_nodes:,} "
-            f"nodes, which would need {round(pairs * bytes_a_pair / 1e9, 1):,g} GB of memory; "
-            "allow fewer pairs with candidates=, or raise max_pairs"
+            f"nodes, which would need {round(pairs * bytes_a_pair / 1e9, 1):,g} GB of memory"
+            + f", or {round(pairs * in_tensors / 1e9, 1):,g} GB on a GPU" * bool(in_tensors)
+            + "; allow fewer pairs with candidates=, or raise max_pairs"
         )
 
 

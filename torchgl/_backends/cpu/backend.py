@@ -60,7 +60,7 @@ class Smooth(tensor.Smooth):
 
     def step(self, x: Samples, cost: Tensor | None) -> Graph:
         """The step's kernel writes the graph too, which saves a pass over w."""
-        if not self.options.sparse:
+        if self.options.sparse is not True:
             return super().step(x, cost)
         if len(self.streams) == 1:
             out = self._output()
@@ -70,7 +70,7 @@ class Smooth(tensor.Smooth):
         return join(list(graphs), self.cfg.num_nodes)
 
     def graph(self) -> Graph:
-        if not self.options.sparse:
+        if self.options.sparse is not True:
             return super().graph()
         graphs = [self._graph(b, self.no_output, self.room) for b in range(len(self.streams))]
         return join(graphs, self.cfg.num_nodes) if graphs[1:] else graphs[0]

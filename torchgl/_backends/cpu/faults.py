@@ -64,7 +64,9 @@ def count(
 @kernel
 def count_repeats(s: Faults[ndarray], pairs: WorkingSet, size: int, total: ndarray) -> None:
     """Count how often in a row a node has given its last reading, or that of a neighbour."""
-    same = total == s.last
+    same = np.empty(len(total), np.bool_)
+    for i in range(len(total)):
+        same[i] = total[i] == s.last[i]
     for e in range(size):
         if total[pairs.row[e]] == total[pairs.col[e]] and pairs.w[e] > 0:
             same[pairs.row[e]] = same[pairs.col[e]] = True

@@ -10,14 +10,18 @@ Newton's method would find the edges one at a time. So stiff pairs get a proxima
 import numpy as np
 from numpy import ndarray
 
+from torchgl._backends.constants import (
+    DAMPING_FALL,
+    FIRST_DAMPING,
+    LEAST_DAMPING,
+    MAX_BIAS,
+    PATIENCE,
+    STAGE_TOLERANCE,
+    TOLERANCE,
+)
 from torchgl._backends.cpu import working_set
 from torchgl._backends.cpu.toolkit.jit import Entry, kernel
 
-TOLERANCE = 1e-11  # on the residual, which is the largest |μ Sw - 1|
-STAGE_TOLERANCE = 1e-6
-MAX_BIAS = 1e-14  # the relative change of z that the proximal term may amount to in the end
-PATIENCE = 1.1  # its growth at each repeat of the last stage, which rounding can stall
-FIRST_DAMPING, DAMPING_FALL, LEAST_DAMPING = 1e-2, 5.0, 1e-10  # 1 + σ, over μᵢ² + μⱼ²
 WORK = 10**6  # pairs times Newton steps, between two chances for an interrupt
 RUNNING, CONVERGED, FAILED = range(3)
 
@@ -41,13 +45,6 @@ def nearest_pairs(z: ndarray, ends: ndarray, n: int, above: float) -> tuple[ndar
     for p in range(ends.shape[1]):
         visit(ends[0, p], ends[1, p], p)
     return where, least
-
-
-@Entry
-def edge_ends(w: ndarray, ends: ndarray, n: int) -> tuple[ndarray, ndarray]:
-    """The two ends of each pair of positive weight."""
-    pairs, size = working_set.edges(w, ends, n)
-    return pairs.row[:size], pairs.col[:size]
 
 
 def minimise(z: ndarray, ends: ndarray, n: int, max_steps: int) -> tuple[ndarray, bool]:

@@ -41,9 +41,11 @@ def iterate(
     terms, batch = np.empty(4 * n, z.dtype), np.empty(2 * admm.BATCH, z.dtype)
     margin, leeway = margins(s, k, MARGIN, 0.0), margins(s, k, LEEWAY, SLACK)
     listed = working_set.is_listed(ends, z)  # widening would take a pass then, so it has no limits
-    reach, theta = leeway, np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
+    reach, theta = np.empty(n, z.dtype), np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
     size = len(w[:0])  # a literal 0 would make numba compile each callee twice
     pairs, links = working_set.allocate(z, size), np.empty(0, np.uint32)
+    for i in range(n):
+        reach[i] = leeway[i]
 
     for _ in range(cfg.iterations):
         tuning.step_sizes(s, k, theta, rho, tau2, y, terms)
@@ -52,9 +54,9 @@ def iterate(
             beyond += y[i] > limit[i]
         if not len(limit) or beyond > max(n // RESCAN, 1):
             working_set.write_back(w, pairs, size)
-            limit = np.full(n, np.inf, z.dtype) if listed else y + reach
-            links, beyond = links[:0], 0
-            reach = reach * real(3)  # or another pass may soon be due
+            limit, links, beyond = np.empty(n, z.dtype), links[:0], 0
+            for i in range(n):  # and then more, or another pass may soon be due
+                limit[i], reach[i] = np.inf if listed else y[i] + reach[i], reach[i] * real(3)
             short, count = working_set.select(w, z, ends, limit)
         if not len(links):
             pairs, size, links = shortlist.divide(short, count, bound)
@@ -62,8 +64,7 @@ def iterate(
             pairs = working_set.with_room(pairs, size, count)
             size = shortlist.promote(short, links, bound, raised, pairs, size)
         if beyond:
-            wider = np.where(y > limit, y + leeway, limit)
-            pairs, size = working_set.widen(w, z, limit, wider, pairs, size)
+            pairs, size = working_set.widen(w, z, limit, y, leeway, pairs, size)
         admm.update_set(pairs, size, terms, s.beta[()] + s.beta[()], batch)
         for i in range(n):
             s.degrees[i] = terms[4 * i + 2]

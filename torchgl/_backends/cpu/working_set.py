@@ -110,13 +110,20 @@ def edges(w: ndarray, ends: ndarray, n: int) -> tuple[WorkingSet, int]:
 
 @kernel
 def widen(
-    w: ndarray, z: ndarray, bound: ndarray, wider: ndarray, pairs: WorkingSet, size: int
+    w: ndarray,
+    z: ndarray,
+    bound: ndarray,
+    y: ndarray,
+    leeway: ndarray,
+    pairs: WorkingSet,
+    size: int,
 ) -> tuple[WorkingSet, int]:
-    """Raise a few of the bounds to `wider`, and append the triangle's pairs that this lets in."""
-    for node in np.flatnonzero(wider > bound):
-        pairs = with_room(pairs, size, len(bound))
-        size = _append(w, z, bound, int(node), wider[node], pairs, size)
-        bound[node] = wider[node]
+    """Raise the few bounds that y has passed, and append the triangle's pairs that this lets in."""
+    for node in range(len(bound)):
+        if y[node] > bound[node]:
+            pairs, wider = with_room(pairs, size, len(bound)), y[node] + leeway[node]
+            size = _append(w, z, bound, node, wider, pairs, size)
+            bound[node] = wider
     return pairs, size
 
 

@@ -1,5 +1,7 @@
 """The running squared distances, z."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,35 +14,44 @@ from torchgl._model.state import Distances
 def observe(
     d: Distances[Tensor], options: SmoothOptions, pairs: Pairs, x: Tensor, read: Tensor
 ) -> None:
-    """z ← (1 - γ) z + γ ‖xᵢ - xⱼ‖², for the pairs with both ends read."""
-    both, complete = torch.logical_and(*pairs.ends(read)), read.all(0) & (not options.renews)
+    """z ← (1 - γ) z + γ ‖xᵢ - xⱼ‖², for the pairs with both ends read.
+
+    These are a step's only passes over all the pairs, so they work in place, and use NaN and
+    infinity where masks would take more. The result is left for the caller to `flush`.
+    """
+    gap = pairs.distances(x.where(read[..., None], math.nan))
+    complete = read.all(0) & (not options.renews)
     d.steps.add_(1)
     d.shared_count.add_(complete)
-    if options.debias:
-        d.pair_count.add_(both & ~complete & (d.pair_count < MAX_COUNT))
-    gamma = pair_weight(d, options)
-    z = d.z.nan_to_num(posinf=0)
-    sample = sum(torch.sub(*pairs.ends(feature)).square() for feature in x.unbind(-1))
-    d.z.copy_(torch.where(both, flush(z + gamma * (sample - z)), d.z))
+    if not options.debias:
+        blended = d.z.nan_to_num(posinf=0).lerp_(gap.square(), options.forgetting)
+        d.z.copy_(blended.where(gap >= 0, d.z))
+        return
+    d.pair_count.clamp_(max=MAX_COUNT - (~complete).short())
+    d.pair_count.add_(gap >= torch.where(complete, math.inf, 0))
+    excess = torch.addcmul(d.z.nan_to_num_(posinf=0), gap, gap, value=-1)
+    del gap
+    excess.nan_to_num_(nan=-torch.finfo(x.dtype).tiny)  # as good as 0, and over 0 samples infinite
+    d.z.addcdiv_(excess, memory(d, options), value=-1)
 
 
 def with_cost(z: Tensor, cost: Tensor) -> Tensor:
     """The distances that the solver sees."""
     seen = z * usable(cost)
-    return torch.where(z.isfinite(), flush(seen.clamp(max=largest_distance(z.dtype))), z)
+    return torch.where(z < math.inf, flush(seen.clamp(max=largest_distance(z.dtype))), z)
 
 
 def usable(cost: Tensor) -> Tensor:
     """A cost that is not positive and finite counts as 1."""
-    return torch.where((cost > 0) & cost.isfinite(), cost, 1)
+    return torch.where((cost > 0) & (cost < math.inf), cost, 1)
 
 
-def pair_weight(d: Distances[Tensor], options: SmoothOptions) -> Tensor | float:
-    """γ of each pair's latest sample."""
-    if not options.debias:
-        return options.forgetting
-    count = torch.where(d.pair_count < MAX_COUNT, d.shared_count + d.pair_count.long(), d.steps)
-    return weight(count, options.forgetting, d.z.dtype)
+def memory(d: Distances[Tensor], options: SmoothOptions) -> Tensor:
+    """1/γ for each pair, with `debias`: its number of samples, up to 1 / `forgetting`."""
+    count = d.pair_count + d.shared_count.to(d.z.dtype)
+    if options.forgetting < 1 / MAX_COUNT:  # then it matters that a full counter is short
+        count = count.where(d.pair_count < MAX_COUNT, d.steps)
+    return count.clamp_(max=1 / options.forgetting) if options.forgetting else count
 
 
 def weight(samples: Tensor, forgetting: float, dtype: torch.dtype) -> Tensor:
@@ -50,4 +61,4 @@ def weight(samples: Tensor, forgetting: float, dtype: torch.dtype) -> Tensor:
 
 def flush(x: Tensor) -> Tensor:
     """0 in place of what would soon be a denormal."""
-    return torch.where(x < least_distance(x.dtype), 0, x)
+    return torch.threshold(x, least_distance(x.dtype), 0)

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchgl._backends.constants import CLIP, CLIP_FORGETTING, MIN_REPEATS, PROBATION, SHARE, WARM
 from torchgl._model.options import SmoothOptions
 from torchgl._model.pairs import Pairs
-from torchgl._model.state import Faults, State
+from torchgl._model.state import State
 
 
 def clip(clipping: Tensor, forgetting: float, x: Tensor, read: Tensor) -> tuple[Tensor, Tensor]:
@@ -38,28 +38,35 @@ def hold_newcomers(used: Tensor, pairs: Pairs, z: Tensor, seen: Tensor) -> Tenso
     """Leave a node with far fewer readings than others its nearest pair alone. By luck it is near
     to many."""
     new = (used < PROBATION) & (SHARE * used < used.amax(0))
-    nearest = pairs.least(torch.where(z > 0, z, math.inf))
-    first, second = pairs.ends(torch.where(new, nearest, -1))
-    return torch.where((first.maximum(second) < 0) | (z == first) | (z == second), seen, math.inf)
-
-
-def count_repeats(s: Faults[Tensor], pairs: Pairs, w: Tensor, total: Tensor) -> None:
-    """Count how often in a row a node has given its last reading, or that of a neighbour."""
-    echoes = pairs.degrees(((w > 0) & torch.eq(*pairs.ends(total))).long()) > 0
-    s.repeats.copy_((s.repeats + ~total.isnan()) * (total.isnan() | echoes | (total == s.last)))
-    s.last.copy_(torch.where(total.isnan(), s.last, total))
+    nearest = pairs.least(torch.threshold(z, 0, math.inf))
+    only = pairs.ends(nearest.where(new, -1))
+    return seen.where((only.amax(0) < 0) | (only == z).any(0), math.inf)
 
 
 def stuck(s: State[Tensor], options: SmoothOptions) -> Tensor:
     """The nodes that have repeated themselves or a neighbour for a good part of the memory."""
     repeats, used = s.faults.repeats, s.faults.used.to(s.solver.w.dtype)
-    memory = used / (used * options.forgetting).clamp(min=1)
-    return s.solver.live & (repeats >= MIN_REPEATS) & (SHARE * repeats >= memory)
+    memory = used.clamp(max=1 / options.forgetting) if options.forgetting else used
+    return s.solver.live & (repeats >= (memory / SHARE).clamp_(min=MIN_REPEATS))
 
 
-def count_edges(s: State[Tensor], options: SmoothOptions, pairs: Pairs, edges: Tensor) -> None:
-    """Count these `edges` as if stuck nodes had as many as the rest."""
-    live, failed = s.solver.live, stuck(s, options)
-    counted = live & ~(failed & (2 * failed.sum(0) < live.sum(0)))
-    ends = (pairs.degrees(edges.long()) * counted).sum(0)
-    s.tuning.counted_edges.copy_(ends * live.sum(0) // (2 * counted.sum(0)).clamp(min=1))
+def count(
+    s: State[Tensor],
+    options: SmoothOptions,
+    pairs: Pairs,
+    edges: Tensor,
+    distinct: Tensor,
+    total: Tensor,
+) -> None:
+    """Count how often in a row each node's `total` has been its last or a neighbour's. Then count
+    the edges between `distinct` nodes, as if stuck nodes had as many as the rest."""
+    f, live, missing = s.faults, s.solver.live, total.isnan()
+    kinds = torch.stack([torch.eq(*pairs.ends(total)), distinct]) & edges
+    echoes, degrees = pairs.degrees(kinds.int(), axis=1)
+    f.repeats.add_(~missing).mul_(missing.logical_or(echoes) | (total == f.last))
+    f.last.copy_(f.last.where(missing, total))
+
+    failed, alive = stuck(s, options), live.sum(0)
+    counted = live ^ (failed & (2 * failed.sum(0) < alive))
+    ends = (degrees * counted).sum(0)
+    s.tuning.counted_edges.copy_(ends * alive // (2 * counted.sum(0)).clamp_(min=1))

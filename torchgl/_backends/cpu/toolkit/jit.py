@@ -1,9 +1,11 @@
 """How kernels are compiled, cached and called.
 
 Each is serial: numba's thread pools change torch's thread count and kill forked workers. They
-use no fast-math, since infinity and NaN both carry meaning here.
+use no fast-math, since infinity and NaN both carry meaning here, and so the optimiser cannot change
+a result. Loops stand in place of NumPy's array expressions, which are slow to compile.
 """
 
+import sys
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -11,20 +13,51 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
+from numba.core import event
 from numba.extending import intrinsic
 
 from torchgl._backends import interrupts
+from torchgl._backends.cpu.toolkit.parts import Part
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_PART: dict[str, Any] = {"no_cpython_wrapper": True, "pipeline_class": Part}
 _PACKAGE = Path(__file__).parents[3]
-_PLAIN = ("__init__", "backend", "predictive")  # files with no kernel
+_PLAIN = ("__init__", "backend", "exact", "predictive")  # files with no kernel
 _SOURCES = [path for path in _PACKAGE.glob("_backends/cpu/**/*.py") if path.stem not in _PLAIN]
 _SOURCES += [
     _PACKAGE / f"{name}.py" for name in ("_backends/constants", "_model/ranges", "_model/state")
 ]
 _DIGEST = sum(zlib.crc32(path.read_bytes()) for path in _SOURCES)
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says once why the process is about to fall silent. A cached kernel sets off nothing."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and sys.stderr:
+            self.said, cached = True, started.data["dispatcher"].stats.cache_path is not None
+            print(
+                "torchgl: compiling CPU kernels, which takes up to half a minute "
+                + (
+                    "and is then cached"
+                    if cached
+                    else "in every process, as no cache can be written"
+                )
+                + ". To keep them, point NUMBA_CACHE_DIR at a lasting, writable folder; "
+                "TORCHGL_BACKEND=tensor needs none, but is slower.",
+                file=sys.stderr,
+                flush=True,
+            )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+_NOTICE = _Notice()
 
 
 class Entry:
@@ -52,7 +85,8 @@ class Entry:
         """
         key = tuple(map(_kind, args))
         if key not in self._known:
-            self._known[key] = self.dispatcher.compile(tuple(map(numba.typeof, args)))
+            with event.install_listener("numba:compile", _NOTICE):
+                self._known[key] = self.dispatcher.compile(tuple(map(numba.typeof, args)))
         return cast(Callable[..., Any], self._known[key])
 
 
@@ -65,7 +99,7 @@ def _kind(arg: Any) -> Any:
 
 def kernel(function: Function) -> Function:
     """A kernel that only other kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_PART, **_OPTIONS)(function))
 
 
 def loop(function: Function) -> Function:
@@ -73,12 +107,12 @@ def loop(function: Function) -> Function:
 
     A loop that passes arrays on belongs in one: elsewhere it may count references at each turn.
     """
-    return cast(Function, numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_PART, _nrt=False, **_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:
     """A `loop` that is copied into each caller, where its constant arguments fold away."""
-    options = {"no_cpython_wrapper": True, "_nrt": False, "forceinline": True, **_OPTIONS}
+    options = {**_PART, "_nrt": False, "forceinline": True, **_OPTIONS}
     return cast(Function, numba.njit(**options)(function))
 
 
