@@ -38,7 +38,7 @@ def classify(cells: Sequence[str] | np.ndarray, markers: Collection[str]) -> np.
             return EMPTY
         if cell.casefold() in markers:
             return MARKER
-        if _POINT.fullmatch(cell) or _COMMA.fullmatch(cell):
+        if _POINT.fullmatch(number := _signed(cell)) or _COMMA.fullmatch(number):
             return NUMBER
         return TIME if _TIME.fullmatch(cell) else TEXT
 
@@ -53,14 +53,13 @@ def classify(cells: Sequence[str] | np.ndarray, markers: Collection[str]) -> np.
 
 def decimal_mark(numbers: np.ndarray, sep: str) -> str:
     """The one mark with which all these numbers make sense."""
-    unique = pd.unique(numbers)
+    unique = list(map(_signed, pd.unique(numbers)))
     point = next((c for c in unique if not _COMMA.fullmatch(c)), None)
     comma = next((c for c in unique if "," in c and not _POINT.fullmatch(c)), None)
     comma = comma or next((c for c in unique if c.count(".") > 1), None)
     if point and comma:
         raise ValueError(
-            f"expected one decimal mark, got both {point!r} and {comma!r}; "
-            "if one marks a missing reading, pass missing="
+            f"expected one decimal mark, got both {point!r} and {comma!r}; make the file use one"
         )
     if point or comma:
         return "." if point else ","
@@ -81,5 +80,13 @@ def values(cells: np.ndarray, decimal: str) -> np.ndarray:
     pattern, other = (_POINT, ",") if decimal == "." else (_COMMA, ".")
     plain = str.maketrans(f"{decimal}−", ".-", other + _GROUP[1:-1])
     codes, unique = pd.factorize(cells.ravel())
-    parsed = [float(c.translate(plain)) if pattern.fullmatch(c) else np.nan for c in unique]
+    parsed = [
+        float(c.translate(plain)) if pattern.fullmatch(c) else np.nan for c in map(_signed, unique)
+    ]
     return np.array(parsed, float).take(np.asarray(codes)).reshape(cells.shape)
+
+
+def _signed(cell: str) -> str:
+    """(3.5) and 3.5- as -3.5."""
+    found = cell.endswith((")", "-")) and re.fullmatch(r"\(([\d.,][^()]*)\)|([\d.,].*)-", cell)
+    return f"-{found[1] or found[2]}" if found else cell

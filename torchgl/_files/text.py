@@ -1,16 +1,12 @@
 """From a file's bytes to its rows of cells."""
 
-import bz2
 import codecs
 import csv
-import gzip
 import io
-import lzma
 import re
-import zipfile
-import zlib
-from itertools import islice
-from pathlib import Path
+from collections.abc import Iterator
+from itertools import chain, islice
+from typing import IO
 
 import charset_normalizer
 
@@ -18,7 +14,8 @@ from torchgl._files import cells
 from torchgl._model.caller import warn
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # the first wins a tie
-SAMPLE = 200  # lines
+SAMPLE, SAMPLE_SIZE = 200, 2**17  # lines and characters, from which the separator is found
+BLOCK = 2**23
 MARKS = {  # UTF-32's begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -27,43 +24,53 @@ MARKS = {  # UTF-32's begins with UTF-16's
 }
 
 
-def read(path: Path, encoding: str | None, sep: str | None) -> tuple[dict[int, list[str]], str]:
+def rows(text: str, sep: str | None) -> tuple[dict[int, list[str]], str]:
     """The trimmed cells of each line that is not blank, by line number, and the separator."""
-    text = _decode(_unpack(path.read_bytes()), encoding).lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise ValueError("expected text, got binary data; save it as CSV, or pass encoding=")
+    if re.search(r"(?im)^@data\s*$", text[: 2**16]) and re.search(r"(?m)^[^@#%\n]*:.*,", text):
+        raise ValueError(
+            "expected a table, got a .tsf or .ts file, in which each line is a series; write it as "
+            "a CSV file with a row for each, and pass transpose=True"
+        )
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # as Excel takes it
         text, sep = text[declared.end() :], sep or declared[1]
     if sep is None:
-        sample = "".join(islice(io.StringIO(text, newline=""), SAMPLE))
-        sep = max(SEPARATORS, key=lambda candidate: _fit(_split(sample, candidate, False)))
-    return _split(text, sep, True), sep
+        sample = "".join(
+            islice(io.StringIO(text[: max(SAMPLE_SIZE, len(text) // 8)], newline=""), SAMPLE)
+        )
+        sep = max(SEPARATORS, key=lambda candidate: _fit(split(sample, candidate, False)))
+    return split(text, sep, True), sep
 
 
-def _unpack(raw: bytes) -> bytes:
-    try:
-        if raw.startswith(b"PK\3\4"):
-            archive = zipfile.ZipFile(io.BytesIO(raw))
-            names = [n for n in archive.namelist() if not re.search("/$|^__MACOSX", n)]
-            if len(names) != 1:
-                raise ValueError(
-                    f"expected one file in the archive, got {len(names)}; unpack it, or if it is "
-                    "a workbook, save it as CSV"
-                )
-            return archive.read(names[0])
-        for magic, module in [(b"\x1f\x8b", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)]:
-            if raw.startswith(magic):
-                return bytes(module.decompress(raw))
-    except (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile) as error:
-        raise ValueError(f"expected a whole compressed file, got a damaged one: {error}") from error
-    return raw
+def decoded(raw: bytes, encoding: str | None) -> str:
+    text = _decode(raw, encoding or _wide_encoding(raw)).lstrip("\ufeff").rstrip("\x1a\0")
+    if "\0" in text:
+        raise ValueError("expected text, got binary data; save it as CSV, or pass encoding=")
+    return text
+
+
+def blocks(
+    start: bytes, rest: IO[bytes], encoding: str | None
+) -> tuple[Iterator[bytes], str | None]:
+    """A stream's bytes in a form that can be cut at b"\\n", and their encoding if it is known."""
+    parts: Iterator[bytes] = chain([start], iter(lambda: rest.read(BLOCK), b""))
+    if (encoding := encoding or _wide_encoding(start)) and b"\0" in start:
+        parts, encoding = (text.encode() for text in codecs.iterdecode(parts, encoding)), "utf-8"
+    if b"\n" not in start:
+        parts = (part.replace(b"\r\n", b"\n").replace(b"\r", b"\n") for part in parts)
+    return parts, encoding
+
+
+def _wide_encoding(raw: bytes) -> str | None:
+    even, odd = raw[:1000:2].count(0), raw[1:1000:2].count(0)
+    unmarked = (
+        ("utf-16-le" if odd > even else "utf-16-be")
+        if abs(odd - even) > len(raw[:1000]) / 4
+        else None
+    )
+    return next((name for mark, name in MARKS.items() if raw.startswith(mark)), unmarked)
 
 
 def _decode(raw: bytes, encoding: str | None) -> str:
-    encoding = encoding or next((name for m, name in MARKS.items() if raw.startswith(m)), None)
-    even, odd = raw[:1000:2].count(0), raw[1:1000:2].count(0)
-    if encoding is None and abs(odd - even) > len(raw[:1000]) / 4:
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
     try:
         return raw.decode(encoding or "utf-8")
     except (UnicodeDecodeError, LookupError) as error:
@@ -73,9 +80,8 @@ def _decode(raw: bytes, encoding: str | None) -> str:
             ) from None
 
     # A code page is a guess. Only names and markers depend on it.
-    words = b" ".join(dict.fromkeys(re.findall(rb"[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*", raw)))[
-        :2000
-    ]
+    found = re.findall(rb"[A-Za-z]{0,40}[\x80-\xff][A-Za-z\x80-\xff]*", raw)
+    words = b" ".join(dict.fromkeys(found))[:2000]
     if re.search(rb"[\x80-\xff]{4}", words) and b"\0" not in raw:  # no Western word has that
         guess = charset_normalizer.from_bytes(words).best()
         raise ValueError(
@@ -88,19 +94,24 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     return raw.decode("cp1252", "replace")
 
 
-def _split(text: str, sep: str, strict: bool) -> dict[int, list[str]]:
+def split(text: str, sep: str, strict: bool, first: int = 1) -> dict[int, list[str]]:
+    """As `rows`, for text that starts in the line `first`."""
     lines = io.StringIO(text, newline="")
     reader = csv.reader(
         map(str.strip, lines) if sep == " " else lines, delimiter=sep, skipinitialspace=True
     )
-    rows, line = {}, 1
+    rows, line = {}, first
     try:
         for row in reader:
             if len(row) > 1 or (row and row[0].strip()):
                 rows[line] = [cell.strip() for cell in row]
-            if strict and reader.line_num > line + 1 and any(cell.count(sep) > 2 for cell in row):
+            if (
+                strict
+                and reader.line_num + first > line + 2
+                and any(cell.count(sep) > 2 for cell in row)
+            ):
                 raise csv.Error("it runs on over several rows")
-            line = reader.line_num + 1
+            line = reader.line_num + first
     except csv.Error as error:
         if strict:
             raise ValueError(f"expected the quote in line {line} to be closed: {error}") from None

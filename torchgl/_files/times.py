@@ -7,21 +7,32 @@ import pandas as pd
 
 from torchgl._files import cells
 from torchgl._files.cells import NUMBER, TIME
-from torchgl._files.layout import TIME_NAME, Table, columns_of
+from torchgl._files.columns import Choice, matches
+from torchgl._files.layout import PERIOD, TIME_NAME, Table, columns_of
+from torchgl._files.source import Dialect
 from torchgl._model.caller import warn
 
 PARTS = ("year", "month", "day", "hour", "minute", "second")
+BLANKS = {
+    "",
+    "NaT",
+    *(form(m) for m in cells.MARKERS for form in (str, str.upper, str.title)),
+    "NaN",
+}
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?)?")
 _CLOCK = rf"(?i){cells.CLOCK}|\d{{1,2}}\.\d\d\.\d\d"
 _ORDERS = {"day": [2, 1, 0], "month": [2, 0, 1], "year": [0, 1, 2]}  # of year, month and day
 
 
-def find(table: Table) -> list[int]:
+def find(table: Table, choice: Choice) -> list[int]:
     """The columns that give the time: a date, with a clock or an hour; its parts; or a count."""
     names = [name.casefold() for name in table.names]
     timed = np.flatnonzero(columns_of(table.kinds, TIME)).tolist()
     parts = [names.index(part) for part in PARTS if part in names]
     numeric = np.flatnonzero(columns_of(table.kinds, NUMBER)).tolist()
-    clocks = [c for c in timed if all(re.fullmatch(_CLOCK, cell) for cell in table.cells[:, c])]
+    clocks = [
+        c for c in timed if all(re.fullmatch(_CLOCK, cell) for cell in table.cells[:, c] if cell)
+    ]
     dates = [c for c in timed if c not in clocks] or clocks[:1]  # 01.02.03 looks like either
     if set(PARTS[:3]) <= set(names) and dates == clocks[:1]:
         return parts + clocks[:1]
@@ -33,14 +44,25 @@ def find(table: Table) -> list[int]:
         hours = [c for c in numeric if names[c] in ("hour", "time")]
         return dates[:1] + [c for c in clocks + hours if c != dates[0]][:1]
 
+    if {"year", "month"} <= {names[c] for c in numeric}:
+        return parts[:2]
     rising = [c for c in numeric if _is_monotonic(table.cells[:, c])]
     for c in numeric:
         sure = names[c] in ("time", "date", "datetime", "timestamp")
         likely = TIME_NAME.search(names[c]) or names[c] in PARTS
         if sure or (likely and c in rising and (c == 0 or len(names[c]) > 3) and any(names)):
             return [c]
+    if (
+        0 in rising
+        and len(table.cells) > 2
+        and all(PERIOD.fullmatch(c) and len(c) > 4 for c in table.cells[:, 0])
+    ):
+        return [0]
     even = [c for c in rising if len(set(np.diff(_numbers(table.cells[:, c])).round(6))) == 1]
-    if even == [0] and len(table.cells) >= 8:
+    settled = choice.columns is not None or any(
+        0 in matches(table.names, c) for c in choice.exclude
+    )
+    if even == [0] and not settled and len(table.cells) >= 8:
         raise ValueError(
             f"the first column, {table.names[0] or 'which has no name'}, moves in equal steps and "
             "may be the time or a node; pass time=0 or time=False"
@@ -48,48 +70,84 @@ def find(table: Table) -> list[int]:
     return []
 
 
-def parse(table: Table, columns: list[int], dayfirst: bool | None) -> pd.Index:
+def parse(
+    columns: list[pd.Series], headings: list[str], lines: np.ndarray, dayfirst: bool | None
+) -> pd.Index:
     """Dates as a DatetimeIndex, clocks alone as a TimedeltaIndex, and numbers as they are."""
-    text = pd.DataFrame(table.cells[:, columns], dtype=object)
-    names = [table.names[c].casefold() for c in columns]
+    if len(columns) == 1 and (quick := _ready(columns[0])) is not None:
+        return quick
+    text = pd.DataFrame({k: own.astype(str) for k, own in enumerate(columns)}, dtype=object)
+    text, codes = text.drop_duplicates(), text.groupby(list(text), sort=False).ngroup().to_numpy()
+    if len(columns) == 1 and re.fullmatch(cells.CLOCK, text.iloc[0, 0]):  # they come again each day
+        text, codes = text.iloc[codes], np.arange(len(codes))
+    text, lines = text.reset_index(drop=True), lines[pd.Series(codes).drop_duplicates().index]
+    names, sample = [name.casefold() for name in headings], text[0].iloc[:1000]
+    if set(names) == set(PARTS[:2]):
+        text[2], names = "1", [*names, "day"]
     if set(PARTS[:3]) <= set(names):
         rest = [k for k, name in enumerate(names) if name not in PARTS]
         parts = {n: _numbers(text[k].to_numpy()) for k, n in enumerate(names) if n in PARTS}
         times = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
         times = times + _clock(text[rest[0]]) if rest else times
     elif (
-        text[0].str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d").all()
-        or columns_of(table.kinds, TIME)[columns[0]]
+        sample.str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d").all()
+        or columns_of(cells.classify(sample.to_numpy(object)[:, None], ()), TIME)[0]
     ):
-        if len(columns) == 1 and text[0].str.fullmatch(cells.CLOCK).all():
+        if len(columns) == 1 and sample.str.fullmatch(cells.CLOCK).all():
             times = _clock(text[0])
             days = (times.diff() / pd.Timedelta(days=1)).fillna(0).round().cumsum()  # at midnight
             times -= pd.to_timedelta(days - days.max(), unit="D")
         else:
             clock = _clock(text[1]) if len(columns) > 1 else pd.Timedelta(0)
             times = _dates(text[0], clock, dayfirst)
-    elif len(columns) == 1:
+    else:  # the year 2018 and the week 50 give 201850
         times = pd.Series(_numbers(text[0].to_numpy()))
-    else:
-        raise ValueError(f"expected time= to name a date and then a clock, got {names}")
+        for k in range(1, len(columns)):
+            part = _numbers(text[k].to_numpy())
+            times = times * 10 ** max(len(f"{np.nanmax([0, *np.unique(part)]):.0f}"), 2) + part
     if times.isna().any():
         r = int(times.isna().argmax())
         raise ValueError(
-            f"expected a time in line {table.lines[r]}, got {' '.join(text.iloc[r])!r}; "
-            "time= names other columns, or with False none"
+            f"expected a time in line {lines[r]}, got {' '.join(text.iloc[r])!r}; "
+            "correct it, or name other columns with time="
         )
-    return pd.Index(times).rename(None)
+    return pd.Index(times).rename(None)[codes]
+
+
+def steps(
+    index: pd.Index | None, resample: str | None, dialect: Dialect
+) -> tuple[np.ndarray, pd.Index]:
+    """Each row's step, and the steps' times: the distinct ones, or else those of even intervals."""
+    if index is None or (resample is not None and index.dtype.kind not in "Mm"):
+        raise ValueError(
+            "expected dates or clock times for resample=; name their column with time="
+        )
+    codes, distinct = pd.factorize(index, sort=True)
+    if resample is None or not len(distinct):
+        return codes, distinct
+    try:
+        interval = pd.tseries.frequencies.to_offset(resample)
+        length = (start := pd.Timestamp("2000-01-01") + interval) + interval - start
+    except (TypeError, ValueError):
+        length = pd.Timedelta(0)
+    if length <= pd.Timedelta(0):
+        raise ValueError(
+            f"expected resample= to be like '30s', '1min', '1h' or '1D', got {resample!r}"
+        )
+    count = (distinct[-1] - distinct[0]) / length
+    dialect.check_size(
+        100 * count, f"a table of {count:,.0f} steps", "give resample= longer steps, or "
+    )
+    sizes = pd.Series(0, distinct).resample(interval).size()
+    return np.repeat(np.arange(len(sizes)), sizes)[codes], sizes.index
 
 
 def order(times: pd.Index, lines: np.ndarray) -> np.ndarray:
     """The rows from the oldest on. An hour that is repeated when clocks go back stays as it is."""
-    rows, steps = np.arange(len(times)), np.diff(times.argsort(kind="stable").argsort())
-    if times.duplicated().mean() > 0.25:
-        raise ValueError(
-            f"expected one row for each time, got {times[times.duplicated()][0]} and others "
-            "repeated; for long form pass node= and value=, or to ignore the times, time=False"
-        )
-    if 2 * (steps < 0).sum() > len(steps):
+    rows, moves = np.arange(len(times)), np.diff(times.argsort(kind="stable").argsort())
+    if 2 * (moves < 0).sum() > len(moves) or (
+        times.is_monotonic_decreasing and times[0] > times[-1]
+    ):
         rows = rows[::-1]
     later, earlier = times[rows[1:]], times[rows[:-1]]
     if (back := later <= earlier).any():
@@ -100,8 +158,30 @@ def order(times: pd.Index, lines: np.ndarray) -> np.ndarray:
         ):
             warn(f"the times are out of order at line {line}, and the rows are sorted by them")
             return rows.take(np.asarray(times[rows].argsort(kind="stable")))
-        warn(f"a time comes again at line {line}, and both rows are kept")
+        warn(
+            f"a time comes again at line {line}, and both rows are kept"
+            + "; columns= picks the readings, and for long form pass node= and value="
+            * bool(back.mean() > 0.25)
+        )
     return rows
+
+
+def _ready(column: pd.Series) -> pd.Index | None:
+    """Times that need no guess and no check, which pandas converts quickly: typed, ISO or counts."""
+    try:
+        if column.dtype.kind in "Mm":
+            times = pd.Index(column)
+        elif found := _ISO.fullmatch(column.iloc[0]):
+            times = pd.Index(pd.to_datetime(column, format="ISO8601", utc=bool(found[4])))
+        elif re.fullmatch(r"\d{1,7}|\d{9,}|\d+\.\d*", column.iloc[0]):
+            times = pd.Index(column.to_numpy().astype(float))
+        else:
+            return None
+    except (ValueError, TypeError):
+        return None
+    if times.hasnans or times.dtype.kind == "O":
+        return None
+    return (times.tz_convert("UTC") if getattr(times, "tz", None) else times).rename(None)
 
 
 def _dates(text: pd.Series, clock: pd.Series, dayfirst: bool | None) -> pd.Series:
@@ -166,5 +246,5 @@ def _numbers(column: np.ndarray) -> np.ndarray:
 
 
 def _is_monotonic(column: np.ndarray) -> bool:
-    steps = np.diff(_numbers(column))
-    return bool((steps > 0).all() or (steps < 0).all())
+    moves = np.diff(_numbers(column))
+    return bool((moves > 0).all() or (moves < 0).all())

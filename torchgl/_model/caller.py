@@ -9,5 +9,7 @@ def warn(message: str) -> None:
     """Warn at the first caller outside this package and torch."""
     frames = (frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
     packages = [frame.f_globals.get("__name__", "").split(".")[0] for frame in frames]
-    depth = next((k for k, name in enumerate(packages) if name not in ("torchgl", "torch")), 0)
+    depth = next(
+        (k for k, name in enumerate(packages) if name not in ("torchgl", "torch", "contextlib")), 0
+    )
     warnings.warn(message, stacklevel=depth + 1)

@@ -1,0 +1,41 @@
+"""The command `torchgl`. Only `parser` is imported until there is work, so that help is quick."""
+
+import os
+import sys
+import warnings
+from collections.abc import Callable
+
+from torchgl._cli import parser
+
+
+def main(argv: list[str] | None = None) -> None:
+    args = parser.make().parse_args(argv)
+    from torchgl._cli import commands
+
+    run(lambda: getattr(commands, args.command)(args))
+
+
+def run(work: Callable[[], None]) -> None:
+    """Show each warning as a note, and an error as one line, both in the words of the flags."""
+
+    def note(message: Warning | str, category: type[Warning], *_: object) -> None:
+        if category is UserWarning:
+            print(f"Note: {parser.in_flags(message)}", file=sys.stderr)
+
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", UserWarning)
+            warnings.showwarning = note  # type: ignore[assignment]
+            work()
+    except BrokenPipeError:  # as under `head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(1)
+    except KeyboardInterrupt:
+        sys.exit(130)
+    except (OSError, TypeError, ValueError, ImportError, MemoryError) as error:
+        named = isinstance(error, OSError) and error.filename
+        cause = f"{error.filename}: {error.strerror}" if named else parser.in_flags(error)  # type: ignore[attr-defined]
+        print(
+            f"error: {cause or 'out of memory; take fewer nodes with --columns'}", file=sys.stderr
+        )
+        sys.exit(1)

@@ -1,0 +1,89 @@
+"""A graph in the forms that GNN code loads. Nodes are numbered in the order of their names."""
+
+import csv
+import warnings
+from pathlib import Path
+from xml.etree import ElementTree as xml
+
+import numpy as np
+import torch
+
+from torchgl._cli.parser import printable
+from torchgl._model.graphs import Graph
+from torchgl.data import Series
+
+Edges = list[tuple[str, str, float]]
+NAMED, DRAWN = 60, 500  # nodes: more names would hide the graph, and more nodes take long to place
+
+
+def write_edges(edges: Edges, path: Path) -> None:
+    with path.open("w", encoding="utf-8-sig", newline="") as file:
+        rows = [(as_text(a), as_text(b), f"{weight:.6g}") for a, b, weight in edges]
+        csv.writer(file).writerows([("source", "target", "weight"), *rows])
+
+
+def as_text(name: str) -> str:
+    """A spreadsheet would run a cell that starts like a formula."""
+    return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name
+
+
+def write_tensors(graph: Graph, names: list[str], path: Path) -> None:
+    with path.open("wb") as file:
+        torch.save({"edge_index": graph[0], "edge_weight": graph[1].float(), "names": names}, file)
+
+
+def write_matrix(graph: Graph, n: int, path: Path) -> None:
+    matrix = np.zeros((n, n), np.float32)
+    matrix[tuple(graph[0].numpy())] = graph[1].numpy()
+    np.save(path, matrix)
+
+
+def write_graphml(graph: Graph, names: list[str], directed: bool, path: Path) -> None:
+    root, ids = (
+        xml.Element("graphml", xmlns="http://graphml.graphdrawing.org/xmlns"),
+        list(map(printable, names)),
+    )
+    ids = ids if len(set(ids)) == len(ids) else [f"{name} ({k})" for k, name in enumerate(ids)]
+    xml.SubElement(
+        root, "key", {"id": "w", "for": "edge", "attr.name": "weight", "attr.type": "double"}
+    )
+    body = xml.SubElement(root, "graph", edgedefault="directed" if directed else "undirected")
+    for name in ids:
+        xml.SubElement(body, "node", id=name)
+    for i, j, weight in zip(*graph[0].tolist(), graph[1].tolist(), strict=True):
+        if directed or i < j:
+            edge = xml.SubElement(body, "edge", source=ids[i], target=ids[j])
+            xml.SubElement(edge, "data", key="w").text = f"{weight:.9g}"
+    xml.ElementTree(root).write(path, "utf-8", xml_declaration=True)
+
+
+def draw(series: Series, graphs: dict[int, Graph], path: Path) -> None:
+    """The last graph, or a part of a large one, and its strongest edges over time."""
+    from matplotlib.figure import Figure
+
+    from torchgl import plot
+
+    figure, names = (
+        Figure(figsize=(13, 6), layout="constrained"),
+        list(map(printable, series.names)),
+    )
+    (left, right), (edge_index, edge_weight) = figure.subplots(1, 2), graphs[max(graphs)]
+    title = "The graph at the last step"
+    if len(names) > DRAWN:
+        top, title = (
+            edge_weight.abs() >= edge_weight.abs().sort().values[-DRAWN:][:1].sum(),
+            "The strongest edges at the last step",
+        )
+        edge_index, edge_weight = (
+            torch.unique(edge_index[:, top], return_inverse=True)[1],
+            edge_weight[top],
+        )
+    plot.graph(
+        edge_index, edge_weight, names=names if len(names) <= NAMED else None, ax=left
+    ).set_title(title)
+    times = list(graphs) if series.times is None else series.times[list(graphs)]
+    plot.history(graphs.values(), names=[name[:40] for name in names], times=times, ax=right)
+    right.set_title("The strongest edges over time")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph")
+        figure.savefig(path, dpi=100)

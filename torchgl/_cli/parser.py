@@ -1,0 +1,162 @@
+"""The flags."""
+
+import argparse
+import math
+import re
+import shlex
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NoReturn
+
+from torchgl import __version__
+
+READER = """missing columns exclude time node value transpose resample key header sep decimal dayfirst
+    encoding max_bytes""".split()  # noqa: SIM905
+_VALUE = r"""\['[^']*'\]|'[^']*'|True|False|-?\d[\d.]*(?:e[-+]?\d+)?(?<!\.)"""
+_ARGUMENT = re.compile(rf"\b({'|'.join(READER)}|horizon|forgetting)=({_VALUE})?")
+
+
+class Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}; see {self.prog} --help\n")
+
+
+def make() -> Parser:
+    top = Parser(prog="torchgl", description="Learn a graph from a table of readings.")
+    top.add_argument("--version", action="version", version=__version__)
+    commands = top.add_subparsers(dest="command", required=True)
+    graph = commands.add_parser("graph", help="learn a file's graph, and save it with a picture")
+    compare = commands.add_parser("compare", help="find out which graph helps to forecast a file")
+    for command in (graph, compare):
+        option = command.add_argument
+        option("file", nargs="?", type=Path, help="a table of readings (default: a simulation)")
+        option(
+            "--share",
+            type=_within(0, 1),
+            default=1.0,
+            help="use only this first share of the steps, to keep a test split out (default: 1)",
+        )
+    compare.add_argument(
+        "--horizon", type=_whole(1), default=1, help="steps to forecast (default: 1)"
+    )
+    option = graph.add_argument
+    option(
+        "--out", type=Path, default=Path(), help="the folder for the results (default: this one)"
+    )
+    option(
+        "--graph",
+        choices=["smooth", "predictive"],
+        default="smooth",
+        help="who moves together, or who leads whom (default: smooth)",
+    )
+    option("--degree", type=_within(1, math.inf), default=8, help="edges a node (default: 8)")
+    option(
+        "--horizon", type=_whole(0), help="predictive: the steps ahead, or 0 for now (default: 1)"
+    )
+    option("--signed", action="store_true", help="predictive: allow negative weights")
+    option(
+        "--forgetting",
+        type=_within(0, 0.99),
+        default=2e-3,
+        help="the graph remembers 1/this many steps, and with 0 all (default: 0.002)",
+    )
+    option(
+        "--state", type=Path, help="go on from this file, take only the new rows, and save it again"
+    )
+    add_reader_flags(graph)
+    add_reader_flags(compare)
+    return top
+
+
+def add_reader_flags(parser: argparse.ArgumentParser, long_form_lists: bool = True) -> None:
+    """Without `long_form_lists`, --node and --value take one word each, and the file may follow."""
+    about = "Each replaces a detection. A COLUMN is a name, a position from 0, or a shell pattern."
+    option = parser.add_argument_group("reading the file", about).add_argument
+    several: dict[str, Any] = {
+        "nargs": "+",
+        "action": "extend",
+        "type": _literal,
+        "metavar": "COLUMN",
+    }
+    option("--missing", action="append", default=[], help="a further marker, such as -200")
+    option("--columns", **several, help="the nodes to keep")
+    option("--exclude", **several, default=[], help="the nodes to drop")
+    option("--time", **several, help="what gives the time, or False")
+    several |= {} if long_form_lists else {"nargs": 1}
+    option("--node", **several, help="long form: what names each row's node")
+    option("--value", **several, help="long form: the readings")
+    option(
+        "--transpose",
+        nargs="?",
+        const=True,
+        type=_literal,
+        choices=[True, False],
+        help="rows are nodes",
+    )
+    option("--resample", help="an interval, such as 1min, to take each node's mean in")
+    option("--key", type=_literal, help="the sheet, array or table of a file that has several")
+    option("--header", type=_header, help="True, False, or the line of the names")
+    option("--dayfirst", type=_literal, choices=[True, False], help="whether 01/02 is in February")
+    option("--sep", type=lambda word: word.replace("\\t", "\t"), help="the character between cells")
+    option("--decimal", choices=[".", ","], metavar="MARK", help="a point or a comma")
+    option("--encoding", help="the name of a Python codec")
+    option(
+        "--max-bytes",
+        type=_within(1, math.inf),
+        default=2e9,
+        help="the largest file (default: 2e9)",
+    )
+
+
+def reader_options(args: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of `read_series`."""
+    options = {name: getattr(args, name) for name in READER}
+    options["time"] = False if args.time and args.time[0] is False else args.time
+    options["value"] = args.value[0] if args.value and len(args.value) == 1 else args.value
+    return options
+
+
+def in_flags(message: object) -> str:
+    """A message about `read_series`'s arguments as one printable line about flags."""
+
+    def flag(found: re.Match[str]) -> str:
+        name, value = f"--{found[1].replace('_', '-')}", (found[2] or "").strip("[]").strip("'")
+        return (
+            f"{name}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}" if value else name
+        )
+
+    return printable(_ARGUMENT.sub(flag, " ".join(str(message).split())))
+
+
+def printable(text: str) -> str:
+    """Control characters could drive a terminal, and XML cannot hold them."""
+    return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text)
+
+
+def _literal(word: str) -> bool | int | str:
+    plain = word.isascii() and word.isdigit() and word == str(int(word))
+    return int(word) if plain else {"True": True, "False": False}.get(word, word)
+
+
+def _header(word: str) -> bool | int:
+    if isinstance(value := _literal(word), str):
+        raise argparse.ArgumentTypeError(f"expected True, False or a line, got {word!r}")
+    return value
+
+
+def _within(low: float, high: float) -> Callable[[str], float]:
+    def number(word: str) -> float:
+        if not low <= float(word) <= high:
+            raise argparse.ArgumentTypeError(f"expected a number from {low} to {high}, got {word}")
+        return float(word)
+
+    return number
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def integer(word: str) -> int:
+        if int(word) < least:
+            raise argparse.ArgumentTypeError(f"expected at least {least}, got {word}")
+        return int(word)
+
+    return integer

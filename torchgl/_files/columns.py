@@ -1,0 +1,164 @@
+"""Which columns are nodes, and warnings about those that may not be what they seem."""
+
+import fnmatch
+import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from torchgl._files import cells
+from torchgl._files.cells import MARKER, NUMBER, TEXT
+from torchgl._files.layout import Table, columns_of
+from torchgl._model.caller import warn
+
+Column = str | int
+ENOUGH = 8  # rows, before a pattern in them means anything
+SENTINEL = re.compile(r"-?9{2,}(\.9+)?|-200|-3276[78]|32767|65535|-?(1|9\.9+|9\.9692\d*)e\+[23]\d")
+
+
+class Choice(NamedTuple):
+    """The options `columns` and `exclude`."""
+
+    columns: list[Column] | None
+    exclude: list[Column]
+
+    def among(self, names: list[str], usual: Iterable[int]) -> list[int]:
+        """Positions in `names`: those that were asked for, or else the `usual`, less the excluded."""
+        kept = usual if self.columns is None else _all_matches(names, self.columns, "columns")
+        dropped = set(_all_matches(names, self.exclude, "exclude"))
+        return [c for c in kept if c not in dropped]
+
+    def split(self, names: list[str]) -> tuple["Choice", "Choice"]:
+        """What matches one of these names, and the rest."""
+
+        def part(found: bool) -> Choice:
+            kept, dropped = (
+                [s for s in own or () if bool(matches(names, s)) == found] for own in self
+            )
+            return Choice(kept or None, dropped)
+
+        return part(True), part(False)
+
+
+def listed(given: Any) -> list[Any]:
+    """One, or several."""
+    return [given] if isinstance(given, str) or not isinstance(given, Iterable) else list(given)
+
+
+def matches(names: list[str], selector: Column) -> list[int]:
+    """By name, or else by position or shell pattern."""
+    if not isinstance(selector, str | bool) and 0 <= selector < len(names):
+        return [int(selector)]
+    exact = [c for c, name in enumerate(names) if name == str(selector)]
+    return exact or [c for c, name in enumerate(names) if fnmatch.fnmatchcase(name, str(selector))]
+
+
+def position(table: Table, column: Column, option: str) -> int:
+    return _all_matches(table.names, [column], option)[0]
+
+
+def readings(table: Table, when: list[int], choice: Choice, whole: bool) -> list[int]:
+    """The columns of numbers, with a warning about the others."""
+    numeric, others = columns_of(table.kinds, NUMBER), []
+    numeric |= (table.kinds <= MARKER).all(0) & (not whole)  # it may have readings further down
+    chosen = [c for c in choice.among(table.names, range(len(table.names))) if c not in when]
+    for c in chosen:
+        if not numeric[c] and (table.names[c] or table.kinds[:, c].any()):
+            words = table.cells[table.kinds[:, c] > NUMBER, c]
+            content = f"text such as {words[0]!r}" if len(words) else "empty"
+            others.append(f"{table.names[c] or f'column {c}'} ({content})")
+    if others:
+        warn(f"left out columns with no readings: {shown(others)}")
+    chosen = [c for c in chosen if numeric[c]]
+    if not chosen:
+        raise ValueError("expected a column of numbers beside the time, got none")
+    counters = [
+        c
+        for c in chosen
+        if choice.columns is None and (_counts(table.cells[:, c]) or _is_clock(table, c))
+    ]
+    if 0 < len(counters) < len(chosen):
+        names = [table.names[c] or f"column {c}" for c in counters]
+        warn(
+            f"left out columns that count the rows or the time: {shown(names)}; columns='*' keeps them"
+        )
+        return [c for c in chosen if c not in counters]
+    return chosen
+
+
+def node_column(table: Table, when: list[int], repeated: bool) -> str | None:
+    """A column that looks like the nodes of a table in long form, whose times may be `repeated`."""
+    for c in np.argsort(~columns_of(table.kinds, TEXT), kind="stable"):
+        own, counts = table.cells[:, c], sorted(Counter(table.cells[:, c]).values())
+        words = bool(columns_of(table.kinds[:, [c]], TEXT)[0])
+        if c in when or len(counts) < 2 or not (words or (repeated and all(map(str.isdigit, own)))):
+            continue
+        distinct = len({*zip(own, *table.cells[:, when].T, strict=True)}) > 0.9 * len(own)
+        even = 2 * len(counts) <= len(own) and 3 * counts[-2] > counts[-1]
+        if (distinct and (even or words)) if repeated else (even and len(own) >= ENOUGH):
+            return table.names[c] or str(c)
+    return None
+
+
+def doubt(values: np.ndarray, names: list[str]) -> None:
+    """Warn of columns that never change, and of numbers that look like marks for a missing one."""
+    if len(values) < ENOUGH:
+        return
+    flat = values.reshape(len(values), -1)
+    low, high = np.fmin.reduce(flat), np.fmax.reduce(flat)
+    constant = (low == high).reshape(len(names), -1).all(1)
+    if constant.any():
+        still = [name for name, same in zip(names, constant, strict=True) if same]
+        warn(f"{shown(still)} never changes; if that is no sensor, leave it out with exclude=")
+    for extreme in np.unique([low, high]):
+        if not SENTINEL.fullmatch(spelled := f"{extreme:.6g}"):
+            continue
+        own = flat[:, np.flatnonzero((low == extreme) | (high == extreme))[:50]]
+        if len(rest := own[(own != extreme) & ~np.isnan(own)]):
+            far = np.abs(rest - extreme).min() > np.ptp(rest) / 2
+            if far or extreme < 0 <= rest.min():
+                warn(
+                    f"{spelled} lies far from the other readings; if it marks a missing one, pass missing={spelled}"
+                )
+
+
+def distinct(names: Iterable[str]) -> list[str]:
+    """Number the later nodes of the same name."""
+    seen: Counter[str] = Counter()
+    result = []
+    for name in names:
+        seen[name] += 1
+        result.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return result
+
+
+def shown(names: Sequence[str]) -> str:
+    return ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
+
+
+def _all_matches(names: list[str], selectors: Iterable[Column], option: str) -> list[int]:
+    found: list[int] = []
+    for selector in selectors:
+        if not (own := matches(names, selector)):
+            raise ValueError(f"expected {option}= among {names[:20]}, got {selector!r}")
+        found += own
+    return list(dict.fromkeys(found))
+
+
+def _counts(column: np.ndarray) -> bool:
+    """Whether it rises or falls by 1 at nearly every row, apart from starting again."""
+    if len(column) < ENOUGH or not all(map(str.isdigit, column[:20])):
+        return False
+    steps = np.diff(cells.values(column, "."))
+    steps = steps * np.sign(np.nanmedian(steps))
+    return bool((steps == 1).mean() > 0.8 and ((steps == 1) | (steps < -1)).mean() > 0.95)
+
+
+def _is_clock(table: Table, c: int) -> bool:
+    """A second time column, such as seconds since 1970 beside a date."""
+    if not re.search(r"(?i)(^|_|\b)(time ?stamp|time|epoch|unix|date)($|_|\b)", table.names[c]):
+        return False
+    steps = np.diff(cells.values(table.cells[:, c], "."))
+    return len(steps) + 1 >= ENOUGH and bool((steps >= 0).all() or (steps <= 0).all())
