@@ -71,3 +71,7 @@ def test_links(page):
         if anchor:
             heads = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in heads]
+
+
+def test_the_devices_page():
+    assert run("docs/devices.md")["edge_weight"].count_nonzero() > 500

@@ -100,7 +100,7 @@ def read_series(
             result = shapes.array(source, bool(transpose), request, dialect)
         else:
             result = _from_table(source, time, node, value, transpose, request)
-    values = torch.from_numpy(np.require(result.values, requirements="CW")).to(dtype)
+    values = torch.from_numpy(np.require(result.values, requirements=["C", "W"])).to(dtype)
     if dtype.itemsize < 4 and values.isinf().any():
         raise ValueError(f"expected readings that fit {dtype}; pass dtype=torch.float64")
     return Series(

@@ -7,11 +7,11 @@ import random
 import re
 import warnings
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 
 from torchgl.data import read_series
 
@@ -79,16 +79,6 @@ def publish(form):
     rows = form["title"] + rows[:12] + form["gap"] + rows[12:] + form["footer"]
     lines = [sep.join(f'"{c}"' if sep in c else c for c in row) + form["newline"] for row in rows]
     return form["pack"]("".join(lines).encode(form["encoding"]))
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, **options):
-        path = tmp_path / "in.csv"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_series(path, **{"dtype": torch.float64} | options)
-
-    return read
 
 
 def check(read, form):
@@ -184,7 +174,7 @@ def test_dates(read, dates, options, last):
 def test_what_is_left_out_or_assumed_is_said(read, text, message, values):
     with pytest.warns(UserWarning, match=re.escape(message)) as caught:
         np.testing.assert_array_equal(read(text).values, values)
-    assert caught[0].filename == __file__
+    assert Path(caught[0].filename).parent == Path(__file__).parent
 
 
 LONG = {"time": "day", "node": "id", "value": "v"}

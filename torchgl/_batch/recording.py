@@ -50,9 +50,9 @@ class SmoothRecorder:
         seen, n = torch.cat(z), self.options.num_nodes
         if self.cost is not None:
             seen = seen * distances.usable(self.cost.flatten().index_select(0, torch.cat(pair)))
-        by_node = (torch.stack(t).view(-1, 1).expand(-1, n).flatten() for t in (alpha, beta))
+        alphas, betas = (torch.stack(t).view(-1, 1).expand(-1, n).flatten() for t in (alpha, beta))
         edge_index, w = join(graphs, self.state.solver.v.numel())
-        w = implicit.weights(seen, edge_index, kept(w), *by_node)
+        w = implicit.weights(seen, edge_index, kept(w), alphas, betas)
         parts = w.split_with_sizes([len(weight) for _, weight in graphs]) if graphs[1:] else [w]
         return [(index, part) for (index, _), part in zip(graphs, parts, strict=True)]
 

@@ -33,8 +33,9 @@ def run(work: Callable[[], None]) -> None:
     except KeyboardInterrupt:
         sys.exit(130)
     except (OSError, TypeError, ValueError, ImportError, MemoryError) as error:
-        named = isinstance(error, OSError) and error.filename
-        cause = f"{error.filename}: {error.strerror}" if named else parser.in_flags(error)  # type: ignore[attr-defined]
+        cause = parser.in_flags(error)
+        if isinstance(error, OSError) and error.filename:
+            cause = parser.printable(f"{error.filename}: {error.strerror}")
         print(
             f"error: {cause or 'out of memory; take fewer nodes with --columns'}", file=sys.stderr
         )

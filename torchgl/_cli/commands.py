@@ -69,9 +69,8 @@ def compare(args: argparse.Namespace) -> None:
     _check_nodes(len(series.names), min(MAX_NODES.values()), "compare graphs")
     table = compare_graphs(series.values, horizon=args.horizon)
     formats = {"error": "{:.4f}", "gain": "{:.1f}%", "uncertainty": "{:.1f}%", "degree": "{:.1f}"}
-    print(
-        f"\n{table.to_string(formatters={k: f.format for k, f in formats.items()}, index_names=False)}\n"
-    )
+    text = table.to_string(formatters={k: f.format for k, f in formats.items()}, index_names=False)
+    print(f"\n{text}\n")
     print(advice(table))
 
 
@@ -180,6 +179,6 @@ def protect(given: Path | None, results: list[Path], flag: str) -> None:
 def _check_nodes(n: int, most: int, task: str) -> None:
     if n > most:
         raise ValueError(
-            f"expected at most {most:,} nodes to {task}, got {n:,}; keep fewer with columns=, or if "
-            "rows are nodes, pass transpose=True"
+            f"expected at most {most:,} nodes to {task}, got {n:,}; keep fewer with columns=, "
+            "or if rows are nodes, pass transpose=True"
         )

@@ -10,8 +10,8 @@ from typing import Any, NoReturn
 
 from torchgl import __version__
 
-READER = """missing columns exclude time node value transpose resample key header sep decimal dayfirst
-    encoding max_bytes""".split()  # noqa: SIM905
+READER = """missing columns exclude time node value transpose resample key header sep decimal
+    dayfirst encoding max_bytes""".split()  # noqa: SIM905
 _VALUE = r"""\['[^']*'\]|'[^']*'|True|False|-?\d[\d.]*(?:e[-+]?\d+)?(?<!\.)"""
 _ARGUMENT = re.compile(rf"\b({'|'.join(READER)}|horizon|forgetting)=({_VALUE})?")
 

@@ -1,4 +1,4 @@
-"""`--state`: a layer with a note of the rows that it has seen, so that a job can go on from them."""
+"""`--state`: a layer and a note of the rows that it has seen, from which a job can go on."""
 
 import os
 import tempfile

@@ -1,4 +1,4 @@
-"""Parquet, Excel, HDF5, NumPy and MATLAB files, through their usual libraries. None is unpickled."""
+"""Parquet, Excel, HDF5, NumPy and MATLAB files, by their usual libraries. None is unpickled."""
 
 import importlib
 import math
@@ -111,7 +111,7 @@ def _fixed_frame(group: Any) -> pd.DataFrame:
             [_typed(a[()], a.attrs, "kind")[codes] for a, codes in parts]
         )
 
-    columns = {}
+    columns: dict[Any, pd.Index] = {}
     for b in range(int(group.attrs["nblocks"])):
         items, block = labels(f"block{b}_items"), group[f"block{b}_values"]
         if block.dtype.kind == "O":

@@ -25,7 +25,7 @@ class Choice(NamedTuple):
     exclude: list[Column]
 
     def among(self, names: list[str], usual: Iterable[int]) -> list[int]:
-        """Positions in `names`: those that were asked for, or else the `usual`, less the excluded."""
+        """Positions in `names`: those asked for, or else the `usual`, less the excluded."""
         kept = usual if self.columns is None else _all_matches(names, self.columns, "columns")
         dropped = set(_all_matches(names, self.exclude, "exclude"))
         return [c for c in kept if c not in dropped]
@@ -82,7 +82,8 @@ def readings(table: Table, when: list[int], choice: Choice, whole: bool) -> list
     if 0 < len(counters) < len(chosen):
         names = [table.names[c] or f"column {c}" for c in counters]
         warn(
-            f"left out columns that count the rows or the time: {shown(names)}; columns='*' keeps them"
+            f"left out columns that count the rows or the time: {shown(names)}; "
+            "columns='*' keeps them"
         )
         return [c for c in chosen if c not in counters]
     return chosen
@@ -120,7 +121,8 @@ def doubt(values: np.ndarray, names: list[str]) -> None:
             far = np.abs(rest - extreme).min() > np.ptp(rest) / 2
             if far or extreme < 0 <= rest.min():
                 warn(
-                    f"{spelled} lies far from the other readings; if it marks a missing one, pass missing={spelled}"
+                    f"{spelled} lies far from the other readings; "
+                    f"if it marks a missing one, pass missing={spelled}"
                 )
 
 

@@ -7,21 +7,24 @@ rows in front of it. So it gets the same values, or the same error.
 import io
 import re
 import warnings
+from collections import deque
 from collections.abc import Iterator
-from typing import IO
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from torchgl._files import layout, text
+from torchgl._files.cells import MARKER, NUMBER, TIME
 from torchgl._files.source import Columns, Dialect, Source
 from torchgl._model.caller import warn
 
 SMALL = 2**19  # bytes, up to which a file is read cell by cell
-HEAD, HEAD_LINES = 2**17, 40  # the sample has this many bytes or lines, whichever is more
-PIECE, PIECE_LINES, LARGEST = 2**23, 4000, 2**26
+HEAD, HEAD_LINES = 2**16, 30  # the sample has this many bytes or lines, whichever is more
+FEWEST_LINES = 12  # in place of HEAD_LINES, if they are long
+PIECE, PIECE_LINES, LARGEST = 12 * 2**20, 2000, 2**26
 LEAST = 2**15  # bytes, below which a piece that fails is not halved again
-TEXT_BYTES = 70  # of memory for a distinct label
 
 
 def opened(stream: IO[bytes], dialect: Dialect) -> Source:
@@ -41,7 +44,9 @@ class Large(Source):
         self.waiting, self.line = b"", 1
         head = self._take(HEAD)
         while (
-            head.count(b"\n") < HEAD_LINES and len(head) < 30 * HEAD and (more := self._take(HEAD))
+            head.count(b"\n") < HEAD_LINES
+            and (len(head) < 2 * HEAD or head.count(b"\n") < FEWEST_LINES)
+            and (more := self._take(HEAD))
         ):
             head += more
         self.rows, sep = text.rows(text.decoded(head, self.encoding), dialect.sep)
@@ -53,16 +58,15 @@ class Large(Source):
 
     def fetch(self, labels: list[int], numbers: list[int]) -> Columns:
         self.mark, self.ended = self.decimal(self.table, numbers), False
-        parts, held, piece = [], 0.0, self._take(self.size)
+        self.markers = {"", *self.table.cells[self.table.kinds == MARKER]}  # each one costs time
+        parts, held = [], 0.0
         with warnings.catch_warnings(record=True, action="always") as notes:
-            while piece and not self.ended:
-                following = self._take(self.size)
-                for part in self._parsed(piece, labels, numbers, last=not following):
+            for piece, quick, last in self._pieces(labels, numbers):
+                for part in self._parsed(piece, quick, labels, numbers, last):
                     parts.append(part)
                     held += 8 * part.values.size + part.lines.nbytes * (1 + len(labels))
-                    held += TEXT_BYTES * sum(_distinct(own) for own in part.labels.values())
+                    held += sum(own.memory_usage(deep=True) for own in part.labels.values())
                     self.dialect.check_size(held, "the table", "take fewer with columns=, or ")
-                piece = following
         firsts = {re.sub(r"\d+|'.*'", "", str(note.message)): note for note in reversed(notes)}
         for note in reversed(firsts.values()):  # each kind once, and not once a piece
             warn(str(note.message))
@@ -87,64 +91,89 @@ class Large(Source):
         piece, self.waiting = self.waiting[:cut], self.waiting[cut:]
         return piece
 
+    def _pieces(
+        self, labels: list[int], numbers: list[int]
+    ) -> Iterator[tuple[bytes, Columns | None, bool]]:
+        """Each piece, pandas' reading of it, and whether it is the last. Two threads work ahead."""
+        with ThreadPoolExecutor(2) as pool:
+            queue: deque[tuple[bytes, Future[Columns | None]]] = deque()
+            while not self.ended:
+                while len(queue) < 3 and (piece := self._take(self.size)):
+                    queue.append((piece, pool.submit(self._by_pandas, piece, labels, numbers)))
+                if not queue:
+                    return
+                piece, future = queue.popleft()
+                yield piece, future.result(), not queue
+
     def _parsed(
-        self, piece: bytes, labels: list[int], numbers: list[int], last: bool
+        self, piece: bytes, quick: Columns | None, labels: list[int], numbers: list[int], last: bool
     ) -> Iterator[Columns]:
-        count = piece.count(b"\n") + (not piece.endswith(b"\n"))
-        if self.ended:
-            return
-        if (quick := self._by_pandas(piece, count, labels, numbers)) is not None:
-            yield quick
+        if quick is not None:
+            yield quick._replace(lines=quick.lines + self.line)
+            self.line += len(quick.lines)
         elif len(piece) > LEAST and 0 < (cut := _line_end(piece, len(piece) // 2)) < len(piece):
-            rest = piece[cut:]
-            yield from self._parsed(piece[:cut], labels, numbers, last and len(rest) < 2**10)
-            yield from self._parsed(rest, labels, numbers, last)
-            return
+            for half, ends in [
+                (piece[:cut], last and len(piece) - cut < 2**10),
+                (piece[cut:], last),
+            ]:
+                if not self.ended:
+                    yield from self._parsed(
+                        half, self._by_pandas(half, labels, numbers), labels, numbers, ends
+                    )
         else:
-            yield self._by_cells(piece, count, labels, numbers, last)
-        self.line += count
+            yield self._by_cells(piece, count := _lines(piece), labels, numbers, last)
+            self.line += count
 
     def _by_pandas(
-        self, piece: bytes, count: int, labels: list[int], numbers: list[int]
+        self, piece: bytes, labels: list[int], numbers: list[int], as_text: bool = False
     ) -> Columns | None:
-        sep, spaced = self.sep.encode(), self.sep == " "
-        empty, comment = sep * (self.width - 1), b"#"
-        odd = [b"\n" + empty + b"\n", b"\n" + empty + b"\r", b"\n" + comment]
-        if any(mark in piece or piece.startswith(mark[1:]) for mark in odd) or len(sep) > 1:
+        """None if anything needs a closer look. Lines count from 0. Asking for text is slow."""
+        sep, spaced, count = self.sep.encode(), self.sep == " ", _lines(piece)
+        if len(sep) > 1 or (b"#" in piece and re.search(rb'(?m)^[ "]*#', piece)):
             return None
-        if not spaced and piece.count(sep) < count * (self.width - 1):  # a row ends early
+        if not spaced and _count(piece, sep) < count * (self.width - 1):  # a row ends early
             return None
-        markers = {form(m) for m in self.dialect.markers for form in (str, str.upper, str.title)}
-        markers |= {"", "NaN", *self.dialect.missing}
-        types = dict.fromkeys(range(self.width), object) | dict.fromkeys(numbers, np.float64)
+        markers: Any = list(self.markers)
+        digits = [c for c in labels if as_text or (self.table.kinds[:, c] <= NUMBER).all()]
         try:
             frame = pd.read_csv(
                 io.BytesIO(piece),
                 sep=r"\s+" if spaced else self.sep,
                 header=None,
-                dtype=types | dict.fromkeys(labels, object),
-                na_values=dict.fromkeys(set(numbers) - set(labels), markers),
+                dtype=dict.fromkeys(digits, str) or None,
+                na_values=dict.fromkeys(numbers, markers) if labels and markers[1:] else markers,
                 keep_default_na=False,
                 decimal=self.mark if self.mark != self.sep else ".",
-                skipinitialspace=True,
+                skipinitialspace=sep + b" " in piece[: 2**12],
                 low_memory=False,
                 encoding=self.encoding or "utf-8",
             )
-            values = frame[numbers].to_numpy(np.float64)
-            texts = {c: _shared(frame[c]) for c in labels}
-        except (ValueError, KeyError, TypeError):
+        except ValueError:
             return None
+        if frame.shape != (count, self.width) or max([*labels, *numbers]) >= self.width:
+            return None
+        kinds = np.array([kind.kind for kind in frame.dtypes])
+        if not np.isin(kinds[numbers], [*"iuf"]).all():
+            return None
+        if any(kinds[c] != "O" and frame[c].notna().any() for c in labels):  # 007 would become 7
+            return self._by_pandas(piece, labels, numbers, as_text=True) if not as_text else None
+        values, texts = (
+            frame[numbers].to_numpy(np.float64),
+            {c: frame[c].fillna("").astype(str) for c in labels},
+        )
+        texts = {c: own.str.strip() for c, own in texts.items()} if b" " in piece else texts
         short = spaced and (frame.iloc[:, -1].isna() | (frame.iloc[:, -1] == "")).any()
-        totals = any(
-            self.table.kinds[0, c] > layout.MARKER
-            and texts[c].iloc[-1].isalpha() != self.table.cells[0, c].isalpha()
+        blank = np.isnan(values).all(1).any() and re.search(
+            rb"(?m)^%b+\r?$" % re.escape(sep), piece
+        )
+        footer = any(
+            not re.search(r"\d", texts[c].iloc[-1])
             for c in labels
+            if self.table.kinds[0, c] == TIME
         )
-        if frame.shape != (count, self.width) or short or totals or np.isinf(values).any():
+        if short or blank or footer or np.isinf(values).any():
             return None
-        return Columns(
-            texts, self.dialect.finished(values), np.arange(self.line, self.line + count)
-        )
+        return Columns(texts, self.dialect.finished(values), np.arange(count))
 
     def _by_cells(
         self, piece: bytes, count: int, labels: list[int], numbers: list[int], last: bool
@@ -157,6 +186,7 @@ class Large(Source):
         table = layout.continued(self.table, rows, self.dialect.markers)
         self.table.spacers.extend(line for line in table.spacers if line > 0)
         self.ended = table.ended
+        self.markers = self.markers | {*table.cells[table.kinds == MARKER]}
         texts, values, lines = self.converted(table, labels, numbers)
         kept = (lines >= self.line) & (lines < self.line + count)
         return Columns({c: own[kept] for c, own in texts.items()}, values[kept], lines[kept])
@@ -174,16 +204,9 @@ def _line_end(data: bytes, size: int) -> int:
     return first  # the quote is never closed, which the piece's own check will say
 
 
-def _distinct(labels: pd.Series) -> float:
-    """Roughly."""
-    some = labels.iloc[:2000]
-    return float(len(labels) * some.nunique() / max(len(some), 1))
+def _count(data: bytes, byte: bytes) -> int:
+    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == byte[0]))
 
 
-def _shared(labels: pd.Series) -> pd.Series:
-    """Trimmed. pandas has made equal labels one object already."""
-    return (
-        labels.str.strip()
-        if labels.iloc[:: len(labels) // 50 + 1].str.endswith(" ").any()
-        else labels
-    )
+def _lines(piece: bytes) -> int:
+    return _count(piece, b"\n") + (not piece.endswith(b"\n"))

@@ -128,7 +128,8 @@ def find(rows: dict[int, list[str]], header: bool | int | None, markers: Collect
     for r in wide:
         if r not in tops and g.rows[r][0][:1] != "#":
             warn(
-                f"left out line {g.lines[r]}, {_shown(g.rows[r])}; header= takes the line of the names"
+                f"left out line {g.lines[r]}, {_shown(g.rows[r])}; "
+                "header= takes the line of the names"
             )
     names = _joined([g.rows[r] for r in tops], g.numeric) if tops else None
     return g.table(names, first, last, tuple(g.rows[r] for r in {*tops, *wide}))
@@ -147,7 +148,7 @@ def periods(names: Sequence[str]) -> np.ndarray:
     found = np.array([bool(PERIOD.fullmatch(name)) for name in names])
     steps = np.diff([int(name) for name, dated in zip(names, found, strict=True) if dated])
     even = len(steps) > 1 and (abs(steps) == abs(steps[0])).mean() > 0.6
-    return found & (even and ((steps > 0).all() or (steps < 0).all()))
+    return np.asarray(found & (even and ((steps > 0).all() or (steps < 0).all())))
 
 
 def _with_second_row(g: _Grid, top: int, first: int) -> list[int]:

@@ -81,12 +81,8 @@ def _from_file(
             if "[Content_Types].xml" in names or all(name.endswith(".npy") for name in names):
                 read = binary.excel if "[Content_Types].xml" in names else binary.npz
             else:
-                unpack, key = (
-                    lambda _, name=binary.chosen(names, key, "file in the archive"): archive.open(
-                        name
-                    ),
-                    None,
-                )
+                name, key = binary.chosen(names, key, "file in the archive"), None
+                unpack = lambda _: archive.open(name)  # noqa: E731
         if unpack and not packed:
             file = stack.enter_context(unpack(file))
             while file.read(BLOCK):  # so that a damaged or huge one is refused before any work

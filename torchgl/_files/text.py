@@ -14,8 +14,8 @@ from torchgl._files import cells
 from torchgl._model.caller import warn
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # the first wins a tie
-SAMPLE, SAMPLE_SIZE = 200, 2**17  # lines and characters, from which the separator is found
-BLOCK = 2**23
+SAMPLE, SAMPLE_SIZE = 200, 2**15  # lines and characters, from which the separator is found
+BLOCK = 2**22
 MARKS = {  # UTF-32's begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

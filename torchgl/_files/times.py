@@ -167,14 +167,16 @@ def order(times: pd.Index, lines: np.ndarray) -> np.ndarray:
 
 
 def _ready(column: pd.Series) -> pd.Index | None:
-    """Times that need no guess and no check, which pandas converts quickly: typed, ISO or counts."""
+    """Times that need no guess, which pandas converts quickly: typed, ISO or counts."""
     try:
         if column.dtype.kind in "Mm":
             times = pd.Index(column)
         elif found := _ISO.fullmatch(column.iloc[0]):
-            times = pd.Index(pd.to_datetime(column, format="ISO8601", utc=bool(found[4])))
+            times = pd.Index(
+                pd.to_datetime(column, format="ISO8601", utc=bool(found[4]), cache=False)
+            )
         elif re.fullmatch(r"\d{1,7}|\d{9,}|\d+\.\d*", column.iloc[0]):
-            times = pd.Index(column.to_numpy().astype(float))
+            times = pd.Index(column.to_numpy(object).astype(float))
         else:
             return None
     except (ValueError, TypeError):

@@ -99,7 +99,7 @@ class Pairs(PairSet):
             return torch.pdist(x)
         size = max(GATHERED // (self.size * x[0, ..., 0].numel()), 1)
         parts = (torch.sub(*self.ends(part)).square_().sum(-1) for part in x.split(size, -1))  # type: ignore[no-untyped-call]
-        return functools.reduce(Tensor.add_, parts).sqrt_()  # type: ignore[no-any-return]
+        return functools.reduce(Tensor.add_, parts).sqrt_()
 
     def rows(self, nodes: Tensor) -> Tensor:
         """Among all pairs, the position of each of these nodes with every node, itself aside."""

@@ -40,9 +40,8 @@ def retune(
     nearest = nearest.where(nearest < math.inf, 0 if whole else t.nearest)
     live = nearest > 0
     known = live & s.live
-    typical, growth = _medians(
-        torch.stack([nearest, nearest / t.nearest]), torch.stack([live, known])
-    )
+    medians = _medians(torch.stack([nearest, nearest / t.nearest]), torch.stack([live, known]))
+    typical, growth = medians[0], medians[1]
     theta = old_theta = _theta(s)
     if options.avg_degree is not None:
         theta = _choose_theta(old_theta, s.live, t, options, z, typical, growth, known.any(0))
