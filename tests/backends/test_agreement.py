@@ -35,6 +35,7 @@ def test_they_agree_at_every_step(device, options, n, features, missing):
 
 @pytest.mark.parametrize("options", [{}, {"avg_degree": 3, "forgetting": 0.02}], ids=str)
 @pytest.mark.parametrize("missing", [0, 0.05])
+@pytest.mark.slow
 def test_they_agree_where_outliers_break_the_foreseen_limits(options, missing):
     n, generator = 120, torch.Generator().manual_seed(0)
     noise = torch.randn(400, n, 4, generator=generator, dtype=torch.float64)

@@ -35,6 +35,7 @@ def learn(request, monkeypatch):
 
 @pytest.mark.parametrize("options", [{}, {"standardize": True, "robust": True}], ids=str)
 @pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+@pytest.mark.slow
 def test_units_and_an_offset_do_not_matter(learn, unit, options):
     moved = unit * (XS + 1000 * XS.std())
     assert relative(learn(moved, **options), learn(XS, **options)) < 0.02
@@ -55,6 +56,7 @@ FAULTS = {
 
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_healthy_nodes_keep_their_graph(learn, fault, standardize):
     FAULTS[fault](xs := XS.clone())
     graph = learn(xs, standardize=standardize)
@@ -65,6 +67,7 @@ def test_healthy_nodes_keep_their_graph(learn, fault, standardize):
 
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("fault", ["dead", "stuck apart", "copies of one"])
+@pytest.mark.slow
 def test_a_clique_of_failed_sensors_does_not_take_the_others_edges(backend, fault, standardize):
     xs = XS.clone()
     FAULTS[fault](xs[50:])
@@ -95,6 +98,7 @@ def test_a_silent_node_keeps_its_edges(backend):
 
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("step", [0, 1, 2, 3, 4, 150])
+@pytest.mark.slow
 def test_robust_bounds_a_spike_at_any_step(backend, step, standardize):
     xs = XS.clone()
     xs[step, 0] = 1e6 * XS.std()
@@ -131,6 +135,7 @@ def test_a_clipped_reading_has_no_gradient():
 
 @pytest.mark.parametrize("robust", [False, True])
 @pytest.mark.parametrize("factor", [1e-3, 1e3])
+@pytest.mark.slow
 def test_a_change_of_scale_is_outgrown(backend, factor, robust):
     changed = torch.cat([XS[:50], factor * XS[50:]])
     options = {"forgetting": 0.1, "robust": robust}
@@ -138,6 +143,7 @@ def test_a_change_of_scale_is_outgrown(backend, factor, robust):
 
 
 @pytest.mark.parametrize("forgetting", [0, 2e-3])
+@pytest.mark.slow
 def test_float32_does_not_drift_in_a_million_steps(forgetting):
     xs = stream(10_000, 6, dtype=torch.float32) + 100
     options = {"avg_degree": 3, "forgetting": forgetting, "standardize": True, "iterations": 2}
@@ -174,6 +180,7 @@ def test_hostile_streams_neither_diverge_nor_stall(seed):
 
 
 @pytest.mark.parametrize("seed", range(25))
+@pytest.mark.slow
 def test_on_hostile_streams_back_ends_blocks_and_scales_agree(seed):
     """The back ends start each step from one state, as such a stream can amplify rounding."""
     xs, options = hostile(seed)

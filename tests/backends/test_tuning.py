@@ -23,6 +23,7 @@ def second_half(layer, xs, checks=10):
 
 @pytest.mark.parametrize("degree", [3, 8, 15])
 @pytest.mark.parametrize("name", ["los_speed", "molene_temperature", "beijing_pm25"])
+@pytest.mark.slow
 def test_real_series(shared, name, degree):
     xs = pd.read_csv(shared / f"data/{name}.csv").select_dtypes("number").to_numpy(np.float32)
     reached, error = second_half(OPADMM(xs.shape[1], avg_degree=degree, standardize=True), xs)
@@ -31,6 +32,7 @@ def test_real_series(shared, name, degree):
 
 
 @pytest.mark.parametrize("degree", [3, 5.5, 15, 39])
+@pytest.mark.slow
 def test_simulated_series(backend, degree):
     layer = OPADMM(40, avg_degree=degree)
     reached, error = second_half(layer, stream(300, 40, missing=0.1, dtype=torch.float32))

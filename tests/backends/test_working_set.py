@@ -44,6 +44,7 @@ def test_the_heaviest_are_the_edges_and_then_other_pairs():
 
 
 @pytest.mark.parametrize("name", tasks.SERIES)
+@pytest.mark.slow
 def test_real_series_are_tracked(shared, on_a_set, name):
     xs = tasks.read(name, shared / "data")[:640].float()
     kernels, errors = OPADMM(n := xs.shape[1], standardize=True), []
@@ -58,6 +59,7 @@ def test_real_series_are_tracked(shared, on_a_set, name):
 
 @pytest.mark.parametrize("standardize", [False, True])
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_faults_give_the_graph_of_all_pairs(on_a_set, fault, standardize):
     FAULTS[fault](xs := stream(200, 50, dtype=torch.float32))
     layers = OPADMM(50, standardize=standardize), in_tensors(50, standardize=standardize, **FIXED)

@@ -91,6 +91,7 @@ def test_dtypes(dtype):
     torch.testing.assert_close(w, solve(z, alpha=30, beta=20).to(w.dtype))
 
 
+@pytest.mark.slow
 def test_gradients():
     never = torch.arange(len(Z)) % 5 == 0
     inputs = [t.double().requires_grad_() for t in (Z.clone(), torch.tensor(2), torch.tensor([3]))]

@@ -55,6 +55,7 @@ def test_the_measures_match_dense_code(small):
     assert trial.exponent(-3 * trial.HORIZONS**0.4) == pytest.approx(0.4)
 
 
+@pytest.mark.slow
 def test_a_trial_reaches_the_tables_and_the_figures(small, tmp_path):
     names = ["Erdős–Rényi, static", "Erdős–Rényi, dynamic"]
     results = {name: [trial.run(name, 0, None, 0.01)] for name in names}

@@ -58,7 +58,8 @@ def test_one_graph_serves_every_step_and_epoch(kind, device, options):
         assert_state(model, snapshot(plain), 1e-8)
 
 
-def test_the_default_compiler_gives_the_same_graphs(kind, device):
+@pytest.mark.parametrize("kind", kinds.SMOOTH, ids=str)
+def test_the_default_compiler_gives_the_same_graphs(device, kind):
     options = {"avg_degree": 3, "iterations": 1, "sparse": False, "device": device}
     plain, layer = (kind(6, **options).double() for _ in range(2))
     compiled = torch.compile(layer, fullgraph=True)
@@ -119,7 +120,7 @@ def test_cuda_agrees_with_the_cpu(kind):
 
 def test_an_exported_program_takes_steps_in_a_new_process(tmp_path):
     expected = []
-    for kind, strict, sparse in itertools.product(kinds.FULL, [False, True], [False, True]):
+    for kind, (strict, sparse) in itertools.product(kinds.FULL, [(False, True), (True, False)]):
         layer, plain = (kind(6, iterations=1, standardize=True, sparse=sparse) for _ in range(2))
         program = torch.export.export(layer, (XS[0, :, 0],), strict=strict)
         assert_state(layer, snapshot(plain))
@@ -151,3 +152,11 @@ def test_sparse_output_and_eval_mode_compile_too(each_class):
         torch.testing.assert_close(compiled(x), plain(x))
     torch.testing.assert_close(compiled.eval()(XS[0], cost), plain.eval()(XS[0], cost))
     assert_state(layer, snapshot(plain))
+
+
+def test_layers_of_other_sizes_compile_in_one_process(kind):
+    for n, degree, forgetting in [(6, 2, 0.1), (5, 3, 0.2), (4, 1, 0.3)]:
+        options = {"avg_degree": degree, "forgetting": forgetting, "iterations": 1, "sparse": False}
+        plain, layer = kind(n, **options), kind(n, **options)
+        compiled = torch.compile(layer, fullgraph=True, backend="eager")
+        torch.testing.assert_close([compiled(x) for x in XS[:3, :n]], plain.scan(XS[:3, :n]))

@@ -86,6 +86,7 @@ def test_a_failure_or_a_checkpoint_in_validation_keeps_the_training_state(tmp_pa
     ],
     ids=["batch", "batch, no validation", "validation", "epoch"],
 )
+@pytest.mark.slow
 def test_a_run_resumed_anywhere_equals_an_unbroken_one(tmp_path, loader, when, options, count):
     unbroken, saver = Model(), ModelCheckpoint(tmp_path, "{step:02}", save_top_k=-1, **when)
     make_trainer(saver, max_epochs=3, **options).fit(unbroken, loader(), LATER)

@@ -61,6 +61,7 @@ def test_it_is_a_layer_that_never_had_the_old_nodes_and_had_no_readings_of_the_n
 
 
 @pytest.mark.parametrize("size", [5, 70, 120])
+@pytest.mark.slow
 def test_found_candidates_keep_the_edges_and_take_in_new_nodes(backend, size):
     xs, layer = stream(300, 120, dtype=torch.float32), OPADMM(80, candidates="auto")
     layer.update(xs[:150, :80])

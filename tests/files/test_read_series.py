@@ -201,7 +201,7 @@ LONG = {"time": "day", "node": "id", "value": "v"}
         ("day,node,v\n2024-01-01,a,1\n", LONG, "among ['day', 'node', 'v'], got 'id'"),
         ("a,b\n1,2\n", {"node": "a"}, "both node= and value="),
         ("температура,b\n1,2\n".encode("cp1251"), {}, "name it, as in encoding="),
-        (gzip.compress(b"a,b\n1,2\n")[:-5], {}, "damaged"),
+        (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-5], {}, "damaged"),
         (bytes(range(256)), {}, "binary data"),
         ("a,b\n", {}, "expected columns of numbers"),
         ("", {}, "got nothing"),

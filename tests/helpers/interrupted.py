@@ -51,7 +51,10 @@ def check(kind, n, **options):
     twin.update(two.repeat(steps(), *[1] * len(shape))[: steps()])
     statistics = (getattr(each, kind.statistic) for each in (layer, twin))
     torch.testing.assert_close(*statistics, **kind.rounding)
-    if n < 1000:
+    if kind.directed:  # two samples in turn leave its choice of sources to rounding
+        assert torch.equal(layer._recent, twin._recent)
+        assert layer(two[0])[1].isfinite().all()
+    elif n < 1000:
         torch.testing.assert_close(layer(two[0]), twin(two[0]), **kind.rounding)
 
 

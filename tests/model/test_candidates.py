@@ -184,6 +184,7 @@ def test_auto_resumes_bit_for_bit_in_buffers_that_stay_put(backend, sparse):
 
 @pytest.mark.parametrize("n", [2, 3, 20])
 @compiles
+@pytest.mark.slow
 def test_auto_on_a_small_network_is_all_pairs(n):
     xs = stream(40, n)
     compiled = torch.compile(OPADMM(n, candidates="auto").double(), backend="eager")
@@ -191,6 +192,7 @@ def test_auto_on_a_small_network_is_all_pairs(n):
 
 
 @pytest.mark.parametrize("missing", [0, 0.2])
+@pytest.mark.slow
 def test_auto_finds_the_graph_and_finds_it_again(missing):
     rng, n = np.random.default_rng(1), 400
     whole, auto = (OPADMM(n, forgetting=0.005, candidates=c) for c in (None, "auto"))

@@ -18,7 +18,6 @@ from torchgl._model.layout import Buffers, Layout
 from torchgl._model.options import Options, PredictiveOptions, SmoothOptions
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_SMOOTH, _PREDICTIVE = (tuple(c.__dataclass_fields__) for c in (SmoothOptions, PredictiveOptions))
 
 
 def outside_trace(function: Function) -> Function:
@@ -44,9 +43,7 @@ class Traced(Wrapper):
             return self.inner.update(xs, cost)
         scalars = [key for key, t in self.buffers.items() if not t.dim()]
         tensors = [t if t.dim() else t[None] for t in self.buffers.values()]  # or writes get lost
-        names = _PREDICTIVE if isinstance(self.options, PredictiveOptions) else _SMOOTH
-        values = [getattr(self.options, name) for name in names]
-        _advance(tensors, _as_text(list(self.buffers), scalars, names, values), xs, cost)
+        _advance(tensors, self.options.as_json, " ".join(self.buffers), " ".join(scalars), xs, cost)
 
 
 def kept(t: Tensor) -> Tensor:
@@ -93,15 +90,12 @@ def advance(options: Options, buffers: Buffers, xs: Tensor, cost: Tensor | None)
     )
 
 
-@outside_trace
-def _as_text(keys: list[str], scalars: list[str], names: tuple[str, ...], values: list[Any]) -> str:
-    return json.dumps([keys, scalars, dict(zip(names, values, strict=True))])
-
-
 @torch.library.custom_op("torchgl::advance", mutates_args=["tensors"])
-def _advance(tensors: list[Tensor], text: str, xs: Tensor, cost: Tensor | None) -> None:
-    keys, scalars, options = json.loads(text)
-    buffers = {k: t[0] if k in scalars else t for k, t in zip(keys, tensors, strict=True)}
+def _advance(
+    tensors: list[Tensor], as_json: str, keys: str, scalars: str, xs: Tensor, cost: Tensor | None
+) -> None:
+    options, named = json.loads(as_json), zip(keys.split(), tensors, strict=True)
+    buffers = {key: t[0] if key in scalars.split() else t for key, t in named}
     kind = PredictiveOptions if options["method"] == "PredictiveGraph" else SmoothOptions
     advance(kind(**options), buffers, xs, cost)
 

@@ -1,6 +1,8 @@
 """The way of a sample through any layer: check it, step, emit the graph, attach the gradient."""
 
+import json
 from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 from typing import Any, Protocol, Self
 
 import torch
@@ -165,7 +167,8 @@ class StreamingLayer(Stateful):
         return self._as_cost(cost, pairs)
 
     def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
-        self._options, self._layout = self._describe(arguments, dtype)
+        options, self._layout = self._describe(arguments, dtype)
+        self._options = replace(options, as_json=json.dumps(asdict(options)))
         self._selector, self._diagnosis = _backends.Selector(), Diagnosis(self._options)
         self._node_axes = tuple(self._layout.sizes[a] for a in "BN" if a in self._layout.sizes)
         self._arguments = {  # a default stays open, as it may depend on the number of nodes

@@ -27,6 +27,7 @@ class Options:
     check_input: bool
     max_pairs: float
     renews: bool  # whether the layer finds its own candidates
+    as_json: str = ""  # all of these, for an operator: a trace could make a number symbolic
 
 
 @dataclass(frozen=True, kw_only=True)
