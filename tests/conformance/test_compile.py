@@ -157,6 +157,6 @@ def test_sparse_output_and_eval_mode_compile_too(each_class):
 def test_layers_of_other_sizes_compile_in_one_process(kind):
     for n, degree, forgetting in [(6, 2, 0.1), (5, 3, 0.2), (4, 1, 0.3)]:
         options = {"avg_degree": degree, "forgetting": forgetting, "iterations": 1, "sparse": False}
-        plain, layer = kind(n, **options), kind(n, **options)
+        plain, layer = kind(n, **options).double(), kind(n, **options).double()
         compiled = torch.compile(layer, fullgraph=True, backend="eager")
         torch.testing.assert_close([compiled(x) for x in XS[:3, :n]], plain.scan(XS[:3, :n]))

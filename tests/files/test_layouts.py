@@ -253,3 +253,15 @@ def test_the_shared_files(shared):
                 series.values[0], np.array(expected["first_row"], float), 1e-6
             )
             assert series.names == expected.get("names", series.names)
+
+
+def test_a_row_of_totals_among_nodes_is_pointed_out(read):
+    text = TABLE.assign(Total=TABLE.sum(axis=1)).T.to_csv()
+    with pytest.warns(UserWarning, match="Total may be the sum of other nodes"):
+        read(text)
+    same(read(text, exclude="Total"))
+
+
+def test_a_spreadsheets_error_may_be_a_marker(read):
+    with pytest.raises(ValueError, match=re.escape("pass missing=['#DIV/0!']")):
+        read("a,b,c\n1,#DIV/0!,2\n3,4,5\n")

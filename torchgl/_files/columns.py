@@ -16,6 +16,7 @@ from torchgl._model.caller import warn
 Column = str | int
 ENOUGH = 8  # rows, before a pattern in them means anything
 SENTINEL = re.compile(r"-?9{2,}(\.9+)?|-200|-3276[78]|32767|65535|-?(1|9\.9+|9\.9692\d*)e\+[23]\d")
+TOTAL = re.compile(r"(?i)(grand )?totals?|sum|summe|gesamt")
 
 
 class Choice(NamedTuple):
@@ -104,7 +105,9 @@ def node_column(table: Table, when: list[int], repeated: bool) -> str | None:
 
 
 def doubt(values: np.ndarray, names: list[str]) -> None:
-    """Warn of columns that never change, and of numbers that look like marks for a missing one."""
+    """Warn of totals, of nodes that never change, and of numbers that may mark a missing one."""
+    if totals := [name for name in names if TOTAL.fullmatch(name)]:
+        warn(f"{shown(totals)} may be the sum of other nodes; if so, leave it out with exclude=")
     if len(values) < ENOUGH:
         return
     flat = values.reshape(len(values), -1)

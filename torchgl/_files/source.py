@@ -99,7 +99,7 @@ class Source:
 def not_a_number(cell: str, line: int, column: str | int, alone: bool = False) -> ValueError:
     """A cell with a digit may well be a reading, so it must not be offered as a marker."""
     advice = f"if that marks a missing reading, pass missing=[{cell!r}]"
-    if any(character.isdigit() for character in cell):
+    if any(character.isdigit() for character in cell) and cell[0] != "#":  # not #DIV/0!
         advice = (
             f"check decimal=, correct the cell, or leave the column out with exclude={column!r}"
         )

@@ -8,8 +8,6 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import IO
 
-import charset_normalizer
-
 from torchgl._files import cells
 from torchgl._model.caller import warn
 
@@ -83,10 +81,9 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     found = re.findall(rb"[A-Za-z]{0,40}[\x80-\xff][A-Za-z\x80-\xff]*", raw)
     words = b" ".join(dict.fromkeys(found))[:2000]
     if re.search(rb"[\x80-\xff]{4}", words) and b"\0" not in raw:  # no Western word has that
-        guess = charset_normalizer.from_bytes(words).best()
         raise ValueError(
-            "expected UTF-8, UTF-16 or Latin-1, got another encoding; name it, as in "
-            f"encoding={guess.encoding if guess else 'cp1251'!r}"
+            "expected UTF-8, UTF-16 or Latin-1, got another encoding; name it, as in encoding= "
+            "with cp1251 for Cyrillic, gbk for Chinese, cp932 for Japanese or cp949 for Korean"
         )
     if b"\0" not in raw:
         shown = words[:60].decode("cp1252", "replace")
