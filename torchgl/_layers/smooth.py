@@ -57,7 +57,8 @@ class SmoothLayer(StreamingLayer):
         n = o.num_nodes
         if listed is None:
             pairs = (o.num_streams or 1) * (n * (n - 1) // 2)
-            in_tensors = 5 * dtype.itemsize if o.avg_degree and o.tunes and not o.rho else 60
+            on_a_set = o.avg_degree and o.tunes and not o.rho
+            in_tensors = (5 if on_a_set else 20) * dtype.itemsize
             options.check_size(pairs, n, o.max_pairs, 2 * dtype.itemsize + 2, in_tensors)
         else:
             listed = candidates.ring(n, o.avg_degree) if o.renews else candidates.given(listed, n)
