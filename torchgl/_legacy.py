@@ -1,6 +1,7 @@
 """The private names in models that were pickled or exported with checkpoint formats 1 and 2."""
 
 import sys
+from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
@@ -78,8 +79,8 @@ def _arguments(cfg: dict[str, Any]) -> dict[str, Any]:
 
 @torch.library.custom_op("torchgl::update", mutates_args=["buffers"])
 def _update(
-    buffers: list[Tensor],
-    options: list[float],
+    buffers: Sequence[Tensor],
+    options: Sequence[float],
     ends: Tensor | None,
     xs: Tensor,
     limit: float,

@@ -4,7 +4,7 @@ Exported programs name these operators, so their signatures never change.
 """
 
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -92,7 +92,12 @@ def advance(options: Options, buffers: Buffers, xs: Tensor, cost: Tensor | None)
 
 @torch.library.custom_op("torchgl::advance", mutates_args=["tensors"])
 def _advance(
-    tensors: list[Tensor], as_json: str, keys: str, scalars: str, xs: Tensor, cost: Tensor | None
+    tensors: Sequence[Tensor],
+    as_json: str,
+    keys: str,
+    scalars: str,
+    xs: Tensor,
+    cost: Tensor | None,
 ) -> None:
     options, named = json.loads(as_json), zip(keys.split(), tensors, strict=True)
     buffers = {key: t[0] if key in scalars.split() else t for key, t in named}
