@@ -77,7 +77,12 @@ def _arguments(cfg: dict[str, Any]) -> dict[str, Any]:
     )
 
 
-@torch.library.custom_op("torchgl::update", mutates_args=["buffers"])
+@torch.library.custom_op(
+    "torchgl::update",
+    mutates_args=["buffers"],
+    schema="(Tensor(a0!)[] buffers, float[] options, Tensor? ends, Tensor xs, float limit,"
+    " Tensor? cost) -> ()",
+)
 def _update(
     buffers: Sequence[Tensor],
     options: Sequence[float],

@@ -90,7 +90,12 @@ def advance(options: Options, buffers: Buffers, xs: Tensor, cost: Tensor | None)
     )
 
 
-@torch.library.custom_op("torchgl::advance", mutates_args=["tensors"])
+@torch.library.custom_op(
+    "torchgl::advance",
+    mutates_args=["tensors"],
+    schema="(Tensor(a0!)[] tensors, str as_json, str keys, str scalars, Tensor xs, Tensor? cost)"
+    " -> ()",  # torch 2.6 cannot infer it
+)
 def _advance(
     tensors: Sequence[Tensor],
     as_json: str,
