@@ -197,7 +197,7 @@ def parse(argv: list[str] | None) -> tuple[argparse.Namespace, Series]:
         parser.error(f"expected a folder for the picture, but there is no {args.picture.parent}")
     if args.picture.suffix.lower() not in (types := [".png", ".jpg", ".svg", ".pdf"]):
         parser.error(f"expected a picture type among {types}, got {args.picture}")
-    gpu = torch.accelerator.current_accelerator(check_available=True)
+    gpu = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
     if args.accelerator not in ["auto", "cpu", *([gpu.type, "gpu"] if gpu else [])]:
         parser.error(f"torch finds no {args.accelerator} device here; use --accelerator cpu")
     try:
