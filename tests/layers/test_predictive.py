@@ -297,3 +297,15 @@ def test_repr_shows_every_option():
         "PredictiveGraph(num_nodes=5, num_streams=2, horizon=1, max_degree=8, signed=False, "
         "forgetting=0.002, sparse='padded', track_in_eval=False, check_input=True)"
     )
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_negative_weights_and_their_gradient_survive_a_cast(dtype):
+    xs = system(random_links(8, signs=True), 300).float()
+    layer, cost = PredictiveGraph(8, signed=True, sparse="padded"), torch.ones(8, 8)
+    layer.update(xs)
+    layer.eval()
+    weights = [layer(x, cost.requires_grad_())[1] for x in (xs[0], xs[0].to(dtype))]
+    assert weights[0].min() < -0.1
+    torch.testing.assert_close(weights[1], weights[0].to(dtype))
+    torch.testing.assert_close(*(torch.autograd.grad(w.sum(), cost) for w in weights))

@@ -19,4 +19,5 @@ def cast_weights(weights: Tensor, like: Tensor) -> Tensor:
     if weights.dtype == like.dtype or not like.is_floating_point():
         return weights
     info = torch.finfo(like.dtype)
-    return torch.where(weights > 0, weights.to(like.dtype).clamp(info.tiny, info.max), 0)
+    size = weights.abs().to(like.dtype).clamp(info.tiny, info.max)
+    return size * weights.detach().sign().to(like.dtype)
