@@ -72,6 +72,15 @@ def test_a_subclass_keeps_what_it_adds():
     assert (twin.note, twin.gain.dtype, twin.w.dtype) == ("kept", torch.float16, torch.float32)
 
 
+def test_a_step_leaves_the_buffers_of_a_subclass_alone(kind):
+    layer, gain = kind(10), torch.ones(3, requires_grad=True)
+    layer.register_buffer("unset", None)
+    layer.register_buffer("extra", torch.arange(3.0))
+    loss = gain @ layer.extra
+    layer.update(XS)
+    assert torch.autograd.grad(loss, gain)[0].tolist() == [0, 1, 2]
+
+
 def test_a_checkpoint_of_float32_holds_no_float64(any_kind):
     """MPS has none, and so could not be given as `map_location`."""
     assert torch.float64 not in {t.dtype for t in warm(any_kind).state_dict().values()}

@@ -24,6 +24,7 @@ class Model(torch.nn.Module):
     def __init__(self, kind, **options):
         super().__init__()
         self.layer, self.cost = kind(6, **{"sparse": False} | options), kind.learned_cost(6)
+        self.layer.register_buffer("a user's own", None)
 
     def forward(self, x):
         return self.layer(x, self.cost())

@@ -65,6 +65,7 @@ class Owner(Protocol):
     _layout: Layout
     _buffers: dict[str, Any]
 
+    def _state_buffers(self) -> dict[str, Tensor]: ...
     def _expect_features(self, features: int) -> None: ...
 
 
@@ -98,15 +99,15 @@ class Selector:
         """Build the back end anew if a buffer was replaced. Comparing is cheaper than building."""
         if features is not None:
             layer._expect_features(features)
-        options, buffers = layer._options, layer._buffers
-        replaced = any(map(is_not, buffers.values(), self.tensors))
+        replaced = any(map(is_not, layer._buffers.values(), self.tensors))
         if replaced or [*map(Tensor.data_ptr, self.public)] != self.addresses:
+            options, buffers = layer._options, layer._state_buffers()
             layer._layout.check(buffers)
             self.pairs = pairs_of(options, buffers)
             with torch.inference_mode(False):  # or its views could not be written to later
                 backend = eager(options, buffers, self.pairs, self.kernels)
             self.backend = Pooled(backend) if options.pool_ranks else backend
-            self.tensors = list(buffers.values())
+            self.tensors = list(layer._buffers.values())
             self.public = [t for key, t in buffers.items() if key[0] != "_"]
             self.addresses = [t.data_ptr() for t in self.public]  # `.data =` and sharing move them
         return self.backend, self.pairs
@@ -119,7 +120,7 @@ class Selector:
             compiling.check_torch()
             compiling.check_exported_features(layer._layout, layer._buffers, features)
             pairs = pairs_of(layer._options, layer._buffers)
-        backend = build(layer._options, layer._buffers, pairs, self.kernels)
+        backend = build(layer._options, layer._state_buffers(), pairs, self.kernels)
         return Pooled(backend) if layer._options.pool_ranks else backend, pairs
 
 
