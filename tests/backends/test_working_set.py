@@ -1,5 +1,7 @@
 """The tensor back end on networks that are large enough for a working set."""
 
+import warnings
+
 import numpy as np
 import pytest
 import torch
@@ -182,6 +184,21 @@ def test_a_step_on_a_set_compiles_whole(monkeypatch):
     with torch._dynamo.config.patch(error_on_recompile=True):
         for x in stream(4, 200, missing=0.1):
             torch.testing.assert_close(compiled(x), plain(x))
+
+
+@pytest.mark.slow
+@compiles
+def test_a_compiled_set_cannot_grow_and_says_so():
+    torch.compiler.reset()
+    xs = stream(41, 300, dtype=torch.float32)
+    xs[:, :60] = 0
+    layer = in_tensors(300, iterations=2, sparse=False)
+    layer.update(xs[:40])
+    with warnings.catch_warnings(action="error"):
+        layer.state_dict()
+    torch.compile(layer, fullgraph=True, backend="eager")(xs[40])
+    with pytest.warns(UserWarning, match="room for 1,800.* do not compile the layer"):
+        layer.state_dict()
 
 
 def test_an_unknown_back_end_is_named(monkeypatch):

@@ -12,7 +12,7 @@ from torchgl._backends.cpu import exact
 from torchgl._backends.pooling import Pooled
 from torchgl._backends.protocol import Backend
 from torchgl._backends.renewing import Renewing
-from torchgl._backends.tensor import newton
+from torchgl._backends.tensor import newton, working_set
 from torchgl._model.layout import Buffers, Layout
 from torchgl._model.options import Options, PredictiveOptions
 from torchgl._model.pairs import Pairs, PairSet
@@ -74,6 +74,7 @@ class Selector:
 
     def __init__(self) -> None:
         self.kernels = kernels_allowed()
+        self.traced = False  # whether the layer has been compiled or exported
         self.forget()
 
     def __deepcopy__(self, memo: Any) -> "Selector":
@@ -88,6 +89,18 @@ class Selector:
         self.addresses: list[int] | None = None
         vars(self).pop("backend", None)
         vars(self).pop("pairs", None)
+
+    def takes_kernels(self, layer: Owner) -> bool:
+        """Whether the CPU back end takes the layer's steps."""
+        return self.kernels and _has_kernels(layer._options, layer._buffers)
+
+    def has_fixed_set(self, layer: Owner) -> bool:
+        """Whether steps of a smooth layer are taken on a working set that cannot grow."""
+        options = layer._options
+        if self.takes_kernels(layer) or (working_set.grows(options) and not self.traced):
+            return False
+        pairs: Any = pairs_of(options, layer._buffers)
+        return working_set.applies(options, pairs, working_set.fixed_room(options))
 
     def select(self, layer: Owner, features: int | None) -> tuple[Backend, PairSet]:
         """The layer's back end and its pairs, ready for samples of this many features."""
@@ -136,6 +149,7 @@ def _prepare(layer: Any, features: int | None) -> bool:
     """Make now, for real, what a first step would make: the second would have to compile again."""
     compiling.check_torch()
     _, pairs = layer._selector.refreshed(layer, features)
+    layer._selector.traced = True
     layer._diagnosis.lose_count()
     pairs.prepare(layer.w, layer._options.sparse)
     return True

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from torchgl import _backends
 from torchgl._backends import compiling
-from torchgl._backends.tensor.working_set import ALL_PAIRS
 from torchgl._batch import present, quality
 from torchgl._batch.recording import SmoothRecorder
 from torchgl._layers.streaming import StreamingLayer
@@ -29,6 +28,7 @@ class SmoothLayer(StreamingLayer):
     lam: Tensor
     alpha: Tensor
     beta: Tensor
+    _active: Tensor
     _live: Tensor
     _mean: Tensor
     _options: options.SmoothOptions
@@ -81,21 +81,15 @@ class SmoothLayer(StreamingLayer):
         return SmoothRecorder(state.view(self._buffers), self._options, pairs, xs, cost)
 
     def _crowding(self) -> str | None:
-        o, edges = self._options, self._buffers["_active"]
-        fixed = not (o.check_input or o.sparse is True) and o.avg_degree and o.rho is None
-        on_a_set = (
-            fixed
-            and not (self._selector.kernels and self.w.is_cpu)
-            and "_ends" not in self._buffers
-        )
-        if not (o.sparse == "padded" or (on_a_set and self.w.shape[-1] > ALL_PAIRS)):
+        o, edges = self._options, self._active
+        if edges.is_meta or not (o.sparse == "padded" or self._selector.has_fixed_set(self)):
             return None
-        if edges is None or edges.is_meta or (most := int(edges.max())) <= o.room:
+        if (most := int(edges.max())) <= o.room:
             return None
         return (
             f"the graph has {most:,} edges, and tensors of fixed size have room for {o.room:,}, so "
             "the lightest are left out; raise avg_degree, remove stuck or copied nodes, or use "
-            "sparse=True"
+            f"sparse=True{' and do not compile the layer' * self._selector.traced}"
         )
 
     def _connected(self) -> Tensor:
@@ -121,13 +115,10 @@ class SmoothLayer(StreamingLayer):
     def _following(self, cost: Tensor, pairs: Pairs) -> Graph:
         """The graph after steps with no readings, on a copy of the state. It reads no value."""
         buffers = {key: t.clone() for key, t in self._state_buffers().items()}
-        kernels = self._selector.kernels
-        steps = (
-            FOLLOWING_STEPS if self._options.rho or (kernels and self.w.is_cpu) else TENSOR_STEPS
-        )
-        scratch = _backends.build(
-            replace(self._options, scan_period=steps), buffers, pairs, kernels
-        )
+        cheap = self._options.rho or self._selector.takes_kernels(self)
+        steps = FOLLOWING_STEPS if cheap else TENSOR_STEPS
+        every_row = replace(self._options, scan_period=steps)
+        scratch = _backends.build(every_row, buffers, pairs, self._selector.kernels)
         nothing = self.w.new_full((steps, *self._mean.shape), torch.nan)
         samples = scratch.accept(inputs.Block(nothing, (*nothing.shape,)), cost.detach())
         scratch.update(samples[1:], cost.detach())

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchgl._model.candidates import keys
 from torchgl._model.graphs import Graph
 
+FEW = 2**14  # pairs, for which a table of their ends costs next to nothing
 GATHERED = 2**22  # differences at a time
 
 
@@ -54,7 +55,7 @@ class Pairs(PairSet):
 
     def prepare(self, w: Tensor, sparse: bool | str) -> None:
         self._offsets()
-        if self.size <= 2**14 or not sparse:
+        if self.size <= FEW or not sparse:
             self.index()
         if not sparse:
             self.graph(w, False, 0)
@@ -104,10 +105,8 @@ class Pairs(PairSet):
     def rows(self, nodes: Tensor) -> Tensor:
         """Among all pairs, the position of each of these nodes with every node, itself aside."""
         offsets = self._offsets()
-        every, own = (
-            torch.arange(len(offsets), dtype=offsets.dtype, device=self.device),
-            nodes[:, None],
-        )
+        every = torch.arange(len(offsets), dtype=offsets.dtype, device=self.device)
+        own = nodes[:, None]
         at = torch.minimum(offsets[own] + every, offsets + every[own])
         return at.scatter_(1, own, 0)
 
@@ -171,9 +170,7 @@ def heaviest(w: Tensor, count: int) -> Tensor:
 
     It looks at the first 2 × `count` edges alone, as a sort of all the weights would be slow.
     """
-    edges, others = (
-        torch.nonzero_static(w, size=2 * count)[:, 0],
-        torch.arange(count, device=w.device),
-    )
+    edges = torch.nonzero_static(w, size=2 * count)[:, 0]
+    others = torch.arange(count, device=w.device)
     rank = torch.cat([w[edges].where(edges >= 0, -1), -w[:count].sign()])
     return torch.cat([edges, others])[rank.sort(descending=True, stable=True).indices[:count]]

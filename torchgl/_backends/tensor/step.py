@@ -49,12 +49,12 @@ class Smooth(Backend):
         step(s, self.options, self.pairs, x, cost, None)
 
     def _room(self) -> int | None:
-        """For how many edges. Where the call reads from the device anyway, it grows with them."""
+        """For how many edges a working set would be."""
         options, edges = self.options, self.state.solver.num_edges
-        reads = (options.check_input or options.sparse is True) and not edges.is_meta
+        reads = working_set.grows(options) and not edges.is_meta
         if reads and self.pairs.size > working_set.ALL_PAIRS and not torch.compiler.is_compiling():
             return max(options.room, int(edges.max()))
-        return None if options.avg_degree is None else options.room
+        return working_set.fixed_room(options)
 
 
 def step(
@@ -96,9 +96,8 @@ def follow(
     if options.tunes:
         seen = faults.hold_newcomers(s.faults.used, pairs, z, seen)
         typical = tuning.retune(s.solver, s.tuning, options, pairs, seen, whole)
-    iterate(
-        s, options, pairs, seen, options.iterations if whole else working_set.iterations(options)
-    )
+    count = options.iterations if whole else working_set.iterations(options)
+    iterate(s, options, pairs, seen, count)
     edges = s.solver.w > 0
     s.solver.num_edges.copy_(edges.sum(0))
     if options.avg_degree is not None:

@@ -13,10 +13,10 @@ from torch import Tensor
 
 from torchgl._backends.tensor import distances
 from torchgl._model.options import DEFAULT_DEGREE, SmoothOptions
-from torchgl._model.pairs import Pairs, heaviest
+from torchgl._model.pairs import FEW, Pairs, heaviest
 from torchgl._model.state import State
 
-ALL_PAIRS = 2**14  # up to this many, choosing a set would cost more than it saves
+ALL_PAIRS = FEW  # up to this many, choosing a set would cost more than it saves
 SCANNED = 2**19  # entries that a step scans at least
 
 
@@ -33,6 +33,16 @@ def applies(options: SmoothOptions, pairs: Pairs, room: int | None) -> bool:
     """Whether to use a set with `room` for this many edges. Fixed steps keep to all pairs."""
     tuned = options.method == "OPADMM" and options.rho is None and pairs.listed is None
     return tuned and room is not None and pairs.size > max(ALL_PAIRS, 3 * room)
+
+
+def grows(options: SmoothOptions) -> bool:
+    """Whether an eager call reads from the device anyway, so that the set may follow the edges."""
+    return options.check_input or options.sparse is True
+
+
+def fixed_room(options: SmoothOptions) -> int | None:
+    """The room of a set that does not grow. Fixed α and β give no bound, and so get no set."""
+    return None if options.avg_degree is None else options.room
 
 
 def iterations(options: SmoothOptions) -> int:
