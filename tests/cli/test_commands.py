@@ -98,6 +98,17 @@ def test_a_nightly_job_gets_the_graph_of_one_run(run, timed, graph):
     np.testing.assert_allclose(np.load("adjacency.npy"), whole, rtol=1e-5)
 
 
+@pytest.mark.parametrize("clock", [True, False])
+def test_times_that_start_afresh_in_each_file_are_told(run, clock):
+    times = pd.date_range("2024-01-01", periods=300, freq="min").strftime("%H:%M:%S")
+    times, told = pd.Index(times if clock else np.arange(300) / 2, name="time"), []
+    for start, stop, first in [(0, 100, 0), (50, 150, 50), (150, 200, 150), (300, 600, 0)]:
+        TABLE[start:stop].set_axis(times[first : first + stop - start]).to_csv("part.csv")
+        _, err = run("graph", "part.csv", "--state", "state.pt")
+        told.append("starts its times afresh" in err)
+    assert told == [False, False, False, True]
+
+
 def test_sensors_may_come_and_go_between_runs(run):
     TABLE[:300].drop(columns="f").to_csv("part.csv")
     run("graph", "part.csv", "--state", "state.pt", "--degree", "2")

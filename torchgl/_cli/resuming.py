@@ -22,7 +22,9 @@ def resumed(
     path: Path | None, series: Series, settings: dict[str, Any], make: Callable[[int], Any]
 ) -> tuple[Any, Series, Seen]:
     """The layer, the rows that it has not seen, and what it will have seen after them."""
-    if path is None or not path.exists():
+    if path is None:
+        return make(len(series.names)), series, {}
+    if not path.exists():
         return make(len(series.names)), series, _seen(series, series.names)
     saved = _loaded(path, settings)
     old, layer = saved["seen"], make(len(saved["seen"]["names"]))
@@ -99,16 +101,29 @@ def _start(series: Series, old: Seen, path: Path) -> int:
     if series.times is not None:
         times = _numbers(series.times)
         same, later = np.flatnonzero(times == old["time"]), np.flatnonzero(times > old["time"])
+        undated = old["kind"] != "dates" and len(later) < len(times)
+        if undated and not any(_is_last_seen(series, row, old) for row in same.tolist()):
+            warn(
+                f"the times of this file start before the last one that --state {path} has seen, "
+                "but that row is not in it; only later rows are taken. If each file starts its "
+                "times afresh, add the date to them"
+            )
         return int(min([*same[old["rows at that time"] :], *later, len(times)]))
-    if (
-        len(series.values) < old["rows"]
-        or _digest(series, old["rows"], old["digested"]) != old["digest"]
-    ):
+    shorter = len(series.values) < old["rows"]
+    if shorter or _digest(series, old["rows"], old["columns"]) != old["digest"]:
         raise ValueError(
             f"expected the file to start with the {old['rows']:,} rows that --state {path} has "
             "seen; with no time column, only a file that grows at its end can be followed"
         )
     return int(old["rows"])
+
+
+def _is_last_seen(series: Series, row: int, old: Seen) -> bool:
+    """Whether the readings that this row has in common with the last one seen are the same."""
+    places = {name: k for k, name in enumerate(series.names)}
+    common = [k for k, name in enumerate(old["columns"]) if name in places]
+    now = series.values[row, [places[old["columns"][k]] for k in common]]
+    return not (now - old["last row"][common]).nan_to_num().any()
 
 
 def _seen(series: Series, names: list[str]) -> Seen:
@@ -118,7 +133,8 @@ def _seen(series: Series, names: list[str]) -> Seen:
         "features": list(series.values.shape[2:]),
         "kind": _kind(series.times),
         "rows": rows,
-        "digested": series.names,
+        "columns": series.names,
+        "last row": series.values[-1].clone(),
         "digest": _digest(series, rows, series.names) if times is None else None,
         "time": None if times is None else times.max().item(),
         "rows at that time": None if times is None else int((times == times.max()).sum()),
