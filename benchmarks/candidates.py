@@ -56,10 +56,8 @@ def f_score(layer: OPADMM, truth: sparse.csr_array) -> float:
 def recovery(kind: Callable[..., Signals], moved: float, missing: float, device: str) -> str:
     """F-scores on 2,000 nodes: after 1,000 steps, and 500 and 2,000 steps after some are moved."""
     rng, n, cells = np.random.default_rng(0), 2000, []
-    points, layers = (
-        rng.random((n, 2)),
-        [OPADMM(n).to(device), OPADMM(n, candidates="auto").to(device)],
-    )
+    points = rng.random((n, 2))
+    layers = [OPADMM(n).to(device), OPADMM(n, candidates="auto").to(device)]
     for lengths in ([1000], [500, 1500]):
         truth = nearest_graph(points)
         xs = kind(truth, rng)(sum(lengths))

@@ -50,10 +50,8 @@ def counts(n: int) -> dict[str, tuple[float, float, float]]:
         ("with `rho`", OPADMM, 1, {"rho": 1}),
         ("`PredictiveGraph`, a step", PredictiveGraph, 1, {}),
     ]:
-        layer, x = (
-            in_tensors(make, n, device="meta", **options),
-            torch.empty(n, features, device="meta"),
-        )
+        layer = in_tensors(make, n, device="meta", **options)
+        x = torch.empty(n, features, device="meta")
         layer(x)  # a first call also checks the buffers
         add(name, layer, lambda layer=layer, x=x: layer(x), STEPS)  # type: ignore[misc]
     layer, x = in_tensors(OPADMM, n, device="meta").eval(), torch.empty(n, device="meta")

@@ -48,10 +48,8 @@ def on_a_list(n: int) -> str:
     start = time.perf_counter()
     for x in xs[64:]:
         (source, target), _ = layer(x)
-    step, peak = (
-        (time.perf_counter() - start) / 16,
-        resource.getrusage(resource.RUSAGE_SELF).ru_maxrss,
-    )
+    step = (time.perf_counter() - start) / 16
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     found = ((source - target) % n == 5).sum() / n
     costs = f"{peak * 1024 / 1e9:.2f} GB, {1e3 * step:.0f} ms a step"
     return f"{n:,} nodes: {costs}, {found:.1%} of the links found"

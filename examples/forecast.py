@@ -129,10 +129,8 @@ def train_and_forecast(
 ) -> tuple[Forecaster, Tensor]:
     """Fit, then stream onward. Forecasts are of the test part, in the data's units."""
     torch.manual_seed(seed)
-    model, split = (
-        Forecaster(len(series.names), series.horizon, use_graph, graph),
-        series.validation,
-    )
+    model = Forecaster(len(series.names), series.horizon, use_graph, graph)
+    split = series.validation
     bars = [TQDMProgressBar(refresh_rate=25)] if sys.stdout.isatty() else []
     trainer = lightning.Trainer(
         accelerator=accelerator,

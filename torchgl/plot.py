@@ -68,9 +68,8 @@ def graph(
     lines = [places[[*pair]] for pair in edges]
     ax.add_collection(LineCollection(lines, linewidths=widths, colors=shades or None))
     colours = ["0.3"] * len(places)
-    for k, members in enumerate(
-        networkx.community.louvain_communities(network, seed=0) if edges else []
-    ):
+    communities = networkx.community.louvain_communities(network, seed=0) if edges else []
+    for k, members in enumerate(communities):
         for node in members if len(members) > 1 else ():
             colours[node] = f"C{k}"
     ax.scatter(

@@ -26,10 +26,8 @@ class Network(nn.Module):
 
     def forward(self, windows: Tensor, graph: Tensor) -> Tensor:
         """From [B, N, WINDOW] to [B, N, horizon]."""
-        x, mean = (
-            windows.transpose(0, 1).contiguous(),
-            graph / graph.abs().sum(1, keepdim=True).clamp(min=1e-12),
-        )
+        x = windows.transpose(0, 1).contiguous()
+        mean = graph / graph.abs().sum(1, keepdim=True).clamp(min=1e-12)
         near = mean @ x.flatten(1)
         hops = torch.cat([x, near.view_as(x), (mean @ near).view_as(x)], -1)
         h = (self.first(hops) + self.own(self.embedding)).relu()

@@ -36,10 +36,8 @@ def _panels(figure: SubFigure, results: Results, measure: int, title: str) -> No
     for axes, (name, trials) in zip(figure.subplots(3, 3).flat, results.items(), strict=False):
         for method, label in LABELS.items():
             curves = np.array([trial.errors[method][measure] for trial in trials])
-            steps, style = (
-                EVERY * np.arange(1, curves.shape[1] + 1),
-                "--" if method == "default" else "-",
-            )
+            steps = EVERY * np.arange(1, curves.shape[1] + 1)
+            style = "--" if method == "default" else "-"
             axes.plot(steps, curves.mean(0), style, label=label)
             if measure == TRACKING:
                 axes.fill_between(steps, curves.min(0), curves.max(0), alpha=0.15)

@@ -82,10 +82,8 @@ def test_a_late_node_gets_one_edge_and_then_more(on_a_set):
 
 
 def test_costs_streams_gradients_and_resuming(on_a_set):
-    xs, generator = (
-        stream(300, 60, 2, missing=0.05).view(150, 2, 60, 2),
-        torch.Generator().manual_seed(0),
-    )
+    xs = stream(300, 60, 2, missing=0.05).view(150, 2, 60, 2)
+    generator = torch.Generator().manual_seed(0)
     cost = (0.5 + torch.rand(2, 1770, generator=generator)).double().requires_grad_()
     kernels = OPADMM(60, num_streams=2).double()
     layer, twin = (in_tensors(60, num_streams=2, **FIXED).double() for _ in range(2))
@@ -145,11 +143,9 @@ class Reads(TorchDispatchMode):
 
 
 def test_found_candidates_read_from_the_device_only_to_renew():
-    xs, layer, reading = (
-        stream(170, 60, missing=0.1),
-        in_tensors(60, candidates="auto", **FIXED),
-        [],
-    )
+    xs = stream(170, 60, missing=0.1)
+    layer = in_tensors(60, candidates="auto", **FIXED)
+    reading = []
     layer.update(xs[:130])
     for t in range(130, 170):
         with Reads() as reads:

@@ -46,10 +46,8 @@ def test_it_is_a_layer_that_never_had_the_old_nodes_and_had_no_readings_of_the_n
         with pytest.warns(UserWarning, match="the new nodes are in no pair"):
             pairs = old.with_nodes(index).candidates
         pairs = torch.cat([pairs, torch.tensor([[1, 1, 8, 8, 0, 2], [0, 2, 3, 4, 1, 8]])], 1)
-    layer, expected = (
-        old.with_nodes(index, candidates=pairs),
-        kind(10, **OPTIONS, **options, candidates=pairs),
-    )
+    layer = old.with_nodes(index, candidates=pairs)
+    expected = kind(10, **OPTIONS, **options, candidates=pairs)
     assert layer.graph()[0].max() < 10 * (1 + len(options))
     layer = pickle.loads(pickle.dumps(layer))
     layer.update(later[60:])

@@ -15,12 +15,10 @@ class Model(lightning.LightningModule):
         super().__init__()
         torch.manual_seed(0)
         self.layer = kind(10, avg_degree=3, standardize=True, **options)
-        self.cost, self.conv, self.rate, self.graphs = (
-            kind.learned_cost(10),
-            GraphConv(1, 1),
-            rate,
-            [],
-        )
+        self.cost = kind.learned_cost(10)
+        self.conv = GraphConv(1, 1)
+        self.rate = rate
+        self.graphs = []
 
     def forward(self, xs):
         graphs = self.layer.scan(xs, self.cost())

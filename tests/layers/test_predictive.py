@@ -55,10 +55,8 @@ def test_the_moments_are_those_of_pandas():
 
 @both
 def test_signed_rows_are_ridge_regressions():
-    graph, moments = (
-        learned(XS[:, :9], signed=True, forgetting=0),
-        dense.moments(XS[:, :9].numpy(), 1),
-    )
+    graph = learned(XS[:, :9], signed=True, forgetting=0)
+    moments = dense.moments(XS[:, :9].numpy(), 1)
     for node in range(9):
         (A, c), others = dense.regression(*moments, node, 1), np.delete(np.arange(9), node)
         np.testing.assert_allclose(
@@ -121,10 +119,8 @@ def test_on_real_series_the_sources_gain_what_a_fresh_solution_gains(shared, nam
     xs, horizon = tasks.read(name, shared / "data")[:2000], tasks.SERIES[name][1]
     layer, gains = PredictiveGraph(n := xs.shape[1], horizon=horizon), np.zeros(2)
     layer.update(xs[:-40])
-    graph, moments = (
-        adjacency(layer.scan(xs[-40:])[-1], n),
-        dense.moments(xs.numpy(), horizon, 2e-3),
-    )
+    graph = adjacency(layer.scan(xs[-40:])[-1], n)
+    moments = dense.moments(xs.numpy(), horizon, 2e-3)
     for node in range(n):
         A, c = dense.regression(*moments, node, horizon)
         largest = np.argsort(-dense.nonnegative(A, c, np.delete(np.arange(n), node)))
@@ -141,10 +137,8 @@ def test_the_back_ends_agree(device, horizon, signed, listed):
     pairs = (torch.rand(30, 30, generator=generator) < torch.linspace(0, 0.9, 30)).nonzero().T
     options = {"horizon": horizon, "signed": signed, "max_degree": 3, "num_streams": 2}
     options |= {"candidates": pairs if listed else None, "dtype": torch.float64}
-    kernels, cost = (
-        PredictiveGraph(30, **options),
-        0.3 + 2 * torch.rand(2, 30, 30, generator=generator),
-    )
+    kernels = PredictiveGraph(30, **options)
+    cost = 0.3 + 2 * torch.rand(2, 30, 30, generator=generator)
     with tensor_backend():
         plain = PredictiveGraph(30, **options, device=device)
     xs = (XS[:240] + stream(240, 30, missing=0.1)).view(60, 2, 2, 30).mT

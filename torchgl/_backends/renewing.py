@@ -32,11 +32,9 @@ class Renewing(Wrapper):
     def __init__(self, inner: Backend, buffers: Buffers, on_host: bool) -> None:
         super().__init__(inner)
         self.on_host, self.count, self.version = on_host, 0, -1
-        self.state, self.ends, self.sketch = (
-            state.view(buffers),
-            buffers["_ends"],
-            buffers["_sketch"],
-        )
+        self.state = state.view(buffers)
+        self.ends = buffers["_ends"]
+        self.sketch = buffers["_sketch"]
 
     def update(self, xs: Samples, cost: Tensor | None) -> None:
         for t in range(len(xs)):
@@ -62,9 +60,8 @@ class Renewing(Wrapper):
         y = x[:, 0] * int(signs[0]) if len(signs) == 1 else (x * x.new_tensor(signs)).sum(-1)
         some = y.where(read & (read.cumsum(0) <= 1001), math.nan)
         y = torch.where(read, y - some.nanmedian(), 0)  # or a common offset would cancel
-        if not (
-            self.on_host and read.all()
-        ):  # a gap would look like a distance: neighbours fill it
+        complete = self.on_host and read.all()
+        if not complete:  # a gap would look like a distance, so neighbours fill it
             ends, w = self.ends, self.state.solver.w
             ends, w = (ends[:, w > 0], w[w > 0]) if self.on_host else (ends, w)
             row, col, w = ends.flatten(), ends.flip(0).flatten(), w.repeat(2)
@@ -76,11 +73,8 @@ class Renewing(Wrapper):
 
     def _proposal(self, step: int) -> list[tuple[Tensor, np.ndarray]]:
         """If a renewal is due, each buffer that it changes, with the new values."""
-        if (
-            step % (PERIOD if step > EARLY else EARLY_PERIOD)
-            or not step
-            or not self.sketch[-1].any()
-        ):
+        period = PERIOD if step > EARLY else EARLY_PERIOD
+        if not step or step % period or not self.sketch[-1].any():
             return []
         sketch = self.sketch.cpu().numpy()
         points = sketch[:-1] / np.sqrt(sketch[-1].sum())

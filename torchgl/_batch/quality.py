@@ -32,10 +32,8 @@ def measure(s: State[Tensor], candidates: Tensor | None, cost: Tensor | None) ->
 def _measure(s: Solver[Tensor], z: Tensor, candidates: Tensor | None) -> Quality:
     """Evaluate in float64. The gap is a sum of terms that are each at least 0, so none cancels."""
     w, z, v, alpha, beta = (t.cpu().double() for t in (s.w, z, s.v, s.alpha, s.beta))
-    pairs, live = (
-        Pairs(len(v), candidates, s.w.device).to(w.device),
-        s.live.cpu(),
-    )
+    pairs = Pairs(len(v), candidates, s.w.device).to(w.device)
+    live = s.live.cpu()
     d, edges = pairs.degrees(w), w > 0
     objective = 2 * z[edges] @ w[edges] + beta * w @ w - alpha * d[live].log().sum()
 

@@ -79,10 +79,8 @@ def advice(table: Any) -> str:
     clear = table[table.tied & (table.gain > table.uncertainty)]
     if clear.empty:
         return "No graph is clearly better than none here, so try your model without one first."
-    best, others = (
-        clear.index[0],
-        [name for name in table.index[table.tied] if name not in (clear.index[0], "none")],
-    )
+    best = clear.index[0]
+    others = [name for name in table.index[table.tied] if name not in (clear.index[0], "none")]
     how = f" (torchgl graph --graph {best})" * (best in ("smooth", "predictive"))
     tie = f", though it ties with {' and '.join(others)}" * bool(others)
     return f"Take the {best} graph{how}, which lowers the error by {clear.gain.iloc[0]:.1f}%{tie}."
@@ -168,11 +166,11 @@ def show(edges: outputs.Edges, directed: bool = False) -> None:
 
 def protect(given: Path | None, results: list[Path], flag: str) -> None:
     """Refuse to write a result over a file that was given."""
-    for path in results if given else ():
-        assert given is not None
-        if path.resolve() == given.resolve() or (
-            path.exists() and given.exists() and path.samefile(given)
-        ):
+    if given is None:
+        return
+    for path in results:
+        linked = path.exists() and given.exists() and path.samefile(given)
+        if linked or path.resolve() == given.resolve():
             raise ValueError(f"a result would overwrite {given}; choose another {flag}")
 
 

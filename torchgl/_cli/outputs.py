@@ -39,10 +39,8 @@ def write_matrix(graph: Graph, n: int, path: Path) -> None:
 
 
 def write_graphml(graph: Graph, names: list[str], directed: bool, path: Path) -> None:
-    root, ids = (
-        xml.Element("graphml", xmlns="http://graphml.graphdrawing.org/xmlns"),
-        list(map(printable, names)),
-    )
+    root = xml.Element("graphml", xmlns="http://graphml.graphdrawing.org/xmlns")
+    ids = list(map(printable, names))
     ids = ids if len(set(ids)) == len(ids) else [f"{name} ({k})" for k, name in enumerate(ids)]
     xml.SubElement(
         root, "key", {"id": "w", "for": "edge", "attr.name": "weight", "attr.type": "double"}
@@ -63,24 +61,17 @@ def draw(series: Series, graphs: dict[int, Graph], path: Path) -> None:
 
     from torchgl import plot
 
-    figure, names = (
-        Figure(figsize=(13, 6), layout="constrained"),
-        list(map(printable, series.names)),
-    )
+    figure = Figure(figsize=(13, 6), layout="constrained")
+    names = list(map(printable, series.names))
     (left, right), (edge_index, edge_weight) = figure.subplots(1, 2), graphs[max(graphs)]
     title = "The graph at the last step"
     if len(names) > DRAWN:
-        top, title = (
-            edge_weight.abs() >= edge_weight.abs().sort().values[-DRAWN:][:1].sum(),
-            "The strongest edges at the last step",
-        )
-        edge_index, edge_weight = (
-            torch.unique(edge_index[:, top], return_inverse=True)[1],
-            edge_weight[top],
-        )
-    plot.graph(
-        edge_index, edge_weight, names=names if len(names) <= NAMED else None, ax=left
-    ).set_title(title)
+        top = edge_weight.abs() >= edge_weight.abs().sort().values[-DRAWN:][:1].sum()
+        title = "The strongest edges at the last step"
+        edge_index = torch.unique(edge_index[:, top], return_inverse=True)[1]
+        edge_weight = edge_weight[top]
+    plot.graph(edge_index, edge_weight, names=names if len(names) <= NAMED else None, ax=left)
+    left.set_title(title)
     times = list(graphs) if series.times is None else series.times[list(graphs)]
     plot.history(graphs.values(), names=[name[:40] for name in names], times=times, ax=right)
     right.set_title("The strongest edges over time")

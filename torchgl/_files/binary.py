@@ -139,9 +139,8 @@ def _table_frame(group: Any) -> pd.DataFrame:
     index = _typed(rows["index"], attributes, "index_kind")
     zoned = re.search(rb"timezone|zoneinfo|pytz|dateutil", bytes(group.attrs["info"]))
     index = index.tz_localize("UTC") if zoned and index.dtype.kind == "M" else index
-    return pd.DataFrame(
-        {name: columns[name] for name in dict.fromkeys([*order, *columns])}
-    ).set_axis(index)
+    ordered = {name: columns[name] for name in dict.fromkeys([*order, *columns])}
+    return pd.DataFrame(ordered).set_axis(index)
 
 
 def _typed(values: np.ndarray, attributes: Mapping[str, Any], name: str) -> pd.Index:

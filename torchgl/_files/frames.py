@@ -33,10 +33,8 @@ class Frame(Source):
         self.index = [c for c in timed if c >= width or frame[c].dtype.kind == "m"][:1]
         if not timed and len(names) == width + 1 and index.dtype.kind == "f":
             self.index = [width]
-        self.frame, self.whole = (
-            frame,
-            len(frame) <= (rows := max(min(SAMPLE_ROWS, 10**5 // width), 20)),
-        )
+        rows = max(min(SAMPLE_ROWS, 10**5 // width), 20)
+        self.frame, self.whole = frame, len(frame) <= rows
         grid = np.vectorize(as_cell, [object])(frame.iloc[:rows].to_numpy(object))
         kinds, lines = cells.classify(grid, dialect.markers), np.arange(1, len(grid) + 1)
         super().__init__(Table(names, grid, kinds, lines, []), dialect, "\t")
@@ -46,31 +44,22 @@ class Frame(Source):
         self.dialect.check_size(8 * len(frame) * len(numbers), "the table")
         values = np.empty((len(frame), len(numbers)), self.dialect.dtype)
         for k, c in enumerate(numbers):
-            if frame[c].dtype.kind in "iufb":
-                column = frame[c].to_numpy(
-                    "f4" if frame[c].dtype == "f4" else "f8", na_value=np.nan
-                )
-                if (infinite := np.isinf(column)).any() and not {"inf", "-inf"} & {
-                    *self.dialect.missing
-                }:
-                    raise not_a_number(
-                        str(column[infinite][0]), lines[infinite][0], self.table.names[c]
-                    )
-                values[:, k] = self.dialect.finished(column)
-            else:
-                grid = _as_cells(frame[c]).to_numpy()[:, None]
-                table = Table(
-                    [self.table.names[c]],
-                    grid,
-                    cells.classify(grid, self.dialect.markers),
-                    lines,
-                    [],
-                )
-                values[:, k] = self.converted(table, [], [0]).values[:, 0]
+            values[:, k] = self._numbers(frame[c], self.table.names[c], lines)
         texts = {
             c: frame[c] if frame[c].dtype.kind in "Mm" else _as_cells(frame[c]) for c in labels
         }
         return Columns(texts, values, lines)
+
+    def _numbers(self, column: pd.Series, name: str, lines: np.ndarray) -> np.ndarray:
+        if column.dtype.kind not in "iufb":
+            grid = _as_cells(column).to_numpy()[:, None]
+            table = Table([name], grid, cells.classify(grid, self.dialect.markers), lines, [])
+            return self.converted(table, [], [0]).values[:, 0]
+        values = column.to_numpy("f4" if column.dtype == "f4" else "f8", na_value=np.nan)
+        infinite = np.isinf(values)
+        if infinite.any() and {"inf", "-inf"}.isdisjoint(self.dialect.missing):
+            raise not_a_number(str(values[infinite][0]), lines[infinite][0], name)
+        return self.dialect.finished(values)
 
 
 def as_cell(value: Any) -> str:

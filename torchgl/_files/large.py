@@ -112,14 +112,11 @@ class Large(Source):
             yield quick._replace(lines=quick.lines + self.line)
             self.line += len(quick.lines)
         elif len(piece) > LEAST and 0 < (cut := _line_end(piece, len(piece) // 2)) < len(piece):
-            for half, ends in [
-                (piece[:cut], last and len(piece) - cut < 2**10),
-                (piece[cut:], last),
-            ]:
+            nearly_last = last and len(piece) - cut < 2**10
+            for half, ends in [(piece[:cut], nearly_last), (piece[cut:], last)]:
                 if not self.ended:
-                    yield from self._parsed(
-                        half, self._by_pandas(half, labels, numbers), labels, numbers, ends
-                    )
+                    quick = self._by_pandas(half, labels, numbers)
+                    yield from self._parsed(half, quick, labels, numbers, ends)
         else:
             yield self._by_cells(piece, count := _lines(piece), labels, numbers, last)
             self.line += count
@@ -157,20 +154,14 @@ class Large(Source):
             return None
         if any(kinds[c] != "O" and frame[c].notna().any() for c in labels):  # 007 would become 7
             return self._by_pandas(piece, labels, numbers, as_text=True) if not as_text else None
-        values, texts = (
-            frame[numbers].to_numpy(np.float64),
-            {c: frame[c].fillna("").astype(str) for c in labels},
-        )
+        values = frame[numbers].to_numpy(np.float64)
+        texts = {c: frame[c].fillna("").astype(str) for c in labels}
         texts = {c: own.str.strip() for c, own in texts.items()} if b" " in piece else texts
         short = spaced and (frame.iloc[:, -1].isna() | (frame.iloc[:, -1] == "")).any()
-        blank = np.isnan(values).all(1).any() and re.search(
-            rb"(?m)^%b+\r?$" % re.escape(sep), piece
-        )
-        footer = any(
-            not re.search(r"\d", texts[c].iloc[-1])
-            for c in labels
-            if self.table.kinds[0, c] == TIME
-        )
+        only_separators = rb"(?m)^%b+\r?$" % re.escape(sep)
+        blank = np.isnan(values).all(1).any() and re.search(only_separators, piece)
+        last_times = [texts[c].iloc[-1] for c in labels if self.table.kinds[0, c] == TIME]
+        footer = not all(re.search(r"\d", time) for time in last_times)
         if short or blank or footer or np.isinf(values).any():
             return None
         return Columns(texts, self.dialect.finished(values), np.arange(count))

@@ -71,10 +71,8 @@ def transposed(source: Source, steps: list[int], request: Request) -> Result:
     table, (of_columns, of_nodes) = source.table, request.choice.split(source.table.names)
     numeric, words = (layout.columns_of(table.kinds, kind) for kind in (NUMBER, TEXT))
     allowed = Choice(None, of_columns.exclude).among(table.names, range(len(table.names)))
-    timed, steps = (
-        bool(steps),
-        steps or [c for c in allowed if not words[c] and (numeric[c] or table.names[c])],
-    )
+    timed = bool(steps)
+    steps = steps or [c for c in allowed if not words[c] and (numeric[c] or table.names[c])]
     labels = [c for c in allowed if c not in steps and words[c]]
     labels = (
         labels

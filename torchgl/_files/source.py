@@ -44,9 +44,8 @@ class Dialect:
         marks = cells.values(np.array(self.missing, object), ".")
         with np.errstate(over="ignore"):
             marks = marks[~np.isnan(marks)].astype(values.dtype)
-            result = (
-                np.where(np.isin(values, marks), np.nan, values) if len(marks) else values
-            ).astype(self.dtype)
+            values = np.where(np.isin(values, marks), np.nan, values) if len(marks) else values
+            result = values.astype(self.dtype)
         if np.isinf(result).any():
             raise ValueError(f"expected readings that fit {result.dtype}; pass dtype=torch.float64")
         return result

@@ -154,11 +154,9 @@ class LearnedCost(nn.Module):
         self._prior = None if self._prior is None else self._prior.cpu()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        node, ends, own = (
-            state_dict.get(prefix + "node"),
-            state_dict.get(prefix + "_ends"),
-            self._listed,
-        )
+        node = state_dict.get(prefix + "node")
+        ends = state_dict.get(prefix + "_ends")
+        own = self._listed
         reason = None
         if node is not None and node.shape != self.node.shape:
             reason = f"expected node of shape {list(self.node.shape)}, got {list(node.shape)}"

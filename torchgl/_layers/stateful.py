@@ -75,9 +75,8 @@ class Stateful(torch.nn.Module):
             for buffer in self._layout.buffers:
                 old = getattr(self, buffer.key)
                 if "F" in buffer.axes and old.shape[-1] != features:
-                    setattr(
-                        self, buffer.key, old.new_full((*old.shape[:-1], features), buffer.initial)
-                    )
+                    shape = (*old.shape[:-1], features)
+                    setattr(self, buffer.key, old.new_full(shape, buffer.initial))
         for twin in self._copies:
             if not twin._has_statistics():
                 twin._size_statistics(features)
@@ -155,12 +154,12 @@ class Stateful(torch.nn.Module):
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        for name in () if keep_vars or self._width() == 1 else self._layout.by_feature:
-            key, entry = prefix + name, destination[prefix + name]
-            if self._has_statistics():
-                destination[key] = AnyShape.of(entry, key)
-            else:  # the width is a leftover, or a copy's guess
-                destination[key] = entry[..., :1].clone()
+        if keep_vars or self._width() == 1:
+            return
+        used = self._has_statistics()  # or else the width is a leftover, or a copy's guess
+        for key in (prefix + name for name in self._layout.by_feature):
+            entry = destination[key]
+            destination[key] = AnyShape.of(entry, key) if used else entry[..., :1].clone()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = {k.removeprefix(prefix): t for k, t in state_dict.items() if k.startswith(prefix)}

@@ -48,10 +48,8 @@ def origins(old_ends: Tensor, listed: Tensor | None, n: int, directed: bool = Fa
     if listed is None:
         at = first * n + second if directed else Pairs(n, None, first.device).locate(first, second)
         return torch.where((old_ends < 0).any(0), -1, at)
-    own, wanted = (
-        keys(listed[0].cpu(), listed[1].cpu(), n, directed),
-        keys(first, second, n, directed),
-    )
+    own = keys(listed[0].cpu(), listed[1].cpu(), n, directed)
+    wanted = keys(first, second, n, directed)
     if not len(own):
         return torch.full_like(first, -1)
     at = torch.searchsorted(own, wanted).clamp(max=len(own) - 1)

@@ -49,10 +49,8 @@ def _renewed_list(old: Buffers, ring: Tensor, index: Tensor) -> Tensor:
     kept = nodes.renumbered(old["_ends"], index, n)
     pool = from_keys(torch.unique(keys(*torch.cat([kept, ring], 1), size)), size)  # type: ignore[call-arg]
     origin = nodes.origins(index[pool], old["_ends"], n)
-    w, z = (
-        nodes.taken(old["w"].cpu(), 0, origin, 0),
-        nodes.taken(old["z"].cpu(), 0, origin, torch.inf),
-    )
+    w = nodes.taken(old["w"].cpu(), 0, origin, 0)
+    z = nodes.taken(old["z"].cpu(), 0, origin, torch.inf)
     rank = torch.where(w > 0, -2, torch.where((index[pool] < 0).any(0), -1, z))
     chosen: Tensor = pool[:, rank.argsort(stable=True)[: ring.shape[1]].sort().values]
     return chosen

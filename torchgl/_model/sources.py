@@ -81,10 +81,8 @@ class Sources(PairSet):
             return torch.stack([source, order // w.shape[-1]]), weight[order]
         table = w.new_zeros(streams, n, self.width).scatter(2, columns, w)
         if listed is None:
-            source, other = (
-                torch.arange(n, device=w.device)[:, None],
-                torch.arange(n - 1, device=w.device),
-            )
+            source = torch.arange(n, device=w.device)[:, None]
+            other = torch.arange(n - 1, device=w.device)
             listed = torch.stack([source.expand(n, n - 1), other + (other >= source)]).flatten(1)
             weight = table[:, listed[1], listed[0]]
         else:

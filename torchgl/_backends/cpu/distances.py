@@ -60,10 +60,8 @@ def observe(
     # Constants for LLVM to fold. Given literals, numba would compile `_sweep` again for each call.
     constants: Any = np.int64(0), np.int64(1), np.int64(GROUP), np.bool_(1), np.bool_(0)
     t, one, group, yes, no = constants
-    tiny, blind = (
-        d.z.dtype.type(cfg.least_distance),
-        Watch(watch.nearest[:0], watch.limit, watch.members, watch.w),
-    )
+    tiny = d.z.dtype.type(cfg.least_distance)
+    blind = Watch(watch.nearest[:0], watch.limit, watch.members, watch.w)
     while t < samples:
         gaps, steps, complete = new.counts[t, 0] < n, new.counts[t, 1], new.counts[t, 2]
         now = watch if t == samples - 1 else blind

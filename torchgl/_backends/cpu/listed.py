@@ -60,9 +60,7 @@ def measure(z: ndarray, ends: ndarray, nearest: ndarray) -> float:
     for p in range(len(z)):
         if 0 < z[p] < np.inf:
             i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
-            nearest[i], nearest[j], farthest = (
-                min(nearest[i], z[p]),
-                min(nearest[j], z[p]),
-                max(farthest, z[p]),
-            )
+            nearest[i] = min(nearest[i], z[p])
+            nearest[j] = min(nearest[j], z[p])
+            farthest = max(farthest, z[p])
     return float(farthest)

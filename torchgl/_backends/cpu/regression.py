@@ -118,15 +118,8 @@ def minimise(p: Row, chosen: ndarray, b: ndarray, rounds: int) -> None:
     """The active-set method on the `chosen` columns, into the start of `b`."""
     size = len(chosen)
     work, active = np.empty((2 * size + 5, size)), np.empty(size, np.int64)
-    A, L, c, sign, slope, own, x = (
-        work[5 : 5 + size],
-        work[5 + size :],
-        work[0],
-        work[1],
-        work[2],
-        work[3],
-        work[4],
-    )
+    c, sign, slope, own, x = work[0], work[1], work[2], work[3], work[4]
+    A, L = work[5 : 5 + size], work[5 + size :]
     for k in range(size):
         j = chosen[k]
         own[k] = p.gram[p.own, j] * p.scale[j] * p.scale[p.own] * p.ahead

@@ -55,9 +55,8 @@ class Predictive(Backend):
         """Choose the sources of these nodes afresh, in every stream."""
         n, streams = self.options.num_nodes, self.options.num_streams
         if streams:
-            nodes = (
-                torch.arange(0, streams * n, n, device=nodes.device)[:, None] + nodes
-            ).flatten()
+            firsts = torch.arange(0, streams * n, n, device=nodes.device)
+            nodes = (firsts[:, None] + nodes).flatten()
         size = max(CHUNK // self.sources.width, 1) * (1 if nodes.is_cpu else 32)
         for start in range(0, nodes.shape[0], size):
             self._solve_rows(nodes[start : start + size], cost)
