@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from tests.files import test_read_series as small
-from torchgl._files import large
+from torchgl._files import large, times
 from torchgl.data import read_series
 
 RNG = np.random.default_rng(0)
@@ -39,11 +39,11 @@ def outcome(read, content, **options):
             series = read(content, **options)
         except ValueError as error:
             return str(error)
-    times = None if series.times is None else list(series.times)
+    stamps = None if series.times is None else list(series.times)
     return (
         series.values.nan_to_num(-1).tolist(),
         series.names,
-        times,
+        stamps,
         sorted(str(n.message) for n in notes),
     )
 
@@ -113,3 +113,18 @@ def test_an_array_is_refused_by_its_header():
     np.lib.format.write_array_header_1_0(file := io.BytesIO(), header)
     with pytest.raises(ValueError, match="the array takes 8e"):
         read_series(io.BytesIO(file.getvalue()))
+
+
+@pytest.mark.parametrize("first", ["2022-05-13", "2022-05-13 07:00", "2022-05-13T07:00:00+02:00"])
+@pytest.mark.parametrize(
+    "later",
+    [
+        "2022-05-14", "2022-05-14 08:30:01.25", "2022-05-14T08:30:01.123456789", "2022-05-14 08",
+        "2022-05-14T08:30:00Z", "2022-05-14T08:30:00-03:30", "2022-05-14 24:00:00", "2022-02-30",
+        "2022-05-14 23:59:60", "2999-01-01", "2022-5-4", "20220514", "",
+    ],
+)  # fmt: skip
+def test_arrow_reads_times_as_pandas_does(first, later):
+    kinds = object, pd.StringDtype("pyarrow")
+    by_pandas, by_arrow = (times._ready(pd.Series([first, later], dtype=kind)) for kind in kinds)
+    assert (by_pandas is None and by_arrow is None) or list(by_pandas) == list(by_arrow)

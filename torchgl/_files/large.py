@@ -23,7 +23,7 @@ from torchgl._model.caller import warn
 SMALL = 2**19  # bytes, up to which a file is read cell by cell
 HEAD, HEAD_LINES = 2**16, 30  # the sample has this many bytes or lines, whichever is more
 FEWEST_LINES = 12  # in place of HEAD_LINES, if they are long
-PIECE, PIECE_LINES, LARGEST = 12 * 2**20, 2000, 2**26
+PIECE, PIECE_LINES, LARGEST = 2**22, 2000, 2**26
 LEAST = 2**15  # bytes, below which a piece that fails is not halved again
 
 
@@ -41,7 +41,7 @@ class Large(Source):
 
     def __init__(self, start: bytes, stream: IO[bytes], dialect: Dialect) -> None:
         self.blocks, self.encoding = text.blocks(start, stream, dialect.encoding)
-        self.waiting, self.line = b"", 1
+        self.waiting, self.line = bytearray(), 1
         head = self._take(HEAD)
         while (
             head.count(b"\n") < HEAD_LINES
@@ -52,7 +52,7 @@ class Large(Source):
         self.rows, sep = text.rows(text.decoded(head, self.encoding), dialect.sep)
         super().__init__(layout.find(self.rows, dialect.header, dialect.markers), dialect, sep)
         lines, start_at = head.splitlines(keepends=True), int(self.table.lines[0])
-        self.waiting, self.line = b"".join(lines[start_at - 1 :]) + self.waiting, start_at
+        self.waiting[:0], self.line = b"".join(lines[start_at - 1 :]), start_at
         self.size = min(max(PIECE, PIECE_LINES * len(head) // len(lines)), LARGEST)
         self.width = int(np.median([len(self.rows[line]) for line in self.table.lines]))
 
@@ -88,7 +88,8 @@ class Large(Source):
                 cut = len(self.waiting)
                 break
             self.waiting += block
-        piece, self.waiting = self.waiting[:cut], self.waiting[cut:]
+        piece = bytes(memoryview(self.waiting)[:cut])
+        del self.waiting[:cut]
         return piece
 
     def _pieces(
@@ -183,7 +184,7 @@ class Large(Source):
         return Columns({c: own[kept] for c, own in texts.items()}, values[kept], lines[kept])
 
 
-def _line_end(data: bytes, size: int) -> int:
+def _line_end(data: bytes | bytearray, size: int) -> int:
     """The place after the first line break from `size` on that is not within quotes, or 0."""
     first = cut = data.find(b"\n", size) + 1
     quotes = data.count(b'"', 0, cut) if b'"' in data else 0

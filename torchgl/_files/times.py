@@ -1,5 +1,6 @@
 """The time of each row, and the order of the rows."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -172,9 +173,7 @@ def _ready(column: pd.Series) -> pd.Index | None:
         if column.dtype.kind in "Mm":
             times = pd.Index(column)
         elif found := _ISO.fullmatch(column.iloc[0]):
-            times = pd.Index(
-                pd.to_datetime(column, format="ISO8601", utc=bool(found[4]), cache=False)
-            )
+            times = _from_iso(column, utc=bool(found[4]))
         elif re.fullmatch(r"\d{1,7}|\d{9,}|\d+\.\d*", column.iloc[0]):
             times = pd.Index(column.to_numpy(object).astype(float))
         else:
@@ -184,6 +183,17 @@ def _ready(column: pd.Series) -> pd.Index | None:
     if times.hasnans or times.dtype.kind == "O":
         return None
     return (times.tz_convert("UTC") if getattr(times, "tz", None) else times).rename(None)
+
+
+def _from_iso(column: pd.Series, utc: bool) -> pd.Index:
+    """Where Arrow holds the text, it parses the common forms several times faster than pandas."""
+    if getattr(column.dtype, "storage", None) == "pyarrow":
+        import pyarrow
+
+        with contextlib.suppress(ValueError):
+            stamps = pyarrow.array(column).cast(pyarrow.timestamp("us", "UTC" if utc else None))
+            return pd.Index(stamps.to_pandas())
+    return pd.Index(pd.to_datetime(column, format="ISO8601", utc=utc, cache=False))
 
 
 def _dates(text: pd.Series, clock: pd.Series, dayfirst: bool | None) -> pd.Series:
