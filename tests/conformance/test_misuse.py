@@ -11,6 +11,11 @@ from tests.helpers.streams import assert_state, snapshot, stream
 from torchgl import learn_graph, solve
 
 XS = stream(60, 6, 2, dtype=torch.float32)
+TRANSFORMS = {
+    "vmap": lambda call, x: torch.vmap(call)(x[None]),
+    "grad": lambda call, x: torch.func.grad(call)(x),
+    "jvp": lambda call, x: torch.func.jvp(call, (x,), (x,)),
+}
 
 
 def said(call):
@@ -65,6 +70,42 @@ def test_jit_trace_is_refused(any_kind):
         with pytest.raises(RuntimeError, match="would freeze the first graph"):
             torch.jit.trace(call, XS[0])
     assert_state(layer, snapshot(any_kind(6)))
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # torch's own, when jvp is first used
+@pytest.mark.parametrize("transform", TRANSFORMS)
+def test_torch_func_is_refused_around_the_solver(any_kind, transform):
+    layer, cost = any_kind(6), any_kind.cost(6)
+    layer.update(XS)
+    before = snapshot(layer)
+    for call, given in [
+        (layer, XS[0]),
+        (layer.update, XS[:2]),
+        (layer.graph, cost),
+        (lambda cost: layer(XS[0], cost), cost),
+        (learn_graph, XS[0]),
+        (solve, torch.ones(6)),
+    ]:
+        with pytest.raises(RuntimeError, match=r"no torch\.func transform"):
+            TRANSFORMS[transform](call, given)
+    assert_state(layer, before)
+
+
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")
+def test_torch_func_may_transform_the_rest_of_a_model(kind):
+    def total(gain):
+        return (gain * layer.graph()[1]).sum()
+
+    layer, gain = kind(6), torch.tensor(3.0, dtype=torch.float64)
+    layer.update(XS[:-1])
+    twin = copy.deepcopy(layer)
+    mapped = torch.vmap(lambda gain: gain * layer(XS[-1])[1])(torch.tensor([1.0, 2.0]))
+    torch.testing.assert_close(mapped[1], 2 * twin(XS[-1])[1])
+    slope = twin.graph()[1].sum().item()
+    assert slope != 0
+    assert torch.func.grad(total)(gain).item() == pytest.approx(slope)
+    assert torch.func.jvp(total, (gain,), (gain,))[1].item() == pytest.approx(3 * slope)
+    assert torch.vmap(total)(gain[None]).item() == pytest.approx(3 * slope)
 
 
 @pytest.mark.parametrize("check_input", [True, False])

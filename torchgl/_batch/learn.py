@@ -54,7 +54,7 @@ def learn_graph(
         (tensor([[0, 1, 2, 3],
                 [1, 0, 3, 2]]), tensor([1., 1., 1., 1.]))
     """
-    misuse.refuse_jit_trace()
+    misuse.refuse_transforms(x)
     x = inputs.as_features(x)
     degree = options.any_size_degree(avg_degree, alpha, beta)
     exact, groups = solve.in_float64(x), inputs.as_groups(batch, len(x))

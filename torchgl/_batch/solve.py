@@ -49,7 +49,7 @@ def solve(
         >>> solve(z, alpha=3, beta=2)
         tensor([1., 0., 0., 0., 0., 1.])
     """
-    misuse.refuse_jit_trace()
+    misuse.refuse_transforms(z)
     z = inputs.as_distances(z)
     exact = in_float64(z).contiguous()
     if candidates is None:

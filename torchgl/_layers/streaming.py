@@ -63,7 +63,7 @@ class StreamingLayer(Stateful):
         """Take T steps on `xs`, [T, N] or [T, N, F], in train or eval mode."""
         block = inputs.as_block(xs, self._node_axes, block=True)
         backend, _, cost = self._prepare(block, cost)
-        misuse.refuse_replay()
+        misuse.refuse_replay(block.values)
         factor = _detached(cost)
         backend.update(backend.accept(block, factor), factor)
         if self._diagnosis.is_due(block.shape[0]):
@@ -132,7 +132,7 @@ class StreamingLayer(Stateful):
     def _scan(self, block: Block, cost: Any) -> list[Graph]:
         (backend, pairs, cost), xs = self._prepare(block, cost), block.values
         if self.training or self.track_in_eval:
-            misuse.refuse_replay()
+            misuse.refuse_replay(xs)
             factor, recorder = _detached(cost), None
             samples = backend.accept(block, factor)
             if (xs.requires_grad or factor is not cost) and torch.is_grad_enabled():
@@ -163,7 +163,7 @@ class StreamingLayer(Stateful):
         return backend, pairs, None if cost is None else self._checked_cost(cost, pairs)
 
     def _checked_cost(self, cost: Array, pairs: PairSet) -> Tensor:
-        misuse.refuse_jit_trace()
+        misuse.refuse_transforms(cost)
         return self._as_cost(cost, pairs)
 
     def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
