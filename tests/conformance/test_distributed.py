@@ -90,7 +90,6 @@ def test_with_no_process_group_a_pooled_layer_works_alone(kind):
 def test_distributed_checkpoint_gives_each_rank_its_own_state_or_says_how(results):
     for result in results:
         assert 'Save and load {f"rank{rank}": model.state_dict()}' in result["dcp one key"]
-        assert result["dcp alone"] is None
         torch.testing.assert_close(*result["dcp own"], rtol=0, atol=0)
         torch.testing.assert_close(*result["dcp pooled"], rtol=0, atol=0)
         assert {type(t) for t in result["state_dict"].values()} == {torch.Tensor}
@@ -109,3 +108,8 @@ def test_samples_travel_on_a_device_that_the_process_group_can_send(monkeypatch,
     monkeypatch.setattr(pooling.dist, "all_gather", all_gather)
     with pytest.raises(ConnectionError, match="sent on meta and meta"):
         kind(10, pool_ranks=True)(XS[0])
+
+
+@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 has no no_dist=")
+def test_a_rank_may_save_a_distributed_checkpoint_alone(results):
+    assert [result["dcp alone"] for result in results] == [None, None]

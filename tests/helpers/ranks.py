@@ -1,5 +1,6 @@
 """One of two gloo processes for test_distributed.py. Its arguments are a rank and a folder."""
 
+import inspect
 import os
 import sys
 from datetime import timedelta
@@ -66,11 +67,12 @@ def run(kind, rank, folder):
         "dcp one key": refusal(lambda: saved_and_loaded(kind, "layer", folder / "a", wide)),
         "dcp own": saved_and_loaded(kind, f"rank{rank}", folder / "b", wide),
         "dcp pooled": saved_and_loaded(kind, "layer", folder / "c", wide, pool_ranks=True),
-        "dcp alone": refusal(
-            lambda: dcp.save({"model": warm}, checkpoint_id=folder / f"d{rank}", no_dist=True)
-        ),
         "state_dict": warm.state_dict(),
     }
+    if "no_dist" in inspect.signature(dcp.save).parameters:
+        results["dcp alone"] = refusal(
+            lambda: dcp.save({"model": warm}, checkpoint_id=folder / f"d{rank}", no_dist=True)
+        )
     for name, options in [("own", {"kind": kind}), ("pooled", {"kind": kind, "pool_ranks": True})]:
         results[f"{name} unbroken"] = under_lightning(folder / name, **options)
         path = folder / name / "step=6.ckpt"
