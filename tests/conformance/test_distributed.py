@@ -110,6 +110,6 @@ def test_samples_travel_on_a_device_that_the_process_group_can_send(monkeypatch,
         kind(10, pool_ranks=True)(XS[0])
 
 
-@pytest.mark.skipif(torch.__version__ < "2.7", reason="torch 2.6 has no no_dist=")
+@pytest.mark.skipif(not ranks.HAS_NO_DIST, reason="torch 2.6 has no no_dist=")
 def test_a_rank_may_save_a_distributed_checkpoint_alone(results):
     assert [result["dcp alone"] for result in results] == [None, None]

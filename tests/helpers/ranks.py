@@ -1,6 +1,5 @@
 """One of two gloo processes for test_distributed.py. Its arguments are a rank and a folder."""
 
-import inspect
 import os
 import sys
 from datetime import timedelta
@@ -19,6 +18,7 @@ from tests.helpers.models import Model, make_trainer
 from tests.helpers.streams import snapshot, stream
 
 XS = stream(32, 10, missing=0.05, dtype=torch.float32)
+HAS_NO_DIST = torch.__version__ >= "2.7"
 
 
 def under_ddp(model, xs):
@@ -69,7 +69,7 @@ def run(kind, rank, folder):
         "dcp pooled": saved_and_loaded(kind, "layer", folder / "c", wide, pool_ranks=True),
         "state_dict": warm.state_dict(),
     }
-    if "no_dist" in inspect.signature(dcp.save).parameters:
+    if HAS_NO_DIST:
         results["dcp alone"] = refusal(
             lambda: dcp.save({"model": warm}, checkpoint_id=folder / f"d{rank}", no_dist=True)
         )

@@ -26,8 +26,7 @@ def refuse_replay(xs: Tensor) -> None:
     """Refuse a step that would not be taken exactly once for each call of the model."""
     if torch.compiler.is_compiling():
         return
-    if torch._C._is_tracing() or torch._C._are_functorch_transforms_active():
-        refuse_transforms(xs)
+    refuse_transforms(xs)
     if torch._C._current_graph_task_id() >= 0 and (torch.is_grad_enabled() or _in_checkpoint()):
         raise RuntimeError(
             "expected the graph layer outside activation checkpointing, whose backward pass would "
