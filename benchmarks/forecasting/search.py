@@ -11,6 +11,7 @@ import torch
 from benchmarks.forecasting import tasks
 from benchmarks.forecasting.sources import SOURCES, Options
 from benchmarks.forecasting.training import Result, train
+from benchmarks.journal import remembered
 
 Entry = tuple[dict[str, Any], list[Result]]  # the options chosen, and each seed's result
 
@@ -28,17 +29,21 @@ def choose(options: Options, run: Callable[..., Result]) -> tuple[dict[str, Any]
 
 
 def measure(
-    series: str, graph: str, folder: Path, seeds: list[int], test: bool, device: str
+    series: str, graph: str, folder: Path, seeds: list[int], test: bool, device: str, runs: Path
 ) -> Entry:
-    """Choose on the first seed, and run the others with that choice."""
+    """Choose on the first seed, and run the others with that choice. Each run is kept in `runs`."""
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)  # a softmax makes many, which would only cost time
     make, options = SOURCES[graph]
 
-    def run(seed: int, /, **chosen: Any) -> Result:
+    def afresh(seed: int, chosen: dict[str, Any]) -> Result:
         task = tasks.load(series, folder, seed).to(device)
         with torch.device(device) if device != "cpu" else nullcontext():
             return train(task, make, seed, test, **chosen)
+
+    def run(seed: int, /, **chosen: Any) -> Result:
+        key = {"series": series, "graph": graph, "seed": seed, "test": test} | chosen
+        return Result(*remembered(runs, key, partial(afresh, seed, chosen)))
 
     chosen, first = choose(options, partial(run, seeds[0]))
     return chosen, [first, *(run(seed, **chosen) for seed in seeds[1:])]

@@ -20,6 +20,12 @@ SERIES = {  # the file, and the steps to forecast
     "Europe": ("europe_weather", 1),
     "Danube": ("danube_discharge", 1),
     "electricity": ("electricity", 3),
+    "employment": ("us_employment", 12),
+    "walking": ("cmu_walk", 12),
+    "Chicago": ("chicago_rail", 7),
+    "NN5": ("nn5_atm", 7),
+    "wind": ("uk_wind", 6),
+    "Montevideo": ("montevideo_bus", 6),
 }
 
 
