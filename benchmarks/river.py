@@ -19,15 +19,17 @@ def graphs(xs: Tensor, degree: int) -> dict[str, Tensor]:
     correlation = xs.T.corrcoef().fill_diagonal_(-1)
     top = correlation.topk(degree, 0)
     found["correlation kNN"] = torch.zeros_like(correlation).scatter(0, top.indices, top.values)
-    for name, layer in {
-        "`OPADMM`": OPADMM(n, avg_degree=degree, standardize=True, forgetting=0),
-        "`PredictiveGraph`, `horizon=0`": PredictiveGraph(
-            n, max_degree=degree, horizon=0, forgetting=0
-        ),
-        "`PredictiveGraph`, `horizon=1`": PredictiveGraph(
-            n, max_degree=degree, horizon=1, forgetting=0
-        ),
-    }.items():
+    layers: dict[str, OPADMM | PredictiveGraph] = {
+        f"`OPADMM`, `detrend={span}`": OPADMM(
+            n, avg_degree=degree, standardize=True, forgetting=0, detrend=span
+        )
+        for span in (0, 12)
+    }
+    for horizon in (0, 1):
+        layers[f"`PredictiveGraph`, `horizon={horizon}`"] = PredictiveGraph(
+            n, max_degree=degree, horizon=horizon, forgetting=0
+        )
+    for name, layer in layers.items():
         layer.update(xs)
         found[name] = sources.dense(layer.graph(), n).T
     return found

@@ -1,9 +1,21 @@
-"""Learn a graph from streaming signals, one step at a time, in front of any GNN."""
+"""Learn a graph from streaming signals, one step at a time, in front of any GNN.
+
+Names are imported when they are first used, so that `torchgl --help` does not wait for torch.
+"""
 
 import importlib
-import os
-import sys
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
+
+from torchgl import _startup
+
+if TYPE_CHECKING:
+    from torchgl import baselines, synthetic
+    from torchgl._analysis.compare import compare_graphs
+    from torchgl._core.cost import LearnedCost
+    from torchgl._predictive.layer import PredictiveGraph
+    from torchgl._smooth.learn import learn_graph
+    from torchgl._smooth.opadmm import OPADMM
+    from torchgl._smooth.solve import solve
 
 __all__ = [
     "OPADMM",
@@ -17,32 +29,32 @@ __all__ = [
 ]
 __version__ = "0.1.0"
 
-
-def _only_prints_help() -> bool:
-    """Whether this process is `torchgl --help`, which should not wait seconds for torch."""
-    program, *flags = sys.argv or [""]
-    program = sys.orig_argv[-len(sys.argv)] if program == "-m" else os.path.basename(program)
-    named = program in ("torchgl", "torchgl.exe", "-mtorchgl")
-    return named and (not flags or flags[-1] in ("-h", "--help", "--version")) and "--" not in flags
-
-
-if not _only_prints_help():
-    from torchgl import _legacy, baselines, synthetic
-    from torchgl._batch.learn import learn_graph
-    from torchgl._batch.solve import solve
-    from torchgl._compare import compare_graphs
-    from torchgl._layers.cost import LearnedCost
-    from torchgl._layers.opadmm import OPADMM
-    from torchgl._layers.predictive import PredictiveGraph
-
-    # A pickle records where a class or function lives, so that has to be a place that stays.
-    for _public in (OPADMM, LearnedCost, PredictiveGraph, compare_graphs, learn_graph, solve):
-        _public.__module__ = __name__
-    _legacy.install()
+_HOMES = {
+    "OPADMM": "_smooth.opadmm",
+    "PredictiveGraph": "_predictive.layer",
+    "LearnedCost": "_core.cost",
+    "compare_graphs": "_analysis.compare",
+    "learn_graph": "_smooth.learn",
+    "solve": "_smooth.solve",
+}
+_MODULES = ("baselines", "data", "lightning", "plot", "pyg", "synthetic", "transforms")
 
 
-def __getattr__(name: str) -> ModuleType:
-    """Import on first use the modules that bring another library with them."""
-    if name in ("data", "lightning", "plot", "pyg", "transforms"):
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
         return importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    importlib.import_module("torch")  # on its own, as `_startup` acts when it is there
+    public = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+    public.__module__ = __name__  # a pickle records where it lives, which has to stay the same
+    globals()[name] = public
+    return public
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+_startup.alias_old_modules()
+_startup.register_operators([home for home in _HOMES.values() if not home.startswith("_analysis")])

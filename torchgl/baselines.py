@@ -6,13 +6,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgl._backends.tensor import step
-from torchgl._layers.smooth import SmoothLayer
-from torchgl._layers.streaming import keywords
-from torchgl._model import inputs, options, state
-from torchgl._model.arguments import positive
-from torchgl._model.pairs import Pairs
-from torchgl._model.ranges import state_dtype
+from torchgl._core import inputs
+from torchgl._core.arguments import positive
+from torchgl._core.options import MAX_PAIRS
+from torchgl._core.pairs import Pairs
+from torchgl._core.ranges import state_dtype
+from torchgl._smooth import methods, state
+from torchgl._smooth.layer import SmoothLayer
+from torchgl._smooth.options import SmoothOptions
+from torchgl._smooth.tensor import step
 
 __all__ = ["OnlineDPG", "OnlinePG", "padmm"]
 
@@ -31,12 +33,24 @@ class _Baseline(SmoothLayer):
         sparse: bool | Literal["padded"] = True,
         track_in_eval: bool = False,
         check_input: bool = True,
-        max_pairs: float = options.MAX_PAIRS,
+        max_pairs: float = MAX_PAIRS,
         device: torch.device | str | int | None = None,
         dtype: torch.dtype | None = None,
     ) -> None:
         alpha = positive("alpha", alpha)
-        super().__init__(keywords(locals()), track_in_eval, device, dtype)
+        options = SmoothOptions(
+            num_nodes=num_nodes,
+            alpha=alpha,
+            beta=beta,
+            forgetting=forgetting,
+            debias=debias,
+            standardize=standardize,
+            iterations=iterations,
+            sparse=sparse,
+            check_input=check_input,
+            max_pairs=max_pairs,
+        )
+        super().__init__(options, None, track_in_eval, device, dtype)
 
 
 class OnlinePG(_Baseline):
@@ -47,7 +61,7 @@ class OnlinePG(_Baseline):
         w ← max(0, w - η (2βw - α Sᵀ(1 / Sw) + 2z)),  1 / η = 2β + 2α (N - 1) / min(Sw)².
     """
 
-    _method = "OnlinePG"
+    _method = methods.PRIMAL
 
 
 class OnlineDPG(_Baseline):
@@ -58,7 +72,7 @@ class OnlineDPG(_Baseline):
         y = S w(μ) - Lμ,  v = (y + √(y² + 4αL)) / 2,  μ ← μ - (S w(μ) - v) / L.
     """
 
-    _method = "OnlineDPG"
+    _method = methods.DUAL
 
 
 def padmm(
@@ -77,12 +91,12 @@ def padmm(
     """
     z = inputs.as_distances(z)
     n, alpha, rho = inputs.count_nodes(z), positive("alpha", alpha), positive("rho", rho)
-    checked = options.smooth(
-        n, alpha=alpha, beta=beta, rho=rho, tau1=tau1, tau2=tau2, iterations=iterations
-    )
+    checked = SmoothOptions(
+        num_nodes=n, alpha=alpha, beta=beta, rho=rho, tau1=tau1, tau2=tau2, iterations=iterations
+    ).checked()
     layout, pairs = state.describe(checked, None), Pairs(n, None, z.device)
     layout.reset(buffers := layout.allocate(z.device, state_dtype(z.dtype)))
     s = state.view(buffers)
     s.solver.live.copy_(pairs.least(s.distances.z.copy_(z.detach())).isfinite())
-    step.iterate(s, checked, pairs, s.distances.z, checked.iterations)
+    step.iterate(s, checked, pairs, s.distances.z, checked.num_iterations)
     return s.solver.w.to(z.dtype)

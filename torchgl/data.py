@@ -10,10 +10,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchgl._core.arguments import number
 from torchgl._files import shapes, sources, times
 from torchgl._files.columns import Choice, Column, listed, position
 from torchgl._files.source import Dialect
-from torchgl._model.arguments import number
 
 __all__ = ["Series", "read_series"]
 

@@ -3,12 +3,14 @@
 import warnings
 from typing import Any
 
+import lightning
 import torch.distributed as dist
 from lightning.pytorch import Callback, LightningModule, Trainer
+from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
-from torchgl._layers.streaming import StreamingLayer
+from torchgl._core.streaming import StreamingLayer
 
 __all__ = ["StreamCallback"]
 
@@ -37,13 +39,9 @@ class StreamCallback(Callback):
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._trained = _copy(_layers(pl_module)) if _averages(trainer) else None
-        loop, fetcher = trainer.fit_loop.epoch_loop, trainer.fit_loop._data_fetcher
-        if not loop.restarting or loop.batch_progress.is_last_batch or fetcher is None:
-            return
-        if not any(hasattr(loader, "state_dict") for loader in fetcher.combined_loader.flattened):
-            for _ in range(done := loop.batch_progress.state_dict()["current"]["processed"]):
-                next(fetcher)
-            fetcher.fetched -= done  # Lightning adds them itself
+        loop = trainer.fit_loop.epoch_loop
+        if loop.restarting and not loop.batch_progress.is_last_batch:
+            _skip_batches(trainer, loop.batch_progress.state_dict()["current"]["processed"])
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         for layer in _layers(pl_module).values():
@@ -114,7 +112,24 @@ class StreamCallback(Callback):
             )
 
 
-def _layers(model: nn.Module) -> dict[str, StreamingLayer]:
+def _skip_batches(trainer: Trainer, done: int) -> None:
+    """Move a loader that cannot resume by itself past the batches that the layers have had."""
+    loaders = CombinedLoader(trainer.train_dataloader).flattened
+    if not done or any(hasattr(loader, "state_dict") for loader in loaders):
+        return
+    fetcher = getattr(trainer.fit_loop, "_data_fetcher", None)  # Lightning has no public way
+    if fetcher is None or not hasattr(fetcher, "fetched"):
+        raise RuntimeError(
+            f"cannot resume in mid-epoch with Lightning {lightning.__version__}, which has no way "
+            f"to skip the {done} batches that the graph layers have had. Resume from the end of an "
+            "epoch, or give the loader a state_dict, as torchdata's StatefulDataLoader has"
+        )
+    for _ in range(done):
+        next(fetcher)
+    fetcher.fetched -= done  # Lightning adds them itself
+
+
+def _layers(model: nn.Module) -> dict[str, StreamingLayer[Any, Any]]:
     return {name: part for name, part in model.named_modules() if isinstance(part, StreamingLayer)}
 
 
@@ -124,7 +139,7 @@ def _averages(trainer: Trainer) -> list[nn.Module]:
     return [value.module for value in held if isinstance(value, AveragedModel)]
 
 
-def _copy(layers: dict[str, StreamingLayer]) -> _States:
+def _copy(layers: dict[str, StreamingLayer[Any, Any]]) -> _States:
     return {
         name: {key: t.detach().to("cpu", copy=True) for key, t in layer.state_dict().items()}
         for name, layer in layers.items()

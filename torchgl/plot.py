@@ -13,8 +13,8 @@ from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchgl._model.arguments import integer
-from torchgl._model.graphs import Graph
+from torchgl._core.arguments import integer
+from torchgl._core.graphs import Graph
 
 __all__ = ["graph", "history"]
 

@@ -16,8 +16,8 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from torchgl._model import inputs
-from torchgl._model.arguments import between, integer, positive
+from torchgl._core import inputs
+from torchgl._core.arguments import between, integer, positive
 
 __all__ = [
     "erdos_renyi_graph",

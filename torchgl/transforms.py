@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch_geometric.transforms import BaseTransform
 
-from torchgl._batch.learn import learn_graph
-from torchgl._model import options
+from torchgl._smooth import options
+from torchgl._smooth.learn import learn_graph
 
 __all__ = ["SmoothGraph"]
 
@@ -64,5 +64,7 @@ class SmoothGraph(BaseTransform):  # type: ignore[misc]
     def __repr__(self) -> str:
         # PyG tells a stale `pre_transform` cache by this.
         shown = f"avg_degree={self.avg_degree}, alpha={self.alpha}, beta={self.beta}"
-        shown += f", key={self.key!r}" + ", standardize=True" * self.standardize
+        shown += f", key={self.key!r}"
+        if self.standardize:
+            shown += ", standardize=True"
         return f"{type(self).__name__}({shown})"

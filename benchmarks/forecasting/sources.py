@@ -16,6 +16,7 @@ from benchmarks.forecasting.tasks import Task
 from torchgl import OPADMM, LearnedCost, PredictiveGraph
 
 DEGREE, EMBEDDING = 8, 10
+FORGETTING = 2e-3  # the layers' default
 RENEWALS = 40  # of a graph that tracks, within the validation part
 
 
@@ -46,7 +47,7 @@ class Trained(Source):
 
     def __init__(self, task: Task, make: Callable[..., Any]) -> None:
         super().__init__()
-        self.layer = make(task, forgetting=2e-3 if task.drifts else 0)
+        self.layer = make(task, forgetting=FORGETTING if task.drifts else 0)
         self.layer.update(task.readings[task.train])
         self.cost = LearnedCost(task.num_nodes, directed=isinstance(self.layer, PredictiveGraph))
 
@@ -161,13 +162,16 @@ def predictive(task: Task, next_step: bool = True, **options: Any) -> Predictive
     return PredictiveGraph(task.num_nodes, horizon=horizon, max_degree=DEGREE, **options)
 
 
-def untrained(task: Task, make: Callable[..., Any], forgetting: float, **options: Any) -> Source:
+def untrained(
+    task: Task, make: Callable[..., Any], forgetting: float = FORGETTING, **options: Any
+) -> Source:
     layer = make(task, forgetting=forgetting, **options)
     return tracking(task, forgetting, layer.update, lambda: dense(layer.graph(), task.num_nodes))
 
 
 Options = dict[str, list[Any]]  # `rate` and `dropout` go to the training, the rest to the source
-PLAIN: Options = {"dropout": [0.2, 0], "forgetting": [0, 2e-3]}
+FIXED: Options = {"dropout": [0.2, 0]}
+PLAIN: Options = FIXED | {"forgetting": [0, FORGETTING]}
 KNN: Options = {"symmetric": [True, False], "weighted": [False, True]} | PLAIN
 LEADS: Options = {"next_step": [True, False], "signed": [False, True]} | PLAIN
 TRAINED: Options = {"rate": [0.03, 0.01, 0.1], "dropout": [0.2, 0]}
@@ -176,7 +180,9 @@ SOURCES: dict[str, tuple[Callable[..., Source], Options]] = {
     "correlation kNN": (partial(knn, correlation=True), KNN),
     "distance kNN": (partial(knn, correlation=False), KNN),
     "smooth": (partial(untrained, make=smooth), PLAIN),
-    "predictive": (partial(untrained, make=predictive), LEADS),
+    "predictive": (partial(untrained, make=predictive), FIXED),
+    "predictive, detrend=0": (partial(untrained, make=predictive, detrend=0), FIXED),
+    "predictive, tuned": (partial(untrained, make=predictive), LEADS),
     "Graph WaveNet": (partial(Adaptive, tables=2), TRAINED),
     "AGCRN": (partial(Adaptive, tables=1), TRAINED),
     "MTGNN": (MTGNN, TRAINED),

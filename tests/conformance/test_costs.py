@@ -90,8 +90,8 @@ def test_a_layer_that_has_seen_nothing_gives_no_edges_under_a_cost(kind):
 
 
 def test_a_prior_brings_in_edges_that_the_data_alone_would_not_give(kind):
-    layer = warm(kind)
-    wider = kind(9, avg_degree=5, standardize=True).double()
+    layer = warm(kind, detrend=0)
+    wider = kind(9, avg_degree=5, standardize=True, detrend=0).double()
     wider.update(XS)
     prior = ((adjacency(wider.graph(), 9) > 0) & (adjacency(layer.graph(), 9) == 0)).nonzero().T
     graph = adjacency(layer.graph(kind.learned_cost(9, prior=prior)()), 9)

@@ -36,9 +36,10 @@ def test_it_is_a_layer_that_never_had_the_old_nodes_and_had_no_readings_of_the_n
     index, xs = torch.tensor([9, -1, 0, 1, 2, 3, 7, 5, -1, 4]), XS[:160]
     later, options = xs[:, [9, 12, 0, 1, 2, 3, 7, 5, 13, 4]].clone(), {}
     later[:60, index < 0] = torch.nan
+    options["detrend"] = 0  # test_conditioning.py has the other case
     if form == "streams":
         xs, later = (torch.stack([x, x.flip(-1) ** 3], 1) for x in (xs, later))
-        options = {"num_streams": 2}
+        options["num_streams"] = 2
     old = kind(14, **OPTIONS, **options, candidates=LIST if form == "list" else None)
     old.update(xs[:60])
     pairs = None
@@ -48,12 +49,12 @@ def test_it_is_a_layer_that_never_had_the_old_nodes_and_had_no_readings_of_the_n
         pairs = torch.cat([pairs, torch.tensor([[1, 1, 8, 8, 0, 2], [0, 2, 3, 4, 1, 8]])], 1)
     layer = old.with_nodes(index, candidates=pairs)
     expected = kind(10, **OPTIONS, **options, candidates=pairs)
-    assert layer.graph()[0].max() < 10 * (1 + len(options))
+    assert layer.graph()[0].max() < 10 * len(options)
     layer = pickle.loads(pickle.dumps(layer))
     layer.update(later[60:])
     expected.update(later)
     torch.testing.assert_close(*(getattr(each, kind.statistic) for each in (layer, expected)))
-    graphs = [adjacency(each.graph(), 10 * (1 + len(options))) for each in (layer, expected)]
+    graphs = [adjacency(each.graph(), 10 * len(options)) for each in (layer, expected)]
     assert relative(*graphs) < 0.05
     assert graphs[0][:, 1].any()
 

@@ -94,7 +94,8 @@ class Run:
             *_, z = np.full(n * (n - 1) // 2, np.inf), *dense.distances(self.past, FORGETTING)
             np.testing.assert_allclose(self.layer.z, z, rtol=1e-4, atol=1e-6)
         elif self.past.shape[-1] == 1:
-            gram, cross, _ = dense.moments(self.past[..., 0], 1, FORGETTING)
+            residuals = dense.detrended(self.past[..., 0], 12)
+            gram, cross, _ = dense.moments(residuals, 1, FORGETTING)
             np.testing.assert_allclose(self.layer._gram, gram, rtol=1e-4, atol=1e-4)
             np.testing.assert_allclose(self.layer._cross, cross, rtol=1e-4, atol=1e-4)
         assert int(self.layer._steps) == len(self.past)

@@ -80,6 +80,17 @@ def tracking_error(layer):
     return np.linalg.norm(layer.w.cpu().numpy() - exact) / np.linalg.norm(exact)
 
 
+def detrended(xs, span=0, period=None):
+    """By pandas: a series [T, N] less its levels, and then less its means at the same phase."""
+    table = pd.DataFrame(np.asarray(xs, float))
+    if span:
+        table -= table.ewm(span=span).mean().shift()
+    if period:
+        phases = table.groupby(table.index % period)
+        table -= phases.transform(lambda own: own.expanding().mean().shift())
+    return table.to_numpy()
+
+
 def moments(xs, horizon, forgetting=0.0):
     """Faded sums of centred products of a series [T, N]: of u uᵀ, of y uᵀ and of y².
 

@@ -12,8 +12,8 @@ from tqdm import tqdm
 
 from torchgl import OPADMM, PredictiveGraph, compare_graphs, synthetic
 from torchgl._cli import outputs, parser, resuming
-from torchgl._model.caller import warn
-from torchgl._model.graphs import Graph
+from torchgl._core.caller import warn
+from torchgl._core.graphs import Graph
 from torchgl.data import Series, read_series
 
 Layer = OPADMM | PredictiveGraph

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 
 from torchgl._cli.parser import printable
-from torchgl._model.graphs import Graph
+from torchgl._core.graphs import Graph
 from torchgl.data import Series
 
 Edges = list[tuple[str, str, float]]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchgl._model.caller import warn
+from torchgl._core.caller import warn
 from torchgl.data import Series
 
 FORMAT = 1

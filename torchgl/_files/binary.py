@@ -11,10 +11,10 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from torchgl._core.caller import warn
 from torchgl._files import layout
 from torchgl._files.frames import as_cell
 from torchgl._files.source import Dialect, Source
-from torchgl._model.caller import warn
 
 Key = str | int | None
 

@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchgl._core.caller import warn
 from torchgl._files import cells
 from torchgl._files.cells import MARKER, NUMBER, TEXT
 from torchgl._files.layout import Table, columns_of
-from torchgl._model.caller import warn
 
 Column = str | int
 ENOUGH = 8  # rows, before a pattern in them means anything

@@ -15,10 +15,10 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
+from torchgl._core.caller import warn
 from torchgl._files import layout, text
 from torchgl._files.cells import MARKER, NUMBER, TIME
 from torchgl._files.source import Columns, Dialect, Source
-from torchgl._model.caller import warn
 
 SMALL = 2**19  # bytes, up to which a file is read cell by cell
 HEAD, HEAD_LINES = 2**16, 30  # the sample has this many bytes or lines, whichever is more

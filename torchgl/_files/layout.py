@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchgl._core.caller import warn
 from torchgl._files import cells
 from torchgl._files.cells import EMPTY, MARKER, NUMBER, TEXT, TIME
-from torchgl._model.caller import warn
 
 TIME_NAME = re.compile(r"(?i)(date|time|datum|zeit|fecha|epoch|stamp)|^(t|step|index|unnamed: 0|)$")
 PERIOD = re.compile(r"(1[789]|20)\d\d((0[1-9]|1[0-2])([0-3]\d)?)?")

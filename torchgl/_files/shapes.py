@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchgl._core.caller import warn
 from torchgl._files import cells, columns, layout, times
 from torchgl._files.cells import NUMBER, TEXT
 from torchgl._files.columns import Choice
 from torchgl._files.source import Columns, Dialect, Source, not_a_number
-from torchgl._model.caller import warn
 
 LONG_FORM = "for long form pass node= and value="
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchgl._core.caller import warn
 from torchgl._files import cells
 from torchgl._files.cells import EMPTY, MARKER, NUMBER, TEXT
 from torchgl._files.layout import Table
-from torchgl._model.caller import warn
 
 SAMPLE_ROWS = 1000
 

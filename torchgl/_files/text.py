@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from itertools import chain, islice
 from typing import IO
 
+from torchgl._core.caller import warn
 from torchgl._files import cells
-from torchgl._model.caller import warn
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # the first wins a tie
 SAMPLE, SAMPLE_SIZE = 200, 2**15  # lines and characters, from which the separator is found

@@ -6,12 +6,12 @@ import re
 import numpy as np
 import pandas as pd
 
+from torchgl._core.caller import warn
 from torchgl._files import cells
 from torchgl._files.cells import NUMBER, TIME
 from torchgl._files.columns import Choice, matches
 from torchgl._files.layout import PERIOD, TIME_NAME, Table, columns_of
 from torchgl._files.source import Dialect
-from torchgl._model.caller import warn
 
 PARTS = ("year", "month", "day", "hour", "minute", "second")
 BLANKS = {

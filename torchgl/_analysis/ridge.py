@@ -1,0 +1,79 @@
+"""A linear forecaster that is fitted in closed form, to judge graphs by."""
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from torchgl._core.graphs import Graph
+
+LAGS = 12
+BLOCKS = 10  # runs of later steps that errors are summed in, none shorter than the horizon
+PENALTY = 1e-4  # of each input's own variance, roughly
+CHUNK = 2**21  # inputs at a time
+
+
+class Forecaster:
+    """One ridge regression for all nodes, from a node's window and its means over one and two hops
+    to its next changes. It learns from the steps before `split`, and is scored on the others."""
+
+    def __init__(self, series: Tensor, split: int, horizon: int) -> None:
+        """`series` is [T, N, F], in float64 on the CPU."""
+        early = series[:split] - series[:split].nanmedian(0).values  # so that a constant gives 0
+        centre = series[:split].nanmean(0)
+        spread = (early - early.nanmean(0)).square().nanmean(0).sqrt()
+        self.scaled = (series - centre) / spread.where(spread > 0, torch.nan)
+        read, self.split, self.horizon = self.scaled.isfinite(), split, horizon
+        if (varying := int(read.any(0).any(-1).sum())) < 2:
+            raise ValueError(
+                f"expected 2 nodes that vary in the first {split} steps, got {varying}"
+            )
+        latest = (torch.arange(len(series), device="cpu")[:, None, None] * read).cummax(0).values
+        self.filled = self.scaled.gather(0, latest).nan_to_num()
+        if (scored := int((self.counts() > 0).sum())) < BLOCKS * horizon:
+            raise ValueError(
+                f"expected more readings in the last quarter of the series, from step {split} on, "
+                f"got {scored} steps to score: it is too short to tell graphs apart"
+            )
+
+    def counts(self) -> Tensor:
+        """The number of targets of each later step."""
+        read = self.scaled[self.split :].isfinite().sum((1, 2))
+        return read.unfold(0, self.horizon, 1).sum(-1)
+
+    def squared_errors(self, graph: Graph) -> Tensor:
+        """Their sum for each later step, after a fit on this graph."""
+        hops, width = self._hops(graph), 3 * LAGS * self.filled.shape[-1] + 1
+        grams = hops.new_zeros(self.horizon * self.filled.shape[-1], width, width)
+        moments = hops.new_zeros(len(grams), width, 1)
+        for x, y in self._examples(hops, LAGS - 1, self.split):
+            x, y = x.flatten(0, 1), y.flatten(0, 1)
+            grams += x.T @ x
+            moments += (y.nan_to_num().T @ x)[..., None]
+            for gram, missing in zip(grams, y.isnan().T, strict=True):
+                gram -= x[missing].T @ x[missing]
+        ridge = PENALTY * grams[:, -1:, -1:].clamp(min=1) * torch.eye(width, device="cpu")
+        weights = torch.linalg.solve(grams + ridge, moments)[..., 0].T
+        later = self._examples(hops, self.split - 1, len(hops))
+        return torch.cat([(x @ weights - y).square().nansum((1, 2)) for x, y in later])
+
+    def _hops(self, graph: Graph) -> Tensor:
+        """The series, and its weighted means over one and two hops: [T, N, 3F]."""
+        ((source, target), weight), (steps, n, width) = graph, self.filled.shape
+        total = weight.new_zeros(n).index_add_(0, target, weight.abs())
+        mean = torch.sparse_coo_tensor(
+            torch.stack([target, source]), weight / total[target], (n, n), check_invariants=False
+        )
+        own = self.filled.transpose(0, 1).flatten(1)
+        hops = [own, near := mean @ own, mean @ near]
+        return torch.cat([h.view(n, steps, width) for h in hops], -1).transpose(0, 1)
+
+    def _examples(self, hops: Tensor, first: int, stop: int) -> Iterator[tuple[Tensor, Tensor]]:
+        """Inputs and targets, [steps, N, ·], from step `first` on. Targets end before `stop`."""
+        size = max(CHUNK // (LAGS * hops[0].numel()), 1)
+        for start in range(first, stop - self.horizon, size):
+            end = min(start + size, stop - self.horizon)
+            x = hops[start - LAGS + 1 : end].unfold(0, LAGS, 1).flatten(2)
+            y = self.scaled[start + 1 : end + self.horizon].unfold(0, self.horizon, 1)
+            change = y - self.filled[start:end, ..., None]
+            yield torch.cat([x, torch.ones_like(x[..., :1])], -1), change.flatten(2)

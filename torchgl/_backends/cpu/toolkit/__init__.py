@@ -1,1 +1,0 @@
-"""What the kernels are built with. Nothing here knows the method."""

@@ -1,1 +1,0 @@
-"""Functions with no state: the exact solver, and gradients through a graph."""

@@ -1,0 +1,1 @@
+"""What any streaming layer needs. Nothing here knows of a particular method."""

@@ -1,0 +1,75 @@
+"""Lists of the pairs that may be edges. A tidy one is [2, P], sorted, distinct, with no loops."""
+
+import math
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgl._core import inputs
+from torchgl._core.options import DEFAULT_DEGREE
+
+Index = TypeVar("Index", Tensor, np.ndarray)
+PAIRS_A_NODE = 1.5  # for "auto", times the degree: three times the edges
+
+
+def checked(edge_index: Any, num_nodes: int | None, name: str = "candidates") -> Tensor:
+    """An `edge_index` as int64 on the CPU."""
+    index = inputs.as_real(edge_index)
+    if index.dim() != 2 or len(index) != 2 or index.is_floating_point():
+        raise ValueError(
+            f"expected {name} to be an edge_index of integers, [2, E], "
+            f"got {index.dtype} of shape {list(index.shape)}"
+        )
+    index, top = index.cpu().long(), 2**31 if num_nodes is None else num_nodes
+    if (outside := (index < 0) | (index >= top)).any():
+        end, e = outside.nonzero()[0].tolist()
+        raise ValueError(
+            f"expected {name} among the nodes 0 to {top - 1}, "
+            f"got {int(index[end, e])} in column {e}"
+        )
+    return index
+
+
+def given(edge_index: Any, n: int, directed: bool = False) -> Tensor:
+    """A user's list for a layer or a cost, made tidy."""
+    pairs = tidy(checked(edge_index, n), n, directed)
+    if not pairs.numel():
+        raise ValueError("expected candidates with a pair of two different nodes, got none")
+    return pairs
+
+
+def keys(first: Index, second: Index, n: int, directed: bool = False) -> Index:
+    """A number for each pair. They rise along a tidy list."""
+    low, high = (first, second) if directed else (first.clip(max=second), first.clip(min=second))
+    result: Index = low * n + high
+    return result
+
+
+def from_keys(distinct: Index, n: int) -> Index:
+    """The two ends of each of the `keys`."""
+    ends = distinct[None][[0, 0]]
+    ends[0] //= n
+    ends[1] -= n * ends[0]
+    return ends
+
+
+def tidy(edge_index: Tensor, n: int, directed: bool = False) -> Tensor:
+    """Without repeats and self-loops. Unless `directed`, the lower node comes first."""
+    first, second = edge_index
+    distinct: Tensor = torch.unique(keys(first, second, n, directed)[first != second])
+    return from_keys(distinct, n)
+
+
+def is_tidy(ends: Tensor, n: int) -> bool:
+    """Whether this is a tidy list without directions."""
+    inside = (ends[0] >= 0) & (ends[0] < ends[1]) & (ends[1] < n)
+    return bool(inside.all() and (keys(ends[0], ends[1], n).diff() > 0).all())
+
+
+def ring(n: int, degree: float | None) -> Tensor:
+    """Where "auto" starts: each node with the next few, or all pairs if they are no more."""
+    width = min(math.ceil(PAIRS_A_NODE * max(degree or 0, DEFAULT_DEGREE)), n // 2)
+    nodes, steps = np.arange(n).repeat(width), np.tile(np.arange(1, width + 1), n)
+    return tidy(torch.from_numpy(np.stack([nodes, (nodes + steps) % n])), n)

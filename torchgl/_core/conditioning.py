@@ -1,0 +1,137 @@
+"""The causal stage in front of any layer: clip spikes, then take away the level, then the cycle.
+
+Clipping comes first, or a spike would linger in the level. `_kernels/conditioning.py` has the same
+for the CPU, where these few dozen small operations would take longer than the rest of a step.
+
+The stage's state is the buffer `_limits`, [(B,) N, R, F], with these rows for a node and feature:
+
+    0 to 4    clipping's count, last reading, centre and spread, and what it last let pass
+    5         what detrending last let pass
+    6 and 7   the digits that two slow running means of the layer's own have no room for
+    8 to 10   the level, as a `_running_mean`
+    from 11   three more such rows for each phase of the cycle
+
+A layer that needs only the first five has only those. They share one buffer because
+`torch.distributed.checkpoint` refuses a checkpoint that lacks any of a module's keys.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchgl._core.layout import Buffer
+from torchgl._core.options import Options
+from torchgl._core.ranges import largest_reading, least_distance
+
+BUFFER = Buffer("_limits", "BNRF", infinite=True)
+CLIPPED, RESIDUAL, CARRY, LEVEL, PHASES = 4, 5, 6, 8, 11
+BASIC_ROWS = 5
+
+CLIP = 4.0  # spreads
+CLIP_FORGETTING = 2e-3  # at least, or a change of scale would be clipped for ever
+WARM = 4  # a first reading and three changes
+SLOW = 1e-3  # a mean in which a sample has a smaller share needs a carry, or float32 would stall
+
+
+def num_rows(options: Options, has_means: bool) -> int:
+    """R, for a layer that `has_means` of its own or not."""
+    if options.period:
+        return PHASES + 3 * options.period
+    return PHASES if options.detrend or (has_means and options.forgetting < SLOW) else BASIC_ROWS
+
+
+def is_active(options: Options) -> bool:
+    """Whether the stage does anything."""
+    return bool(options.robust or options.detrend or options.period)
+
+
+def is_read(x: Tensor) -> Tensor:
+    """The nodes whose features are all there, and all in range."""
+    return (x.abs() <= largest_reading(x.dtype, x.shape[-1])).all(-1)
+
+
+def apply(
+    rows: Tensor, options: Options, step: Tensor, x: Tensor, read: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Take in the sample `x`, [..., F], which `step` others came before.
+
+    Return what is left of it, and the nodes for which that is known.
+    """
+    if options.robust:
+        x, read = _clip(rows[..., :BASIC_ROWS, :], options.forgetting, x, read)
+    if options.detrend:
+        keep = 1 - 2 / (options.detrend + 1)
+        x, read, level = _running_mean(rows[..., LEVEL:PHASES, :], x, read, keep, math.inf)
+        rows[..., LEVEL:PHASES, :] = level
+    if options.period:
+        first = PHASES + 3 * (step.flatten()[:1] % options.period)
+        own = first + torch.arange(3, device=x.device)
+        memory = 1 / options.forgetting if options.forgetting else math.inf
+        x, read, mean = _running_mean(rows.index_select(-2, own), x, read, 1, memory)
+        rows.index_copy_(-2, own, mean)
+    if options.detrend or options.period:
+        rows[..., RESIDUAL, :] = torch.where(read[..., None], x, math.inf)
+    return x, read
+
+
+def as_applied(rows: Tensor, options: Options, x: Tensor) -> tuple[Tensor, Tensor]:
+    """What `apply` made of the latest sample, `x`, with its gradient. The state does not change."""
+    read = is_read(x)
+    x = torch.where(read[..., None], x, 0)
+    if options.robust:
+        passed = rows[..., CLIPPED, :]
+        read = passed.isfinite().all(-1)
+        x = torch.where(x == passed, x, passed.nan_to_num(posinf=0))
+    if options.detrend or options.period:
+        passed = rows[..., RESIDUAL, :]
+        read = passed.isfinite().all(-1)
+        x = passed.nan_to_num(posinf=0) + (x - x.detach())
+    return x, read
+
+
+def add(value: Tensor, carry: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
+    """Kahan's sum: a new value, and what it has no digits for."""
+    carry = carry + change
+    total = value + carry
+    return total, carry - (total - value)
+
+
+def _running_mean(
+    rows: Tensor, x: Tensor, read: Tensor, keep: float, most: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """`x` less the mean of the readings before it, the nodes that had one, and the new rows.
+
+    The rows are the readings' weight, their mean, and its carry. At each step the weight fades by
+    `keep`, as in pandas' `ewm`, but never to 0. It grows to `most`.
+    """
+    (weight, mean, carry), there = rows.unbind(-2), read[..., None]
+    known, floor = weight > 0, least_distance(x.dtype)
+    residual = torch.where(there, (x - mean) - carry, 0)
+    weight = torch.where(known, (keep * weight).clamp(min=floor), 0).add(there).clamp(max=most)
+    mean, carry = add(mean, carry, residual / weight.clamp(min=1))
+    new = torch.stack([weight, mean.hardshrink(floor), carry.hardshrink(floor)], -2)
+    return residual, read & known[..., 0], new
+
+
+def _clip(clipping: Tensor, forgetting: float, x: Tensor, read: Tensor) -> tuple[Tensor, Tensor]:
+    """Hold `x` within CLIP spreads of each node's centre, and return it with the usable nodes.
+
+    The first spread is the least of three changes, of which one spike can make only two.
+    """
+    count, last, centre, spread, passed = clipping.unbind(-2)
+    change = torch.where(read[..., None] & (count > 0), (x - last).abs(), 0)
+    warm, changed = count >= WARM, change > 0
+    kept = torch.where(warm, x.clamp(centre - CLIP * spread, centre + CLIP * spread), x)
+    read_now = read & (warm | ((count > 0) & ~changed)).all(-1)
+
+    gamma = (count + 1).reciprocal().clamp(min=max(forgetting, CLIP_FORGETTING))
+    delta, least = kept - centre, changed & ~warm & ((count == 1) | (change <= spread))
+    blended = torch.hypot((1 - gamma).sqrt() * spread, gamma.sqrt() * delta)
+    spread = torch.where(changed & warm, blended, torch.where(least, change, spread))
+    centre = torch.where(changed & warm, centre + gamma * delta, torch.where(least, x, centre))
+    count = count + (changed | (read[..., None] & (count == 0)))
+    last = torch.where(read[..., None], x, last)
+    passed = torch.where(read_now[..., None], kept, math.inf)
+    clipping.copy_(torch.stack([count, last, centre, spread, passed], -2))
+    return kept, read_now

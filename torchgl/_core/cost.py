@@ -1,0 +1,173 @@
+"""A cost for a layer that the task's loss can train."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchgl._core import nodes
+from torchgl._core.arguments import integer
+from torchgl._core.caller import warn
+from torchgl._core.candidates import checked, tidy
+from torchgl._core.inputs import Array
+from torchgl._core.pairs import Pairs
+from torchgl._core.ranges import state_dtype
+
+BOUND = 3.0  # on the logarithm: no step of an optimiser can make a cost vanish or overflow
+PRIOR = -1.0  # the exponent that a known edge starts from
+
+
+class LearnedCost(nn.Module):
+    r"""The factor :math:`\exp(s_i + s_j + e_{ij})` for each pair, to pass to a layer as `cost`.
+
+    It starts at 1, and tanh keeps the exponent within ±3. A layer holds its degree under any cost,
+    so training moves edges and does not add them.
+
+    Args:
+        num_nodes: The number of nodes, N.
+        pairs: Whether to learn the terms :math:`e_{ij}` beside those of the nodes.
+        candidates: The list that the layer was given, if any.
+        directed: Make a cost for a directed layer: one for each direction of a pair, and a term
+            for each node as a source and as a target.
+        prior: An `edge_index` of known edges, which start at a cost of 0.38.
+        device: The device of the parameters.
+        dtype: The dtype of the parameters. The cost is never less than float32.
+
+    Example:
+        >>> from torchgl import OPADMM
+        >>> layer, cost = OPADMM(10, avg_degree=3), LearnedCost(10)
+        >>> edge_index, edge_weight = layer(torch.randn(10), cost())
+        >>> edge_weight.requires_grad
+        True
+    """
+
+    _ends: Tensor | None
+
+    def __init__(
+        self,
+        num_nodes: int,
+        *,
+        pairs: bool = True,
+        candidates: Array | None = None,
+        directed: bool = False,
+        prior: Array | None = None,
+        device: torch.device | str | int | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        super().__init__()
+        n = integer("num_nodes", num_nodes, least=2)
+        if prior is not None and not pairs:
+            raise ValueError("expected pairs=True with a prior, which sets the terms of its pairs")
+        # Both lists stay on the CPU too, as `to_empty` leaves nothing of a buffer.
+        self._listed = None if candidates is None else tidy(checked(candidates, n), n, directed)
+        self._prior = None if prior is None else tidy(checked(prior, n, "prior"), n, directed)
+        self.node = nn.Parameter(torch.empty((2, n) if directed else n, device=device, dtype=dtype))
+        shape: tuple[int, ...] = (n, n) if directed else (n * (n - 1) // 2,)
+        ends = None if self._listed is None else self._listed.to(self.node.device, copy=True)
+        self.register_buffer("_ends", ends)
+        shape = shape if ends is None else ends.shape[1:]
+        self.pair = nn.Parameter(self.node.new_empty(shape)) if pairs else None
+        self.reset_parameters()
+        if self._prior is not None and (outside := int((self._locate(self._prior) < 0).sum())):
+            warn(f"left out {outside} of the prior's pairs, which are not among the candidates")
+
+    def reset_parameters(self) -> None:
+        """Make every cost 1 again, apart from those of the prior."""
+        for parameter in self.parameters():
+            nn.init.zeros_(parameter)
+        if self.pair is not None and self._prior is not None:
+            at = self._locate(self._prior)
+            self.pair.detach().view(-1).index_fill_(0, at[at >= 0].to(self.pair.device), PRIOR)
+
+    def forward(self) -> Tensor:
+        """Return the cost: in the order of the layer's pairs, or else [N, N] if it is directed."""
+        node = self.node.to(state_dtype(self.node.dtype))
+        if not self._directed:
+            exponent = Pairs(len(node), self._ends, node.device).spread(node)
+        elif self._ends is None:
+            exponent = node[0, :, None] + node[1]
+        else:
+            exponent = node.gather(1, self._ends).sum(0)
+        if self.pair is not None:
+            exponent = exponent + self.pair
+        return (BOUND * (exponent / BOUND).tanh()).exp()
+
+    def with_nodes(
+        self, index: Array | Sequence[int], *, candidates: Array | None = None
+    ) -> "LearnedCost":
+        """Return the cost for `layer.with_nodes` of the same arguments. New terms start at 0."""
+        n, directed = self.node.shape[-1], self._directed
+        index = nodes.checked(index, n)
+        listed, prior = (
+            None if pairs is None else nodes.renumbered(pairs, index, n, directed)
+            for pairs in (self._listed, self._prior)
+        )
+        new = LearnedCost(
+            len(index),
+            pairs=self.pair is not None,
+            candidates=listed if candidates is None else candidates,
+            directed=directed,
+            prior=prior,
+            device=self.node.device,
+            dtype=self.node.dtype,
+        )
+        new.node.detach().copy_(nodes.taken(self.node.detach(), -1, index, 0))
+        if self.pair is not None and new.pair is not None:
+            origin = self._locate(index[new._all_ends()])
+            new.pair.detach().view(-1).copy_(
+                nodes.taken(self.pair.detach().flatten(), 0, origin, 0)
+            )
+        return new.train(self.training)
+
+    def extra_repr(self) -> str:
+        shown = f"num_nodes={self.node.shape[-1]}, pairs={self.pair is not None}"
+        lists = {"candidates": self._listed, "prior": self._prior}
+        for name, pairs in lists.items():
+            if pairs is not None:
+                shown += f", {name}={pairs.shape[1]}"
+        return f"{shown}, directed=True" if self._directed else shown
+
+    @property
+    def _directed(self) -> bool:
+        return self.node.dim() == 2
+
+    def _all_ends(self) -> Tensor:
+        n = self.node.shape[-1]
+        if self._directed and self._listed is None:
+            return torch.ones(n, n, device="cpu").nonzero().T
+        return Pairs(n, self._listed, torch.device("cpu")).index()
+
+    def _locate(self, ends: Tensor) -> Tensor:
+        return nodes.origins(ends, self._listed, self.node.shape[-1], self._directed)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        super()._apply(fn, recurse)  # type: ignore[no-untyped-call]
+        if self._listed is not None:
+            with torch.inference_mode(False):
+                self._ends = self._listed.to(self.node.device, copy=True)
+        return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__({"_listed": state["_buffers"]["_ends"], "_prior": None} | state)  # type: ignore[no-untyped-call]
+        self._listed = None if self._listed is None else self._listed.to("cpu", copy=True)
+        self._prior = None if self._prior is None else self._prior.cpu()
+
+    def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
+        node = state_dict.get(prefix + "node")
+        ends = state_dict.get(prefix + "_ends")
+        own = self._listed
+        reason = None
+        if node is not None and node.shape != self.node.shape:
+            reason = f"expected node of shape {list(self.node.shape)}, got {list(node.shape)}"
+        elif (
+            ends is not None
+            and not ends.is_meta
+            and (own is None or not torch.equal(ends.cpu(), own))
+        ):
+            reason = "expected the cost's own candidates, got other pairs"
+        elif node is not None and ends is None and own is not None:
+            reason = "expected a checkpoint of a cost with candidates, got one of all pairs"
+        if reason:
+            raise RuntimeError(f"cannot load {prefix[:-1] or type(self).__name__}: {reason}")
+        super()._load_from_state_dict(state_dict, prefix, *args)

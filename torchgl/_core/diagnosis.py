@@ -1,0 +1,112 @@
+"""Warnings that say why a graph is empty, or why a node has no edges."""
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgl._core.caller import warn
+from torchgl._core.options import Options
+
+WINDOW = 32  # steps that are watched at the start, and then each time that the count has doubled
+LEAST_STEPS, LEAST_READINGS = 8, 4  # before anything is said: a few may be chance
+
+
+class Diagnosis:
+    """Watches a few of a layer's samples. Without `check_input` it reads no value."""
+
+    def __init__(self, options: Options) -> None:
+        self.options, self.said = options, set[str]()
+        self.sure = True  # that `unused` is right, which a copy or a trace cannot be
+        self.restart()
+
+    def __deepcopy__(self, memo: Any) -> "Diagnosis":
+        twin = copy.copy(self)
+        twin.said = set(self.said)
+        twin.lose_count()  # `AveragedModel` fills its buffers directly
+        return twin
+
+    def lose_count(self) -> None:
+        """From now on the layer may get samples that `is_due` does not hear of."""
+        self.sure = False
+
+    def restart(self) -> None:
+        """The layer has been reset."""
+        self.steps, self.watched, self.unused = 0, 0, True
+        self.due: float = 0 if self.options.check_input else float("inf")
+        self.counts: Tensor | int = 0
+
+    def is_due(self, steps: int) -> bool:
+        """Count these steps, and say whether `watch` should see them."""
+        if torch.compiler.is_compiling():
+            return False
+        self.steps += steps
+        return self.steps > self.due
+
+    def watch(self, xs: Tensor, connected: Tensor) -> None:
+        """Warn of what keeps the nodes that are not `connected`, [(B,) N], from getting edges."""
+        if xs.is_meta or connected.all():
+            self.watched = WINDOW
+        else:
+            there = ~xs[-8 * WINDOW :].detach().isnan()
+            read = there.all(-1)
+            alone = read & (read.sum(-1, keepdim=True) == 1)
+            counts = torch.stack([read, alone, there.any(-1) & ~read]).sum(1).cpu()
+            self.counts = self.counts + counts
+            self.watched += len(read)
+            if self.watched >= LEAST_STEPS:
+                self._judge(~connected.cpu(), *self.counts)
+        if self.watched >= WINDOW:
+            self.due, self.watched, self.counts = 2 * max(self.steps, WINDOW), 0, 0
+
+    def keep_watching(self) -> None:
+        """Let the next call be due too."""
+        self.due = self.steps
+
+    def _judge(self, lonely: Tensor, read: Tensor, alone: Tensor, partial: Tensor) -> None:
+        apart = lonely & (alone > 0) & (alone == read)
+        if alone[apart].sum() >= LEAST_READINGS:
+            self.say(
+                "apart",
+                f"no edges at {named(apart)}: no other node reports in the same steps, and a "
+                "pair learns only from steps that have both. Put the readings on common times, by "
+                "resampling or by filling forward",
+            )
+        if (lacking := lonely & (read == 0) & (partial >= 2 * LEAST_READINGS)).any():
+            self.say(
+                "lacking",
+                f"no edges at {named(lacking)}: each reading there lacks a feature, and one "
+                "NaN makes the whole reading missing. Fill that feature, or drop it for all nodes",
+            )
+
+    def in_eval(self, steps_taken: Tensor) -> None:
+        """Warn if the layer has had nothing to learn a graph from."""
+        if torch.compiler.is_compiling() or self.steps or not self.unused:
+            return
+        if self.options.check_input and not steps_taken.is_meta:
+            self.unused = not steps_taken.any()
+        elif not self.sure:
+            return
+        if self.unused:
+            self.say(
+                "eval",
+                "the graph is empty: the layer has seen no samples, and in eval mode it learns "
+                "from none. Call update(xs) first, load a checkpoint, or set track_in_eval=True",
+            )
+
+    def say(self, cause: str, message: str | None) -> None:
+        """Warn once for each cause."""
+        if message and cause not in self.said:
+            self.said.add(cause)
+            warn(message)
+
+
+def named(chosen: Tensor) -> str:
+    """The first few of the `chosen` nodes, [(B,) N], in words."""
+    places = chosen.nonzero().tolist()
+    names = [" of stream ".join(map(str, place[::-1])) for place in places[:5]]
+    if len(places) == 1:
+        return f"node {names[0]}"
+    more = f" and {len(places) - 5} more" if len(places) > 5 else ""
+    return f"nodes {', '.join(names)}{more}"

@@ -1,0 +1,181 @@
+"""Checks on samples, costs and distances, all made before any state changes."""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgl._core.ranges import largest_reading
+
+Array = Tensor | np.ndarray  # or a pandas table
+
+
+def as_real(x: Any) -> Tensor:
+    """Return a tensor, or a NumPy or pandas array, as a tensor. What is masked becomes NaN."""
+    tensor = x if isinstance(x, Tensor) else torch.from_numpy(_as_array(x))
+    if tensor.dtype.is_complex:
+        raise TypeError(f"expected real numbers, got {tensor.dtype}; see torch.view_as_real")
+    return tensor
+
+
+def _as_array(x: Any) -> np.ndarray:
+    """A copy, as torch takes no read-only, reversed or big-endian arrays."""
+    if hasattr(x, "iloc"):
+        kinds = list(x.dtypes.items()) if x.ndim == 2 else [(x.name, x.dtype)]
+        if others := [f"{name!r} ({kind})" for name, kind in kinds if kind.kind not in "biufc"]:
+            raise TypeError(
+                f"expected columns of numbers, got {', '.join(others[:5])}; drop them, or move "
+                "them to the index"
+            )
+        plain = (
+            all(isinstance(kind, np.dtype) for _, kind in kinds) and x.to_numpy().dtype != object
+        )
+        x = x.to_numpy() if plain else x.to_numpy(float, na_value=np.nan)
+    if not isinstance(x, np.ndarray):
+        raise TypeError(f"expected a tensor or a NumPy array, got {type(x).__name__}")
+    if x.dtype.kind not in "biufc":
+        raise TypeError(f"expected an array of numbers, got one of {x.dtype}")
+    if np.ma.is_masked(x):
+        x = np.where(np.ma.getmaskarray(x), np.nan, np.ma.getdata(x))
+    return np.array(x, x.dtype.newbyteorder("="), order="C")
+
+
+def as_distances(z: Array) -> Tensor:
+    """Return a vector of distances as floats."""
+    z = as_real(z)
+    if z.dim() == 1 and len(z) and not z.detach().min() >= 0:
+        p = int((~(z >= 0)).nonzero()[0])
+        raise ValueError(
+            "expected distances of 0 or more, or infinity for a pair with no edge, "
+            f"got {float(z.detach()[p]):g} at index {p}"
+        )
+    return z if z.is_floating_point() else z.to(torch.get_default_dtype())
+
+
+def count_nodes(z: Tensor) -> int:
+    """The number of nodes that have these distances over all pairs."""
+    n = (1 + math.isqrt(1 + 8 * z.numel())) // 2
+    if z.dim() != 1 or n < 2 or len(z) != n * (n - 1) // 2:
+        raise ValueError(
+            "expected a vector of N (N - 1) / 2 distances for N >= 2 nodes, as torch.pdist gives, "
+            f"got shape {list(z.shape)}"
+        )
+    return n
+
+
+def as_features(x: Array) -> Tensor:
+    """Return node features as floats, [N, F]."""
+    x = as_real(x)
+    if x.dim() not in (1, 2) or 0 in x.shape[1:]:
+        raise ValueError(f"expected shape [N] or [N, F] with F >= 1, got {list(x.shape)}")
+    x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
+    x = x if x.dim() == 2 else x[:, None]
+    limit = largest_reading(torch.float64, x.shape[1])
+    if (beyond := x.detach().abs() > min(limit, torch.finfo(x.dtype).max)).any():
+        node, feature = beyond.nonzero()[0].tolist()
+        raise ValueError(
+            f"expected features within ±{limit:.1e}, or NaN for a missing one, "
+            f"got {float(x.detach()[node, feature]):g} at node {node}, feature {feature}"
+        )
+    return x
+
+
+def as_groups(batch: Array | None, num_nodes: int) -> tuple[Tensor, ...]:
+    """Return the nodes of each graph of a PyG `batch` vector, in order, on the CPU."""
+    if batch is None:
+        return (torch.arange(num_nodes, device="cpu"),)
+    batch = as_real(batch).cpu()
+    if batch.shape != (num_nodes,) or batch.is_floating_point():
+        raise ValueError(
+            f"expected batch to hold an integer for each of {num_nodes} nodes, "
+            f"got {batch.dtype} of shape {list(batch.shape)}"
+        )
+    sizes = batch.unique(return_counts=True)[1]  # type: ignore[no-untyped-call]
+    return torch.split_with_sizes(batch.argsort(stable=True), sizes.tolist())
+
+
+class Block:
+    """Samples, and their shape as [T, (B,) N, F]. A view of that shape is slow beside a step."""
+
+    __slots__ = ("shape", "values")
+
+    def __init__(self, values: Tensor, shape: tuple[int, ...]) -> None:
+        self.values, self.shape = values, shape
+
+    def tensor(self) -> Tensor:
+        return self.values.view(self.shape)
+
+
+def as_block(x: Array, nodes: tuple[int, ...], block: bool) -> Block:
+    """Check the shape of one sample, or of a `block` of them."""
+    x = as_real(x)
+    full = (*x.shape,) if block else (1, *x.shape)
+    if (shape := full[1:]) == nodes:
+        return Block(x, (*full, 1))
+    if shape[:-1] == nodes and shape[-1]:
+        return Block(x, full)
+    axes = ("T, " if block else "") + ", ".join(map(str, nodes))
+    several = not block and nodes[-1] in shape[len(nodes) :]
+    raise ValueError(
+        f"expected shape [{axes}] or [{axes}, F] with F >= 1, got {list(x.shape)}"
+        + ("; update() takes several steps, and so does scan()" if several else "")
+    )
+
+
+def as_cost(cost: Array, like: Tensor, nodes: tuple[int, ...], pairs: int) -> tuple[Tensor, bool]:
+    """Return a cost in the dtype of `like`, and whether it is a matrix over the `nodes`.
+
+    It may also be a vector of this many `pairs`, if any. Either may have an axis of streams first.
+    """
+    cost, (*streams, n) = as_real(cost), nodes
+    vectors = [(pairs,), (*streams, pairs)] if pairs else []
+    shapes = [*vectors, (n, n), (*streams, n, n)]
+    if cost.shape not in shapes:
+        shown = " or ".join(str(list(shape)) for shape in dict.fromkeys(shapes))
+        raise ValueError(
+            f"expected a cost of shape {shown}, one for each pair, got {list(cost.shape)}"
+            + ("" if pairs else "; LearnedCost needs directed=True for this layer")
+        )
+    check_device("cost", cost, like.device)
+    return cost.to(like.dtype), cost.shape not in vectors
+
+
+def check_cost(cost: Tensor | None) -> None:
+    """Refuse a cost that is not positive and finite."""
+    if cost is None or cost.is_meta:
+        return
+    least, most = cost.aminmax()
+    if not (float(least) > 0 and float(most) < math.inf):
+        at = (~((cost > 0) & cost.isfinite())).nonzero()[0].tolist()
+        raise ValueError(
+            f"expected a cost that is positive and finite in {cost.dtype}, "
+            f"got {float(cost[tuple(at)]):g} at pair {at[-1] if cost.dim() < 3 else at[-2:]}"
+        )
+
+
+def usable_cost(cost: Tensor) -> Tensor:
+    """An unchecked cost that is not positive and finite counts as 1."""
+    return torch.where((cost > 0) & (cost < math.inf), cost, 1)
+
+
+def check_readings(xs: Tensor, dtype: torch.dtype, steps_taken: Tensor) -> None:
+    """Refuse the first reading that is infinite, or whose square would overflow."""
+    limit = largest_reading(dtype, xs.shape[-1])
+    if not xs.is_meta and (beyond := xs.to(dtype).abs() > limit).any():
+        t, *stream, node, _ = at = beyond.nonzero()[0].tolist()
+        place = f"node {node} of stream {stream[0]}" if stream else f"node {node}"
+        raise ValueError(
+            f"expected readings within ±{limit:.1e} for a {dtype} layer, or NaN for a missing one, "
+            f"got {float(xs[tuple(at)]):g} at {place} in step {t} of this call "
+            f"(step {int(steps_taken.max()) + t} of the stream, counting from 0)"
+        )
+
+
+def check_device(name: str, x: Tensor, device: torch.device) -> None:
+    """Refuse a tensor that is not where the state is."""
+    if x.device != device:
+        raise ValueError(
+            f"expected {name} on the layer's device, {device}, got {x.device}; move one with .to()"
+        )

@@ -1,0 +1,54 @@
+"""What a method hands to the shared code."""
+
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Generic, TypeVar
+
+from torchgl._core.backend import Backend
+from torchgl._core.layout import Buffers
+from torchgl._core.options import Options
+from torchgl._core.pairs import PairSet
+
+OptionsT = TypeVar("OptionsT", bound=Options)
+PairsT = TypeVar("PairsT", bound=PairSet)
+Builder = Callable[[OptionsT, Buffers, PairsT], Backend]
+
+
+@dataclass(frozen=True)
+class Method(Generic[OptionsT, PairsT]):
+    """Making one enters it in `METHODS`, where checkpoints and exported programs look it up."""
+
+    name: str  # of the public class
+    code: int  # what stands for it in a checkpoint, below 256
+    options: type[OptionsT]
+    pairs: Callable[[OptionsT, Buffers], PairsT]  # the pairs that these buffers are about
+    tensor: Builder[OptionsT, PairsT]  # the back end for any device
+    kernels: Callable[[], Builder[OptionsT, PairsT] | None] | None = None  # imports a CPU back end
+
+    def __post_init__(self) -> None:
+        if (taken := named(self.code)) not in (None, self.name):
+            raise ValueError(f"expected a new code for {self.name}, got that of {taken}")
+        METHODS[self.name] = self
+
+
+METHODS: dict[str, Method[Any, Any]] = {}
+
+
+def named(code: int) -> str | None:
+    """The name of the method that has this code, if it has been imported."""
+    return next((method.name for method in METHODS.values() if method.code == code), None)
+
+
+def kernels_allowed() -> bool:
+    """Whether CPU tensors may take the numba kernels."""
+    if (name := os.environ.get("TORCHGL_BACKEND", "")) not in ("", "cpu", "tensor"):
+        raise ValueError(f"expected TORCHGL_BACKEND to be tensor, cpu or unset, got {name!r}")
+    return name != "tensor"
+
+
+def eager(options: Options, buffers: Buffers, pairs: PairSet, kernels: bool) -> Backend:
+    """The back end of one rank outside a trace: with `kernels` if there are any, or in tensors."""
+    method = METHODS[options.method]
+    fast = method.kernels() if kernels and method.kernels and buffers["w"].is_cpu else None
+    return (fast or method.tensor)(options, buffers, pairs)

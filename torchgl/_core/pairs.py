@@ -1,0 +1,178 @@
+"""Sets of node pairs, and the operator S from pairs to nodes, which is never built."""
+
+import functools
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchgl._core.candidates import keys
+
+FEW = 2**14  # pairs, for which a table of their ends costs next to nothing
+GATHERED = 2**22  # differences at a time
+
+
+class PairSet(ABC):
+    """The pairs that may be edges: all of them, or a tidy list.
+
+    Tables as long as the pairs are made when first needed, and kept unless the list is `changing`.
+    """
+
+    def __init__(
+        self, num_nodes: int, listed: Tensor | None, device: torch.device, changing: bool = False
+    ) -> None:
+        self.num_nodes, self.listed, self.device = num_nodes, listed, device
+        self.changing = changing
+        self._tables: dict[str, Tensor] = {}
+
+    @abstractmethod
+    def prepare(self, w: Tensor, sparse: bool | str) -> None:
+        """Make the tables that a step with this output needs, so that a trace finds them."""
+
+    def _table(self, name: str, make: Callable[[], Tensor]) -> Tensor:
+        if name in self._tables:
+            return self._tables[name]
+        if self.changing or torch.compiler.is_dynamo_compiling():
+            return make()
+        with torch.inference_mode(False):  # autograd could not save an inference tensor
+            self._tables[name] = make()
+        return self._tables[name]
+
+
+class Pairs(PairSet):
+    """Undirected pairs. All of them stand in the order of `torch.triu_indices`.
+
+    Values are [N] or [P], or have a stream axis after that.
+    """
+
+    @property
+    def size(self) -> int:
+        n = self.num_nodes
+        return n * (n - 1) // 2 if self.listed is None else self.listed.shape[1]
+
+    def prepare(self, w: Tensor, sparse: bool | str) -> None:
+        self._offsets()
+        if self.size <= FEW or not sparse:
+            self.index()
+        if not sparse:
+            self.edges(w, False, 0)
+
+    def to(self, device: torch.device) -> "Pairs":
+        """The same pairs on a device."""
+        listed = None if self.listed is None else self.listed.to(device)
+        return self if device == self.device else Pairs(self.num_nodes, listed, device)
+
+    def index(self) -> Tensor:
+        """The two ends of each pair, [2, P]."""
+        if self.listed is not None:
+            return self.listed
+        n = self.num_nodes
+        return self._table("index", lambda: torch.triu_indices(n, n, 1, device=self.device))
+
+    def ends(self, y: Tensor, axis: int = 0) -> Tensor:
+        """The values of `y` at the two ends of each pair. The ends take the place of the nodes."""
+        return y.index_select(axis, self.index().flatten()).unflatten(axis, (2, -1))  # type: ignore[no-untyped-call, no-any-return]
+
+    def spread(self, y: Tensor, axis: int = 0) -> Tensor:
+        """Sᵀy: yᵢ + yⱼ for each pair."""
+        return torch.add(*self.ends(y, axis).unbind(axis))
+
+    def degrees(self, w: Tensor, start: Tensor | None = None, axis: int = 0) -> Tensor:
+        """Sw: the sum over each node's pairs, added to `start`."""
+        if start is None:
+            start = w.new_zeros(*w.shape[:axis], self.num_nodes, *w.shape[axis + 1 :])
+        index = self.index()
+        return start.index_add(axis, index[0], w).index_add_(axis, index[1], w)
+
+    def least(self, z: Tensor) -> Tensor:
+        """The minimum over each node's pairs."""
+        least = z.new_full((self.num_nodes, *z.shape[1:]), math.inf)
+        for end in self.index():
+            least.scatter_reduce_(0, end if z.dim() == 1 else end[:, None].expand_as(z), z, "amin")
+        return least
+
+    def distances(self, x: Tensor) -> Tensor:
+        """‖xᵢ - xⱼ‖ for each pair, from x of shape [N, (B,) F]."""
+        if self.listed is None and x.dim() == 2 and x.device.type != "mps":  # which lacks pdist
+            return torch.pdist(x)
+        size = max(GATHERED // (self.size * x[0, ..., 0].numel()), 1)
+        parts = (torch.sub(*self.ends(part)).square_().sum(-1) for part in x.split(size, -1))  # type: ignore[no-untyped-call]
+        return functools.reduce(Tensor.add_, parts).sqrt_()
+
+    def rows(self, nodes: Tensor) -> Tensor:
+        """Among all pairs, the position of each of these nodes with every node, itself aside."""
+        offsets = self._offsets()
+        every = torch.arange(len(offsets), dtype=offsets.dtype, device=self.device)
+        own = nodes[:, None]
+        at = torch.minimum(offsets[own] + every, offsets + every[own])
+        return at.scatter_(1, own, 0)
+
+    def ends_at(self, at: Tensor) -> Tensor:
+        """The two ends of the pairs at these positions, with no table of them all."""
+        if self.listed is not None:
+            return self.listed[:, at]
+        offsets, n = self._offsets(), self.num_nodes
+        row = torch.searchsorted(offsets[:-1].long() + (n - 1), at)  # by each row's last position
+        return torch.stack([row, at - offsets[row]])
+
+    def locate(self, first: Tensor, second: Tensor) -> Tensor:
+        """The position of each of these pairs, in either direction. Each must be in the set."""
+        n, listed = self.num_nodes, self.listed
+        if listed is None:
+            row = first.minimum(second)
+            return (row * (2 * n - 3 - row) >> 1) + first.maximum(second) - 1
+        own = self._table("keys", lambda: keys(listed[0], listed[1], n))
+        return torch.searchsorted(own, keys(first, second, n))
+
+    def edges(self, w: Tensor, sparse: bool | str, room: int) -> tuple[Tensor, Tensor]:
+        """The sorted `edge_index` of the weights, [(B,) P], and each edge's place among them.
+
+        It has the positive ones, all of them, or with "padded" as many as there is `room` for in
+        each stream.
+        """
+        flat = w.flatten()
+        if sparse is True:
+            edges = self._directed(flat.nonzero()[:, 0], w.dim() > 1)
+        elif sparse and room < self.size:
+            chosen = [heaviest(own, room) for own in w.detach().view(-1, self.size)]
+            shifted = [at + b * self.size if b else at for b, at in enumerate(chosen)]
+            edges = self._directed(torch.cat(shifted) if chosen[1:] else chosen[0], w.dim() > 1)
+        else:
+            every = functools.partial(torch.arange, len(flat), device=w.device)
+            edges = self._table("all", lambda: self._directed(every(), w.dim() > 1))
+        return edges[:2].clone(), edges[2]
+
+    def _directed(self, chosen: Tensor, streams: bool) -> Tensor:
+        """Source, target and pair of both directions. Streams number their nodes and pairs on."""
+        n = self.num_nodes
+        ends = (
+            self.ends_at(chosen % self.size) + chosen // self.size * n
+            if streams
+            else self.ends_at(chosen)
+        )
+        edges = torch.cat([ends[0], ends[1], ends[1], ends[0], chosen, chosen]).view(3, -1)
+        return edges[:, torch.add(edges[1], edges[0], alpha=2**31).argsort()]
+
+    def _offsets(self) -> Tensor:
+        """Of all pairs, i < j is at `offsets[i] + j`. The last node is never an i."""
+
+        def make() -> Tensor:
+            n = self.num_nodes
+            i = torch.arange(n, device=self.device)
+            offsets = (i * (2 * n - 3 - i) >> 1) - 1 + (i == n - 1)
+            return offsets.int() if n < 2**16 - 2 else offsets
+
+        return self._table("offsets", make)
+
+
+def heaviest(w: Tensor, count: int) -> Tensor:
+    """The positions of `count` pairs: the edges and then others, or if need be the heaviest edges.
+
+    It looks at the first 2 × `count` edges alone, as a sort of all the weights would be slow.
+    """
+    edges = torch.nonzero_static(w, size=2 * count)[:, 0]
+    others = torch.arange(count, device=w.device)
+    rank = torch.cat([w[edges].where(edges >= 0, -1), -w[:count].sign()])
+    return torch.cat([edges, others])[rank.sort(descending=True, stable=True).indices[:count]]

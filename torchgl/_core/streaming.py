@@ -1,0 +1,265 @@
+"""The way of a sample through any layer: check it, step, emit the graph, attach the gradient."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
+from typing import Any, Generic, Literal, Protocol, Self
+
+import torch
+from torch import Tensor
+
+from torchgl._core import inputs, misuse, nodes
+from torchgl._core.backend import Backend
+from torchgl._core.caller import warn
+from torchgl._core.diagnosis import Diagnosis
+from torchgl._core.graphs import Graph, cast_weights
+from torchgl._core.inputs import Array, Block
+from torchgl._core.layout import Layout
+from torchgl._core.method import Method, OptionsT, PairsT
+from torchgl._core.options import is_auto
+from torchgl._core.pooling import world
+from torchgl._core.selector import Selector
+from torchgl._core.sharing import OfOneRank
+from torchgl._core.stateful import Device, Stateful
+
+Candidates = Array | Literal["auto"] | None
+
+
+class Recorder(Protocol):
+    """Gives graphs their gradient, from what it notes while the state is each graph's."""
+
+    def record(self, t: int, graph: Graph) -> None: ...
+    def attach(self, graphs: list[Graph]) -> list[Graph]: ...
+
+
+class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
+    """The public methods that all layers share.
+
+    A subclass sets `_method` and `_directed`, and supplies the methods at the end.
+    """
+
+    _method: Method[OptionsT, PairsT]
+    _options: OptionsT
+    _directed = False
+    _derived = (*Stateful._derived, "_selector", "_node_axes", "_diagnosis")
+
+    def __init__(
+        self,
+        options: OptionsT,
+        candidates: Candidates,
+        track_in_eval: bool,
+        device: Device,
+        dtype: torch.dtype | None,
+    ) -> None:
+        super().__init__(options.arguments() | {"candidates": candidates}, device, dtype)
+        self.track_in_eval = track_in_eval
+
+    def forward(self, x: Array, cost: Array | None = None) -> Graph:
+        """Take one step on `x`, [N] or [N, F], and return `edge_index, edge_weight`.
+
+        `cost` is a positive factor for each pair, which the graph's gradient reaches. In eval mode
+        the state is left alone, unless `track_in_eval` is set.
+        """
+        return self._scan(inputs.as_block(x, self._node_axes, block=False), cost)[0]
+
+    def scan(self, xs: Array, cost: Array | None = None) -> list[Graph]:
+        """`forward` on each step of `xs`, [T, N] or [T, N, F]: T graphs, each of its own past."""
+        return self._scan(inputs.as_block(xs, self._node_axes, block=True), cost)
+
+    def update(self, xs: Array, cost: Array | None = None) -> None:
+        """Take T steps on `xs`, [T, N] or [T, N, F], in train or eval mode."""
+        block = inputs.as_block(xs, self._node_axes, block=True)
+        backend, _, cost = self._prepare(block, cost)
+        misuse.refuse_replay(block.values)
+        factor = _detached(cost)
+        backend.update(backend.accept(block, factor), factor)
+        if self._diagnosis.is_due(block.shape[0]):
+            self._diagnose(block)
+
+    def graph(self, cost: Array | None = None) -> Graph:
+        """Return the current `edge_index, edge_weight`, in the layer's dtype, with no step.
+
+        With a `cost`, the graph is solved afresh under it, and has a gradient to it. The state does
+        not change, so this is the graph to train a cost with on shuffled windows.
+        """
+        backend, pairs = self._selector.select(self, None)
+        if cost is None:
+            return backend.graph()
+        return self._graph_under(self._checked_cost(cost, pairs), pairs, in_eval=False)
+
+    def reset_state(self) -> None:
+        """Forget every sample."""
+        super().reset_state()
+        self._diagnosis.restart()
+
+    def with_nodes(self, index: Array | Sequence[int], *, candidates: Array | None = None) -> Self:
+        """Return a new layer for a network that has gained, lost or reordered nodes.
+
+        Args:
+            index: Node k of the new layer is this one's node `index[k]`, with all that has been
+                learned of it, or a new node where that is -1.
+            candidates: For a layer with a list: the new list, in the new numbers. The default is
+                the old one without the nodes that leave, in which a new node has no pair.
+        """
+        index = nodes.checked(index, self.num_nodes)
+        arguments = self._arguments | {"num_nodes": len(index)}
+        if isinstance(listed := arguments["candidates"], Tensor):
+            kept = nodes.renumbered(listed, index, self.num_nodes, self._directed)
+            arguments["candidates"] = kept if candidates is None else candidates
+        elif candidates is not None:
+            raise ValueError("expected candidates only for a layer that has a list of them")
+        layer = self._renumbered(arguments, index)
+        layer._diagnosis.unused = self._diagnosis.unused and not self._diagnosis.steps
+        layer._diagnosis.sure = self._diagnosis.sure
+        if isinstance(listed, Tensor) and candidates is None and (index < 0).any():
+            warn("the new nodes are in no pair, and will get no edges; pass candidates= for them")
+        return layer
+
+    @property
+    def num_nodes(self) -> int:
+        """The number of nodes, N."""
+        return self._options.num_nodes
+
+    @property
+    def candidates(self) -> Tensor | None:
+        """A copy of the pairs that may be edges, [2, P], or None if all may."""
+        ends = self._buffers.get("_ends")
+        return None if ends is None else ends.clone()
+
+    def extra_repr(self) -> str:
+        o, shown = self._options, self._shown()
+        shown |= {"sparse": o.sparse, "track_in_eval": self.track_in_eval}
+        shown["check_input"] = o.check_input
+        if self._layout.candidates is not None:
+            shown["candidates"] = "auto" if o.renews else self._layout.candidates.shape[1]
+        for name in ("robust", "pool_ranks", "detrend", "period"):
+            if getattr(o, name):
+                shown[name] = getattr(o, name)
+        return ", ".join(
+            f"{name}={value:g}" if isinstance(value, float) else f"{name}={value!r}"
+            for name, value in shown.items()
+        )
+
+    def _scan(self, block: Block, cost: Array | None) -> list[Graph]:
+        (backend, pairs, checked), xs = self._prepare(block, cost), block.values
+        if self.training or self.track_in_eval:
+            misuse.refuse_replay(xs)
+            factor, recorder = _detached(checked), None
+            samples = backend.accept(block, factor)
+            if (xs.requires_grad or factor is not checked) and torch.is_grad_enabled():
+                recorder = self._recorder(pairs, block.tensor(), checked)
+            graphs = backend.scan(samples, factor, recorder.record if recorder else None)
+            graphs = recorder.attach(graphs) if recorder and graphs else graphs
+            if self._diagnosis.is_due(block.shape[0]):
+                self._diagnose(block)
+        else:
+            self._diagnosis.in_eval(self._steps)
+            if checked is None:
+                graph = backend.graph()
+            else:
+                graph = self._graph_under(checked, pairs, in_eval=True)
+            graphs = [(graph[0].clone(), graph[1].clone()) for _ in range(block.shape[0])]
+        if xs.dtype == backend.dtype:
+            return graphs
+        return [(edge_index, cast_weights(edge_weight, xs)) for edge_index, edge_weight in graphs]
+
+    def _diagnose(self, block: Block) -> None:
+        self._diagnosis.watch(block.tensor(), self._connected())
+        self._diagnosis.say("crowded", self._crowding())
+
+    def _prepare(self, block: Block, cost: Array | None) -> tuple[Backend, PairsT, Tensor | None]:
+        """Check all that can be known without reading a value, and pick the back end."""
+        sized = self._layout.sized and block.shape[0] > 0
+        backend, pairs = self._selector.select(self, block.shape[-1] if sized else None)
+        inputs.check_device("input", block.values, pairs.device)
+        return backend, pairs, None if cost is None else self._checked_cost(cost, pairs)
+
+    def _checked_cost(self, cost: Array, pairs: PairsT) -> Tensor:
+        misuse.refuse_transforms(cost)
+        return self._as_cost(cost, pairs)
+
+    def _resolve(self, arguments: dict[str, Any], dtype: torch.dtype) -> tuple[OptionsT, Layout]:
+        given = dict(arguments)
+        candidates, method = given.pop("candidates", None), self._method
+        o = method.options(**given, method=method.name, renews=is_auto(candidates)).checked()
+        if (means := (o.num_streams or 1) * o.num_nodes * (o.period or 0)) > max(o.max_pairs, 1e6):
+            raise ValueError(
+                f"expected at most max_pairs={o.max_pairs:,.0f} means of a cycle, got {means:,} "
+                f"from period={o.period}; resample to longer steps, or raise max_pairs"
+            )
+        layout = self._describe(o, None if o.renews else candidates, dtype)
+        return replace(o, as_json=json.dumps(asdict(o))), layout
+
+    def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
+        self._options, self._layout = self._resolve(arguments, dtype)
+        self._selector: Selector[PairsT] = Selector(self._options)
+        self._diagnosis = Diagnosis(self._options)
+        self._node_axes = tuple(self._layout.sizes[a] for a in "BN" if a in self._layout.sizes)
+        self._arguments = {  # a default stays open, as it may depend on the number of nodes
+            name: None if value is None else getattr(self._options, name)
+            for name, value in arguments.items()
+            if name != "candidates"
+        } | {"candidates": "auto" if self._options.renews else self._layout.candidates}
+
+    def _set_detrend(self, span: int) -> None:
+        kernels = self._selector.kernels
+        super()._set_detrend(span)
+        self._selector.kernels = kernels
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self._selector.forget()
+        return super()._apply(fn, recurse)
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if not (keep_vars or torch.compiler.is_compiling()):  # a save reads from the device anyway
+            self._diagnosis.say("crowded", self._crowding())
+        if world()[1] > 1 and not (self._options.pool_ranks or keep_vars):
+            key = prefix + "_steps"
+            destination[key] = OfOneRank.of(destination[key], key)
+
+    def _accepted(
+        self, saved: dict[str, Tensor], name: str, dtype: torch.dtype
+    ) -> dict[str, Tensor]:
+        saved = super()._accepted(saved, name, dtype)
+        self._diagnosis.restart()
+        self._diagnosis.unused = not saved["_steps"].is_meta and not saved["_steps"].any()
+        return saved
+
+    def _describe(self, options: OptionsT, candidates: Array | None, dtype: torch.dtype) -> Layout:
+        """Say which buffers these checked options and this list, if any, call for."""
+        raise NotImplementedError
+
+    def _shown(self) -> dict[str, object]:
+        """The options that `repr` shows before those that all layers have."""
+        return {"num_nodes": self.num_nodes, "forgetting": self._options.forgetting}
+
+    def _as_cost(self, cost: Array, pairs: PairsT) -> Tensor:
+        """Check a cost's shape and device, and bring it into the back end's form."""
+        raise NotImplementedError
+
+    def _recorder(self, pairs: PairsT, xs: Tensor, cost: Tensor | None) -> Recorder | None:
+        """What gives the graphs of these samples their gradient."""
+        raise NotImplementedError
+
+    def _crowding(self) -> str | None:
+        """A warning, if the graph has outgrown a tensor of fixed size."""
+        return None
+
+    def _connected(self) -> Tensor:
+        """The nodes that can get edges from the samples so far, [(B,) N]."""
+        raise NotImplementedError
+
+    def _renumbered(self, arguments: dict[str, Any], index: Tensor) -> Self:
+        """A layer with these arguments, and the state of the nodes `index` of this one."""
+        layer = self._rebuilt(arguments)
+        nodes.carry_over(layer._layout, self._buffers, layer._buffers, {"N": index})
+        return layer
+
+    def _graph_under(self, cost: Tensor, pairs: PairsT, in_eval: bool) -> Graph:
+        """The graph under a cost, with its gradient and with no change to the state."""
+        raise NotImplementedError
+
+
+def _detached(cost: Tensor | None) -> Tensor | None:
+    return cost.detach() if cost is not None and cost.requires_grad else cost

@@ -1,0 +1,95 @@
+"""Clipping and detrending, as in `_core.conditioning`.
+
+A sample `x` is [F, N], and changes in place. `read` is 1 for a node that has a reading, and is set
+to 0 where nothing is known of what is left.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchgl._core.conditioning import CLIP, CLIP_FORGETTING, LEVEL, PHASES, RESIDUAL, WARM
+from torchgl._kernels.jit import inline, loop
+
+
+class Stage(NamedTuple):
+    """The options of the stage. 0 is off."""
+
+    forgetting: float
+    robust: bool
+    detrend: int
+    period: int
+    floor: float  # `ranges.least_distance`
+
+
+@loop
+def apply(rows: ndarray, stage: Stage, step: int, x: ndarray, read: ndarray) -> None:
+    """Take in a sample that `step` others came before."""
+    if stage.robust:
+        _clip(rows, stage.forgetting, x, read)
+    if stage.detrend:
+        _running_mean(rows, LEVEL, x, read, 1 - 2 / (stage.detrend + 1), np.inf, stage)
+    if stage.period:
+        first = PHASES + 3 * (step % stage.period)
+        _running_mean(rows, first, x, read, 1.0, 1 / stage.forgetting, stage)
+    if stage.detrend or stage.period:
+        for f in range(len(x)):
+            for i in range(len(read)):
+                rows[i, RESIDUAL, f] = x[f, i] if read[i] else np.inf
+
+
+@inline
+def add(value: Any, carry: Any, change: Any) -> tuple[Any, Any]:
+    """Kahan's sum: a new value, and what it has no digits for."""
+    carry = carry + change
+    total = value + carry
+    return total, carry - (total - value)
+
+
+@loop
+def _running_mean(
+    rows: ndarray, first: int, x: ndarray, read: ndarray, keep: float, most: float, stage: Stage
+) -> None:
+    real = x.dtype.type
+    floor = real(stage.floor)
+    for i in range(len(read)):
+        known = rows[i, first, 0] > 0
+        weight = max(real(keep) * rows[i, first, 0], floor) if known else real(0)
+        weight = min(weight + read[i], real(most))
+        for f in range(len(x)):
+            rows[i, first, f] = weight
+            if read[i]:
+                mean, carry = rows[i, first + 1, f], rows[i, first + 2, f]
+                x[f, i] = (x[f, i] - mean) - carry
+                mean, carry = add(mean, carry, x[f, i] / weight)
+                rows[i, first + 1, f] = mean if abs(mean) > floor else 0
+                rows[i, first + 2, f] = carry if abs(carry) > floor else 0
+        read[i] *= known
+
+
+@loop
+def _clip(clipping: ndarray, forgetting: float, x: ndarray, read: ndarray) -> None:
+    """Hold `x` within CLIP spreads of each node's centre. Unread a change with no spread yet."""
+    real = x.dtype.type
+    for i in range(len(read)):
+        for f in range(len(x) if read[i] else 0):
+            count, centre, spread = clipping[i, 0, f], clipping[i, 2, f], clipping[i, 3, f]
+            change = abs(x[f, i] - clipping[i, 1, f])
+            clipping[i, 0, f], clipping[i, 1, f] = count + real(change > 0 or count == 0), x[f, i]
+            if count >= WARM:
+                reach = real(CLIP) * spread
+                x[f, i] = min(max(x[f, i], centre - reach), centre + reach)
+                if change > 0:
+                    gamma = max(1 / (count + 1.0), forgetting, CLIP_FORGETTING)
+                    delta = float(x[f, i] - centre)
+                    clipping[i, 2, f] = centre + gamma * delta
+                    clipping[i, 3, f] = np.sqrt(
+                        (1 - gamma) * spread * spread + gamma * delta * delta
+                    )
+            elif change > 0 or count == 0:
+                read[i] = 0
+                if count == 1 or (count > 1 and change <= spread):
+                    clipping[i, 2, f], clipping[i, 3, f] = x[f, i], change
+        for f in range(len(x)):
+            clipping[i, 4, f] = x[f, i] if read[i] else np.inf

@@ -1,0 +1,162 @@
+"""How kernels are compiled, cached and called.
+
+Each is serial: numba's thread pools change torch's thread count and kill forked workers. They
+use no fast-math, since infinity and NaN both carry meaning here, and so the optimiser cannot change
+a result. Loops stand in place of NumPy's array expressions, which are slow to compile.
+"""
+
+import pickle
+import sys
+import zlib
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cache, cached_property
+from types import ModuleType
+from typing import Any, TypeVar, cast
+
+import numba
+import numpy as np
+from numba.core import event
+from numba.extending import intrinsic
+
+from torchgl._core import interrupts
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+_PART: dict[str, Any] = {"no_cpython_wrapper": True}
+_DAMAGE = (
+    EOFError,
+    pickle.UnpicklingError,
+)  # of a cache file that a crash or a full disk cut short
+
+
+class _Notice(event.Listener):  # type: ignore[misc]
+    """Says once why the process is about to fall silent. A cached kernel sets off nothing."""
+
+    said = False
+
+    def on_start(self, started: Any) -> None:
+        if self.said or not sys.stderr:
+            return
+        self.said = True
+        if started.data["dispatcher"].stats.cache_path is None:
+            lasting = "in every process, as no cache can be written"
+        else:
+            lasting = "and is then cached"
+        print(
+            f"torchgl: compiling CPU kernels, which takes up to a minute {lasting}. To keep them, "
+            "point NUMBA_CACHE_DIR at a lasting, writable folder; TORCHGL_BACKEND=tensor needs "
+            "none, but is slower.",
+            file=sys.stderr,
+            flush=True,
+        )
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+_NOTICE = _Notice()
+
+
+class Entry:
+    """A kernel that Python calls. It is cached on disk, with all that it calls."""
+
+    def __init__(self, function: Any, announced: bool = True) -> None:
+        self._function, self._announced = getattr(function, "py_func", function), announced
+        self._known: dict[tuple[Any, ...], Any] = {}
+
+    @cached_property
+    def dispatcher(self) -> Any:
+        # numba watches only the kernel's own file for changes, so the others enter the cache's name
+        self._function.__qualname__ += f"_{_fingerprint(self._function.__module__):x}"
+        try:
+            return numba.njit(cache=True, **_OPTIONS)(self._function)
+        except RuntimeError:  # no folder can be written to: compile in each process
+            return numba.njit(**_OPTIONS)(self._function)
+
+    def __call__(self, *args: Any) -> Any:
+        compiled = self.compiled(*args)
+        with interrupts.held():
+            return compiled(*args)
+
+    def compiled(self, *args: Any) -> Callable[..., Any]:
+        """The machine code for arguments like these, which checks nothing.
+
+        numba would find their types at each call, which takes longer than a small step.
+        """
+        key = tuple(map(_kind, args))
+        if key not in self._known:
+            self._known[key] = self._compile(tuple(map(numba.typeof, args)))
+        return cast(Callable[..., Any], self._known[key])
+
+    def _compile(self, signature: tuple[Any, ...]) -> Any:
+        with event.install_listener("numba:compile", _NOTICE) if self._announced else nullcontext():
+            try:
+                return self.dispatcher.compile(signature)
+            except _DAMAGE:
+                self._known.clear()
+                self.dispatcher.recompile()  # which empties the cache
+                return self.dispatcher.compile(signature)
+
+
+@cache
+def _fingerprint(name: str) -> int:
+    """Of a module's source, and of the kernels, constants and tuples that it takes from others."""
+    module: Any = sys.modules[name]
+    facts: list[object] = [zlib.crc32(module.__loader__.get_data(module.__file__))]
+    for value in list(vars(module).values()):
+        home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
+        if isinstance(value, int | float):
+            facts.append(value)
+        elif isinstance(value, type) and hasattr(value, "_fields"):
+            facts.append(value._fields)
+        elif home != name and {"cpu", "_kernels"} & set(str(home).split(".")[1:]):
+            facts.append(_fingerprint(home) if home.startswith("torchgl.") else 0)
+    return zlib.crc32(repr(facts).encode())
+
+
+def _kind(arg: Any) -> Any:
+    """What settles an argument's type. In a tuple, the first member settles the others."""
+    if isinstance(arg, np.ndarray):
+        return arg.dtype, arg.ndim, arg.flags.num
+    return _kind(arg[0]) if isinstance(arg, tuple) else type(arg)
+
+
+def kernel(function: Function) -> Function:
+    """A kernel that only other kernels call."""
+    return cast(Function, numba.njit(**_PART, **_OPTIONS)(function))
+
+
+def loop(function: Function) -> Function:
+    """A kernel that neither makes nor returns arrays, and so needs no reference counting.
+
+    A loop that passes arrays on belongs in one: elsewhere it may count references at each turn.
+    """
+    return cast(Function, numba.njit(**_PART, _nrt=False, **_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """A `loop` that is copied into each caller, where its constant arguments fold away."""
+    options = {**_PART, "_nrt": False, "forceinline": True, **_OPTIONS}
+    return cast(Function, numba.njit(**options)(function))
+
+
+@intrinsic
+def borrow(_: Any, arrays: Any) -> Any:
+    """Tuples of arrays that the caller keeps alive, without their slow, atomic reference counts."""
+
+    def disowned(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+        if isinstance(kind, numba.types.Array):
+            owner = context.data_model_manager[kind].get_field_position("meminfo")
+            return builder.insert_value(
+                value, builder.extract_value(value, owner).type(None), owner
+            )
+        for k, member in enumerate(kind):
+            part = disowned(context, builder, builder.extract_value(value, k), member)
+            value = builder.insert_value(value, part, k)
+        return value
+
+    return arrays(arrays), lambda context, builder, _, args: disowned(
+        context, builder, args[0], arrays
+    )

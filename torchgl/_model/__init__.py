@@ -1,1 +1,0 @@
-"""Options, state, pairs and graphs: data and its checks, with no algorithm."""

@@ -1,0 +1,68 @@
+"""The kernels that Python calls. Streams and nodes share the first axis of `rows`."""
+
+import numpy as np
+from numpy import ndarray
+
+from torchgl._kernels.evidence import share
+from torchgl._kernels.jit import Entry, borrow
+from torchgl._predictive.cpu import moments, regression
+from torchgl._predictive.cpu.config import Config, Table
+from torchgl._predictive.state import State
+
+deviations = Entry(moments.deviations)
+solve = Entry(regression.solve)
+systems = Entry(regression.systems)
+
+
+@Entry
+def step(s: State[ndarray], table: Table, cfg: Config, x: ndarray, cost: ndarray) -> None:
+    """One whole step on `x`, [1, B, N, F]."""
+    s, (_, streams, n, features) = borrow(s), x.shape
+    new = np.empty((streams, 2, 1, features, n), x.dtype)
+    moments.deviations(s, cfg, x, new)
+    moments.accumulate(s.moments, table, cfg, new, np.empty(s.moments.cross.shape[2], x.dtype))
+    rows = np.empty(streams * cfg.share, np.int64)
+    for b in range(streams):
+        for k in range(cfg.share):
+            node = ((s.readings.steps[0] - 1) * cfg.share + k) % n
+            moments.flush(s.moments, table, cfg.least_sum, b, node)
+            rows[b * cfg.share + k] = b * n + node
+    regression.solve(s.moments, s.edges, table, cfg, rows, cost)
+
+
+@Entry
+def graph(
+    weight: ndarray, columns: ndarray, w: ndarray, nodes: ndarray, index: ndarray, out: ndarray
+) -> int:
+    """Write the sorted edges to the starts of `index` and `out`, and return their number."""
+    streams, n, degree = w.shape
+    starts, shares = np.zeros(streams * n + 1, np.int64), np.empty((streams, n), w.dtype)
+    for b in range(streams):
+        most = weight[b, 0].max()
+        for i in range(n):
+            shares[b, i] = share(weight[b, 0, i], most)
+    for writing in (False, True):  # count each source's edges, and then put them in their places
+        total = starts[-1]
+        for b in range(streams):
+            for i in range(n):
+                for k in range(degree):
+                    j = nodes[i, columns[b, i, k]] if len(nodes) else columns[b, i, k]
+                    value, source = w[b, i, k] * min(shares[b, i], shares[b, j]), b * n + j
+                    if not writing:
+                        starts[source + 1] += value != 0
+                    elif value != 0:
+                        at = starts[source]
+                        index[at], index[total + at], out[at] = source, b * n + i, value
+                        starts[source] += 1
+        for source in range(0 if writing else streams * n):
+            starts[source + 1] += starts[source]
+    return int(starts[-1])
+
+
+@Entry
+def exceeds(readings: ndarray, limit: float) -> bool:
+    """Whether any reading is out of range."""
+    found = False
+    for k in range(len(readings)):
+        found |= abs(readings[k]) > readings.dtype.type(limit)
+    return found

@@ -1,0 +1,232 @@
+"""The PredictiveGraph layer."""
+
+from typing import Any, Literal, Self
+
+import torch
+from torch import Tensor
+
+from torchgl._core import candidates as lists
+from torchgl._core import compiling, inputs, nodes
+from torchgl._core.graphs import Graph
+from torchgl._core.inputs import Array, Block
+from torchgl._core.layout import Buffers, Layout
+from torchgl._core.options import DEFAULT_DEGREE, MAX_PAIRS, check_size
+from torchgl._core.streaming import StreamingLayer
+from torchgl._predictive import state
+from torchgl._predictive.gradient import PredictiveRecorder
+from torchgl._predictive.method import METHOD, load_kernels
+from torchgl._predictive.options import PredictiveOptions
+from torchgl._predictive.rarity import Rarity
+from torchgl._predictive.sources import Sources
+from torchgl._predictive.tensor.backend import Predictive
+
+DEFAULT_SPAN = 12
+
+
+class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
+    r"""Learn who leads whom: a directed graph of the nodes that help to predict each node.
+
+    With :math:`u` the detrended, standardised readings and :math:`y_i` the mean of :math:`u_i` over
+    the next `horizon` steps, the weights of the edges into node i are the :math:`b_j`, j ≠ i, that
+    minimise
+
+    .. math::
+        \mathbb{E} (y_i - b^\top u)^2 + \lambda_i \sum_{j \ne i} b_j^2, \qquad b_j \ge 0,
+
+    with at most `max_degree` of them above zero. The node's own term is free, so a source has to
+    add something to it. λ follows from the data, and units never matter.
+
+    Args:
+        num_nodes: The number of nodes, N.
+        horizon: The steps ahead that edges should help with. With 0 they explain the present,
+            which gives direct neighbours in place of look-alikes.
+        max_degree: The most sources of a node.
+        signed: Allow negative weights, for opposite movement. `GCNConv` cannot take them.
+        forgetting: γ. A sample of age t counts (1 - γ)^t, so 0 remembers all alike.
+        robust: Clip each reading to 4 running standard deviations of its node.
+        detrend: Learn from each reading less its node's level, an exponential mean with this span
+            of the readings before it. 0 turns that off. A loaded checkpoint sets it.
+        period: Also take away each node's running mean at the same phase of a cycle of this many
+            steps.
+        candidates: An `edge_index` of the edges that may be, from source to target. Time and
+            memory are then linear in the nodes.
+        num_streams: Track B independent networks, as in `OPADMM`.
+        pool_ranks: Under `torch.distributed`, take the samples of all ranks, as in `OPADMM`.
+        sparse: With "padded", emit `max_degree` edges for each node, and with False every pair,
+            zeros included, so that shapes never change.
+        track_in_eval: Let `forward` go on learning in eval mode.
+        check_input: If false, an infinite or overflowing reading counts as missing instead of
+            raising, which saves reading a value back from the device.
+        max_pairs: Refuse more pairs than this. One takes 16 bytes in float32.
+        device: The device of the state.
+        dtype: The dtype of the state, which is never less than float32.
+
+    Shapes:
+        - input: one time step, [N] or [N, F], with NaN for a missing reading, and optionally a
+          `cost`, [N, N], as [source, target]
+        - output: `edge_index` [2, E], sorted, whose first row leads, and `edge_weight` [E]
+
+    Example:
+        >>> noise = torch.randn(500, generator=torch.Generator().manual_seed(0))
+        >>> layer = PredictiveGraph(num_nodes=3, max_degree=1)
+        >>> layer.update(torch.stack([noise, noise.roll(1), noise.roll(2)], 1))
+        >>> edge_index, edge_weight = layer.graph()
+        >>> edge_index[:, edge_weight > 0.5]
+        tensor([[0, 1],
+                [1, 2]])
+    """
+
+    _columns: Tensor
+    _weight: Tensor
+    _method = METHOD
+    _directed = True
+    _derived = (*StreamingLayer._derived, "_rarity")
+
+    def __init__(
+        self,
+        num_nodes: int,
+        *,
+        horizon: int = 1,
+        max_degree: int = DEFAULT_DEGREE,
+        signed: bool = False,
+        forgetting: float = 2e-3,
+        robust: bool = False,
+        detrend: int = DEFAULT_SPAN,
+        period: int | None = None,
+        candidates: Array | None = None,
+        num_streams: int | None = None,
+        pool_ranks: bool = False,
+        sparse: bool | Literal["padded"] = True,
+        track_in_eval: bool = False,
+        check_input: bool = True,
+        max_pairs: float = MAX_PAIRS // 2,
+        device: torch.device | str | int | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        options = PredictiveOptions(
+            num_nodes=num_nodes,
+            horizon=horizon,
+            max_degree=max_degree,
+            signed=signed,
+            forgetting=forgetting,
+            robust=robust,
+            detrend=detrend,
+            period=period,
+            num_streams=num_streams,
+            pool_ranks=pool_ranks,
+            sparse=sparse,
+            check_input=check_input,
+            max_pairs=max_pairs,
+        )
+        super().__init__(options, candidates, track_in_eval, device, dtype)
+
+    def reset_state(self) -> None:
+        """Forget every sample."""
+        super().reset_state()
+        self._rarity.restart()
+        sources, rows = self._sources(), torch.arange(self.num_nodes, device=self.w.device)
+        later = torch.arange(1, self.w.shape[-1] + 1, device=self.w.device)
+        self._columns.copy_((sources.own_columns(rows)[:, None] + later) % sources.width)
+
+    def _shown(self) -> dict[str, object]:
+        o = self._options
+        names = ("num_nodes", "num_streams", "horizon", "max_degree", "signed", "forgetting")
+        return {name: getattr(o, name) for name in names if getattr(o, name) is not None}
+
+    def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
+        super()._configure(arguments, dtype)
+        self._rarity = Rarity()
+
+    def _diagnose(self, block: Block) -> None:
+        super()._diagnose(block)
+        if block.shape[0] and not self.w.is_meta and "rare" not in self._diagnosis.said:
+            message, undecided = self._rarity.watch(block.tensor(), self._weight[..., 0, :] > 0)
+            self._diagnosis.say("rare", message)
+            if undecided:
+                self._diagnosis.keep_watching()
+
+    def _unwrapped(self, buffers: Buffers, sources: Sources) -> Predictive:
+        """A back end on these buffers, for this rank alone."""
+        fast = self._selector.takes_kernels(self) and not torch.compiler.is_compiling()
+        kernels = load_kernels() if fast else None
+        return (kernels or Predictive)(self._options, buffers, sources)
+
+    def _sources(self) -> Sources:
+        return Sources.of(self._buffers)
+
+    def _describe(
+        self, options: PredictiveOptions, candidates: Array | None, dtype: torch.dtype
+    ) -> Layout:
+        o, n, streams = options, options.num_nodes, options.num_streams or 1
+        if candidates is None:
+            check_size(streams * (n * (n - 1) // 2), n, o.max_pairs, 4 * dtype.itemsize)
+            return state.describe(o, None)
+        layout = state.describe(o, lists.given(candidates, n, directed=True))
+        width = layout.sizes["M"]
+        if (pairs := streams * n * (width * (width - 1) // 2)) > o.max_pairs:
+            raise ValueError(
+                f"expected at most max_pairs={o.max_pairs:,.0f} pairs, got {pairs:,}: each node "
+                f"keeps the pairs among as many sources as any has, here {width - 1:,}, "
+                f"which would need {pairs * 2 * dtype.itemsize / 1e9:,.1f} GB of memory; give the "
+                "nodes with the most candidates fewer, or raise max_pairs"
+            )
+        return layout
+
+    def _as_cost(self, cost: Array, pairs: Sources) -> Tensor:
+        """[B, N, N] with a diagonal of 1, or [B, P] with a list."""
+        n, listed = self.num_nodes, pairs.listed
+        cost, square = inputs.as_cost(
+            cost, self.w, self._node_axes, 0 if listed is None else listed.shape[1]
+        )
+        if square and listed is not None:
+            cost = cost[..., listed[0], listed[1]]
+        elif square:
+            cost = cost.masked_fill(torch.eye(n, dtype=torch.bool, device=cost.device), 1)
+        shape = (n, n) if listed is None else listed.shape[1:]
+        return cost.expand(self._options.num_streams or 1, *shape)
+
+    def _recorder(
+        self, pairs: Sources, xs: Tensor, cost: Tensor | None
+    ) -> PredictiveRecorder | None:
+        if cost is None or not cost.requires_grad:
+            return None
+        return PredictiveRecorder(self._unwrapped(self._state_buffers(), pairs), cost)
+
+    def _connected(self) -> Tensor:
+        return self.w.any(-1)
+
+    def _graph_under(self, cost: Tensor, pairs: Sources, in_eval: bool) -> Graph:
+        """Every row afresh, into copies of the edges."""
+        cost = compiling.checked_cost(cost) if self._options.check_input else cost
+        buffers = self._state_buffers() | {"w": self.w.clone(), "_columns": self._columns.clone()}
+        scratch = self._unwrapped(buffers, pairs)
+        scratch.solve(torch.arange(self.num_nodes, device=self.w.device), cost.detach())
+        graph = scratch.graph()
+        if not (cost.requires_grad and torch.is_grad_enabled()):
+            return graph
+        recorder = PredictiveRecorder(scratch, cost)
+        recorder.record(0, graph)
+        return recorder.attach([graph])[0]
+
+    def _renumbered(self, arguments: dict[str, Any], index: Tensor) -> Self:
+        layer = self._rebuilt(arguments)
+        nodes.carry_over(layer._layout, self._buffers, layer._buffers, {"N": index}, skipped="MK")
+        sources = layer._sources()
+        if sources.listed is not None:
+            _carry_lists(self, layer, index.to(self.w.device))
+        layer._selector.kernels = self._selector.kernels
+        if not self.w.is_meta:
+            everyone = torch.arange(len(index), device=self.w.device)
+            layer._unwrapped(layer._state_buffers(), sources).solve(everyone, None)
+        return layer
+
+
+def _carry_lists(old: PredictiveGraph, new: PredictiveGraph, index: Tensor) -> None:
+    """Move each node's own moments to the columns that its sources now have."""
+    before, after = state.view(old._buffers).moments, state.view(new._buffers).moments
+    rows, wanted = index.clamp(min=0)[:, None], index[new._sources().nodes()]
+    found = wanted[:, :, None] == old._sources().nodes()[rows]
+    known, columns = found.any(-1) & (index >= 0)[:, None], found.byte().argmax(-1)
+    after.cross.copy_(before.cross[:, rows, columns] * known)
+    gram = before.gram[:, rows[..., None], columns[..., None], columns[:, None]]
+    after.gram.copy_(gram * (known[..., None] & known[:, None]))

@@ -1,0 +1,30 @@
+"""The options of `PredictiveGraph`, and their checks."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from torchgl._core.arguments import integer
+from torchgl._core.options import Options
+
+
+@dataclass(frozen=True, kw_only=True)
+class PredictiveOptions(Options):
+    horizon: int
+    max_degree: int
+    signed: bool
+
+    def checked(self) -> Self:
+        o = super().checked()
+        if o.renews:
+            raise ValueError(
+                "expected candidates to be an edge_index, got 'auto': only OPADMM finds its own, "
+                "and the edges of its graph can serve here"
+            )
+        if o.forgetting == 1:
+            raise ValueError("expected forgetting below 1, got 1: one sample has no spread")
+        return replace(
+            o,
+            horizon=integer("horizon", o.horizon, least=0),
+            max_degree=integer("max_degree", o.max_degree, least=1),
+            signed=bool(o.signed),
+        )

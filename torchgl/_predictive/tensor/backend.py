@@ -1,0 +1,96 @@
+"""One step of `PredictiveGraph`: update the moments, and solve a share of the rows afresh."""
+
+import torch
+from torch import Tensor
+
+from torchgl._core import evidence, interrupts
+from torchgl._core.backend import Backend, Samples
+from torchgl._core.graphs import Graph
+from torchgl._core.layout import Buffers
+from torchgl._core.ranges import full_precision, least_distance
+from torchgl._predictive import state
+from torchgl._predictive.options import PredictiveOptions
+from torchgl._predictive.sources import Sources
+from torchgl._predictive.tensor import moments, regression
+
+TURN = 32  # steps, at most, between two solutions of a row
+STEP_ROWS, STEP_ENTRIES = 128, 2**15  # a small network has its rows solved more often, up to these
+CHUNK = 2**17  # entries of the rows that are solved together, to stay in the cache
+PIECE, PIECE_WORK = 256, 2**32  # samples, and products, between two chances for an interrupt
+PIECE_ENTRIES = 2**24  # of the copies that a list takes of its sources' readings
+
+
+class Predictive(Backend):
+    """The tensor back end of `PredictiveGraph`."""
+
+    options: PredictiveOptions
+
+    def __init__(self, options: PredictiveOptions, buffers: Buffers, sources: Sources) -> None:
+        super().__init__(options, buffers["w"].dtype, buffers["_steps"])
+        self.state, self.sources = state.view(buffers), sources
+        n = options.num_nodes
+        self.share = min(n, max(-(-n // TURN), min(STEP_ROWS, STEP_ENTRIES // sources.width)))
+        self.least_sum = least_distance(self.dtype) * torch.finfo(self.dtype).eps ** 0.5
+
+    def update(self, xs: Samples, cost: Tensor | None) -> None:
+        """A block has its rows solved once, on its last moments, if their turn came within it."""
+        n, steps = self.options.num_nodes, xs.shape[0]
+        work = self.state.moments.cross.numel() * xs.shape[-1]
+        piece = (PIECE_WORK if self.sources.listed is None else PIECE_ENTRIES) // work
+        piece, due = max(min(piece, PIECE), 1), min(steps * self.share, n)
+        for start in range(0, steps, piece):
+            with interrupts.held(), full_precision(self.steps):
+                self._observe(xs[start : start + piece])
+                if steps == 1 or self.share == n:
+                    self.solve(self._last_rows(self.share), cost)
+        if steps > 1 and self.share < n:
+            self.solve(self._last_rows(due), cost)
+
+    def graph(self) -> Graph:
+        """An edge is lighter if either end has had few readings."""
+        (columns, w), weight = self.state.edges, self.state.centres.weight[:, 0]
+        own = evidence.share(weight, weight.amax(1, keepdim=True))
+        sources = self.sources.in_columns(columns)
+        theirs = own.gather(1, sources.flatten(1)).view_as(w)
+        return self.sources.graph(columns, w * theirs.minimum(own[..., None]), self.options.sparse)
+
+    def solve(self, nodes: Tensor, cost: Tensor | None) -> None:
+        """Choose the sources of these nodes afresh, in every stream."""
+        n, streams = self.options.num_nodes, self.options.num_streams
+        if streams:
+            firsts = torch.arange(0, streams * n, n, device=nodes.device)
+            nodes = (firsts[:, None] + nodes).flatten()
+        size = max(CHUNK // self.sources.width, 1) * (1 if nodes.is_cpu else 32)
+        for start in range(0, nodes.shape[0], size):
+            self._solve_rows(nodes[start : start + size], cost)
+
+    def systems(self) -> tuple[Tensor, Tensor]:
+        """For each row, the matrix of its problem on its present sources, and its ridge."""
+        columns = self.state.edges.columns.flatten(0, 1)
+        everyone = torch.arange(len(columns), device=columns.device)
+        with full_precision(columns):
+            rows = regression.Rows(self.state.moments, self.options, self.sources, everyone)
+            return rows.small(columns).A, rows.ridge
+
+    def _observe(self, xs: Samples) -> None:
+        xs = xs.transpose(0, 1) if self.options.num_streams else xs[None]
+        moments.observe(self.state, self.options, self.sources, xs)
+
+    def _solve_rows(self, rows: Tensor, cost: Tensor | None) -> None:
+        edges, degree = self.state.edges, self.state.edges.w.shape[-1]
+        with full_precision(rows):
+            problems = regression.Rows(self.state.moments, self.options, self.sources, rows)
+            solved = regression.solve(problems, cost, degree)
+        with interrupts.held():
+            for buffer, new in zip(edges, solved, strict=True):
+                buffer.view(-1, degree).index_copy_(0, rows, new)
+
+    def _last_rows(self, count: int) -> Tensor:
+        """The nodes whose turn came last. Their sums are cleared of what would become denormal."""
+        s, n = self.state, self.options.num_nodes
+        turns = torch.arange(-count, 0, device=self.steps.device)
+        nodes = (s.readings.steps[:1] * self.share + turns) % n
+        for sums in s.moments:
+            for part in torch.split(nodes, max(CHUNK // self.sources.width, 1)):
+                sums.index_copy_(1, part, sums.index_select(1, part).hardshrink(self.least_sum))
+        return nodes

@@ -1,0 +1,104 @@
+"""From a block of samples to the moments of `PredictiveGraph`, with no loop over its steps.
+
+A sample counts (1 - γ)^age. Sums are centred as in Welford's method, so they equal the weighted
+covariances of the whole past. Samples are [B, T, N, F] here.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchgl._core import conditioning
+from torchgl._core.conditioning import CARRY, SLOW
+from torchgl._core.ranges import least_distance
+from torchgl._predictive.constants import MAX_GAP
+from torchgl._predictive.options import PredictiveOptions
+from torchgl._predictive.sources import Sources
+from torchgl._predictive.state import Centres, Moments, Readings, State
+
+
+def observe(s: State[Tensor], options: PredictiveOptions, sources: Sources, xs: Tensor) -> None:
+    """Take each step's pair (u, y) in, as soon as the readings of its target y have come."""
+    steps, h, keep = xs.shape[1], options.horizon, 1 - options.forgetting
+    series = torch.cat([s.readings.recent[:, 1:], _filled(s.readings, options, xs)], 1)
+    s.readings.recent.copy_(torch.cat([s.readings.recent[:, :1], series], 1)[:, -h - 1 :])
+    s.readings.steps.add_(steps)
+    u = series[:, :steps]
+    y = series[:, 1:].unfold(1, h, 1).mean(-1) if h else u
+    both = torch.stack([u, torch.where(u.isfinite(), y, math.inf)], 1)
+
+    ages = torch.arange(steps, device=xs.device, dtype=xs.dtype)
+    fading = (keep ** (ages[:, None] - ages).clamp(min=0)).tril()  # of sample s at step t
+    carries = s.readings.conditioning[:, :, CARRY : CARRY + 2].transpose(1, 2)
+    slow = options.forgetting < SLOW and carries.shape[1] > 0
+    deviations = _centred(s.centres, carries if slow else None, both, fading, keep * fading[:, 0])
+    u, y = (deviations * fading[-1, :, None, None].sqrt()).unbind(1)
+    u, y = (t.transpose(1, 2).flatten(2) for t in (u, y))
+    accumulate(s.moments, sources, u, y, keep**steps)
+
+
+def _filled(r: Readings[Tensor], options: PredictiveOptions, xs: Tensor) -> Tensor:
+    """Each node's latest reading, as a forecaster would be given it, or infinity if it is old."""
+    read = conditioning.is_read(xs)
+    if conditioning.is_active(options):
+        passed = [
+            conditioning.apply(r.conditioning, options, r.steps + t, xs[:, t], read[:, t])
+            for t in range(xs.shape[1])
+        ]
+        xs, read = (torch.stack(part, 1) for part in zip(*passed, strict=True))
+    now = torch.arange(1, xs.shape[1] + 1, device=xs.device)[:, None]
+    latest = (now * read).cummax(1).values
+    age = now - latest + torch.where(latest > 0, 0, r.age[:, None])
+    r.age.copy_(age[:, -1].clamp(max=MAX_GAP + 1))
+    held = torch.cat([r.recent[:, -1:], xs], 1).gather(1, latest[..., None].expand_as(xs))
+    return torch.where(age[..., None] <= MAX_GAP, held, math.inf)
+
+
+def _centred(
+    c: Centres[Tensor], carries: Tensor | None, values: Tensor, fading: Tensor, faded: Tensor
+) -> Tensor:
+    """Deviations of u and y, [B, 2, T, N, F], whose products add up to the centred sums."""
+
+    def running(start: Tensor | None, terms: Tensor) -> Tensor:
+        sums = (fading @ terms.flatten(-2)).view_as(terms)
+        return sums if start is None else sums + faded[:, None, None] * start.unsqueeze(-3)
+
+    read = values[..., :1].isfinite()
+    weight = running(c.weight[..., None], read.to(values.dtype))
+    # Sums are taken about a near value: an offset would cost digits, and make a constant vary.
+    first = values.gather(2, read.byte().argmax(2, keepdim=True).expand_as(values[:, :, :1]))
+    origin = torch.where(
+        c.weight[:, :, None, :, None] > 0, c.mean[:, :, None], first.nan_to_num(0, 0)
+    )
+    values = values - origin if carries is None else (values - origin) - carries[:, :, None]
+    values = torch.where(read, values, 0)
+    floor = least_distance(values.dtype)
+    mean = running(None, values) / weight.clamp(min=floor)
+    before = torch.cat([torch.zeros_like(origin), mean[:, :, :-1]], 2)
+    deviations = torch.where(read, (values - before) * (1 - 1 / weight.clamp(min=1)).sqrt(), 0)
+    if carries is None:
+        c.mean.copy_(origin[:, :, 0] + mean[:, :, -1])
+    else:
+        total, left = conditioning.add(origin[:, :, 0], carries, mean[:, :, -1])
+        c.mean.copy_(total)
+        carries.copy_(left)
+    c.weight.copy_(torch.where(weight > floor, weight, 0)[:, :, -1, :, 0])
+    if values.shape[-1] == 1:  # its scale is divided out of the sums, exactly, when they are used
+        return deviations
+    squares = running(c.squares, deviations.square().sum(1))
+    c.squares.copy_(torch.where(squares > floor, squares, 0)[:, -1])
+    scale = torch.where(squares > floor, (squares / weight.sum(1).clamp(min=1)).rsqrt(), 0)
+    return deviations * scale[:, None]
+
+
+def accumulate(m: Moments[Tensor], sources: Sources, u: Tensor, y: Tensor, fade: float) -> None:
+    """Fade the sums, and add the products of these deviations, [B, N, T F]."""
+    m.spread.mul_(fade).add_(y.square().sum(-1))
+    if sources.listed is None:
+        gram, cross = m.gram, m.cross
+    else:  # the same products, with each node as a stream of its own
+        u, y = u[:, sources.nodes()].flatten(0, 1), y.flatten(0, 1)[:, None]
+        gram, cross = m.gram.flatten(0, 1), m.cross.flatten(0, 1)[:, None]
+    gram.baddbmm_(u, u.mT, beta=fade)
+    cross.baddbmm_(y, u.mT, beta=fade)

@@ -1,0 +1,30 @@
+"""Constants that the two back ends share. The manual has the formulas."""
+
+MIN_READS = 3  # two standardised readings are ±1 whatever the signal
+
+# Step sizes
+RHO_SCALE = 0.4
+RHO_SHARE = 0.03  # of μ, where that is more than RHO_SCALE of θ
+MAX_RHO_SCALE = 1e4
+MAX_DRIFT = 1e9  # of μ from its guess, either way
+K_DECAY = 0.5
+
+# Holding the degree
+DEGREE_GAIN = 0.5  # the most of the degree's logarithmic error that corrects log θ at a step
+MAX_CORRECTION = 8.0
+ERROR_NOISE = 0.05  # smaller errors of the degree say little about the gain
+MIN_GAIN_SHARE = 1e-3
+MIN_THETA = 0.01  # times the median nearest distance
+
+# Faulty sensors
+DUPLICATE = 1e-4  # times the median nearest distance
+MIN_REPEATS = 8
+PROBATION = 32  # readings
+SHARE = 4  # a quarter: of the memory for a node to be stuck, of the most readings to be new
+
+# The exact solver
+TOLERANCE = 1e-11  # on the residual, which is the largest |μ Sw - 1|
+STAGE_TOLERANCE = 1e-6
+MAX_BIAS = 1e-14  # the relative change of z that the proximal term may amount to in the end
+PATIENCE = 1.1  # its growth at each repeat of the last stage, which rounding can stall
+FIRST_DAMPING, DAMPING_FALL, LEAST_DAMPING = 1e-2, 5.0, 1e-10  # 1 + σ, over μᵢ² + μⱼ²

@@ -1,0 +1,223 @@
+"""Running distances along the rows of the triangle: no index arrays."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from torchgl._core.ranges import MAX_COUNT
+from torchgl._kernels.jit import inline, kernel, loop
+from torchgl._kernels.simd import (
+    LANES,
+    bits,
+    count_bits,
+    first_lanes,
+    least,
+    lesser,
+    load,
+    prefetch,
+    splat,
+    store,
+    where,
+)
+from torchgl._smooth.cpu import triangle
+from torchgl._smooth.cpu.config import Config
+from torchgl._smooth.cpu.samples import Samples
+from torchgl._smooth.cpu.triangle import Marks, position
+from torchgl._smooth.state import Distances
+
+AHEAD = 1024  # pairs that z is fetched early; the processor's own guess leaves the loop waiting
+GROUP = 4  # samples of a block that share one load and store of z
+
+
+class Watch(NamedTuple):
+    """What a sweep is to note as it goes. With an empty `nearest`, nothing."""
+
+    nearest: ndarray  # [N] lowered to each node's least positive distance
+    limit: ndarray  # [N] or empty: pairs whose two limits pass 2z, before or after, are marked
+    members: Marks
+    w: ndarray  # whose entries at the marked pairs are fetched early
+
+
+@kernel
+def by_column(like: ndarray, n: int, value: float) -> ndarray:
+    """An array of this value that ends with a cache line, so that no vector spans two."""
+    room = np.full(n + LANES, value, like.dtype)
+    start = -(np.int64(room.ctypes.data) // room.itemsize + n) % LANES
+    return room[start : start + n]
+
+
+@loop
+def observe(
+    d: Distances[ndarray],
+    cfg: Config,
+    new: Samples,
+    rows: tuple[int, int],
+    watch: Watch,
+) -> tuple[float, int]:
+    """Update these rows of z, watching the last sample. Give the largest z and the marks made."""
+    (samples, features, n), forgetting = new.x.shape, d.z.dtype.type(cfg.forgetting)
+    # Constants for LLVM to fold. Given literals, numba would compile `_sweep` again for each call.
+    constants: Any = np.int64(0), np.int64(1), np.int64(GROUP), np.bool_(1), np.bool_(0)
+    t, one, group, yes, no = constants
+    tiny = d.z.dtype.type(cfg.least_distance)
+    blind = Watch(watch.nearest[:0], watch.limit, watch.members, watch.w)
+    while t < samples:
+        gaps, steps, complete = new.counts[t, 0] < n, new.counts[t, 1], new.counts[t, 2]
+        now = watch if t == samples - 1 else blind
+        if (
+            gaps
+            or complete <= 1
+            or (weight_of(d.z, cfg, complete) > forgetting and complete < steps)
+        ):
+            found = _sweep(d, cfg, new, t, tiny, rows, now, features, one, yes, gaps)
+        elif features > 1:
+            found = _sweep(d, cfg, new, t, tiny, rows, now, features, one, no, no)
+        elif t + GROUP < samples and new.counts[t + GROUP - 1, 2] == complete + GROUP - 1:
+            found = _sweep(d, cfg, new, t, tiny, rows, blind, one, group, no, no)
+            t += GROUP - 1
+        else:
+            found = _sweep(d, cfg, new, t, tiny, rows, now, one, one, no, no)
+        t += 1
+    return found
+
+
+@inline
+def weight_of(z: ndarray, cfg: Config, count: int) -> Any:
+    """γ of the latest of `count` samples, in the precision of `z`."""
+    real = z.dtype.type
+    return max(real(1) / real(count), real(cfg.forgetting)) if cfg.debias else real(cfg.forgetting)
+
+
+@inline
+def _sweep(
+    d: Distances[ndarray],
+    cfg: Config,
+    new: Samples,
+    t: int,
+    floor: float,
+    rows: tuple[int, int],
+    watch: Watch,
+    features: int,
+    group: int,
+    uneven: bool,
+    gaps: bool,
+) -> tuple[float, int]:
+    """Take `group` samples from t on. Unless `uneven`, all pairs are read and weigh them alike."""
+    real, n, x, read = d.z.dtype.type, cfg.num_nodes, new.x[t], new.read[t]
+    zero, one, inf = splat(real(0)), splat(real(1)), splat(real(np.inf))
+    steps, shared, forgetting = real(new.counts[t, 1]), real(new.counts[t, 2]), real(cfg.forgetting)
+    (nearest, limit, members, w), complete = watch, new.counts[t, 2]
+    gamma = weight_of(d.z, cfg, complete)
+
+    def blend(own: float, i: int, p: Any, j: int, size: int) -> Any:
+        prefetch(d.z, p + AHEAD)
+        difference = load(x, j, size) - own
+        sample = difference * difference
+        for f in range(1, features):
+            difference = load(x, f * n + j, size) - x[f, i]
+            sample = sample + difference * difference
+        both, weight = one, splat(gamma)
+        if uneven:
+            both = load(read, j, size) * read[i]
+            if cfg.debias:
+                count = zero + load(d.pair_count, p, size)
+                if gaps:
+                    count = where(count < MAX_COUNT, count + both, count)
+                    store(d.pair_count, p, size, count)
+                if gamma > forgetting:
+                    weight = one / where(count < MAX_COUNT, count + shared, steps)
+                    weight = where(weight > forgetting, weight, forgetting)
+        before = load(d.z, p, size)
+        old = where(before < inf, before, zero) if uneven else before
+        z = old + weight * (sample - old)
+        z = where(both > zero, where(z < floor, zero, z), before)
+        for later in range(1, group):
+            difference = load(x, later * n + j, size) - new.x[t + later, 0, i]
+            z = z + (difference * difference - z) * weight_of(d.z, cfg, complete + later)
+            z = where(z < floor, zero, z)
+        store(d.z, p, size, z)
+        return z, where(z < before, z, before)
+
+    def near(own: float, j: int, size: int, z: Any) -> Any:
+        return bits(load(limit, j, size) + own > z + z)
+
+    farthest, end, kept = zero, np.int64(position(n, rows[0], rows[0] + 1)), 0
+    for i in range(rows[0], rows[1]):  # the short vector comes first, so that columns line up
+        own, head, end = x[0, i], (n - 2 - i) % LANES + 1, end + n - 1 - i
+        z, lower = blend(own, i, end - n + i + 1, i + 1, head)
+        if not len(nearest):
+            for j in range(i + 1 + head, n, LANES):
+                blend(own, i, end - n + j, j, LANES)
+            continue
+        own_limit, k = limit[i] if len(limit) else real(0), 0
+        z = where(first_lanes(head), z, zero)
+        row_least, farthest = _measure(z, uneven, nearest, i + 1, head, inf, farthest)
+        if len(limit):
+            triangle.note(members, k, near(own_limit, i + 1, head, lower) << LANES - head)
+        for j in range(i + 1 + head, n, LANES):
+            z, lower = blend(own, i, end - n + j, j, LANES)
+            row_least, farthest = _measure(z, uneven, nearest, j, LANES, row_least, farthest)
+            if len(limit):
+                k += 1
+                triangle.note(members, k, near(own_limit, j, LANES, lower))
+        if len(limit):
+            kept = triangle.push_row(members, kept, n, i, i + 1 + head - LANES, w)
+        nearest[i] = min(nearest[i], least(row_least))
+    found = 0
+    for word in members.words[:kept]:
+        found += count_bits(word)
+    return float(-least(zero - farthest)), found
+
+
+@loop
+def as_seen(
+    z: ndarray,
+    cost: ndarray,
+    only: ndarray,
+    floor: float,
+    ceiling: float,
+    seen: ndarray,
+    nearest: ndarray,
+) -> float:
+    """Fill `seen` with z, times the cost if there is one.
+
+    A node with an `only` of 0 or more has no pair but at that z, or at the other end's.
+    Fill `nearest` with the least positive distances that are seen, and return the largest.
+    """
+    real, n = z.dtype.type, len(nearest)
+    zero, one, inf = splat(real(0)), splat(real(1)), splat(real(np.inf))
+    for i in range(n):
+        nearest[i] = np.inf
+    farthest, p = zero, 0
+    for i in range(n - 1):
+        row_least = inf
+        for j in range(i + 1, n, LANES):
+            size = min(LANES, n - j)
+            old, factor = load(z, p, size), load(cost, p, size) if len(cost) else one
+            new = old * where(factor > zero, where(factor < inf, factor, one), one)
+            new = where(new < real(floor), zero, where(new < real(ceiling), new, real(ceiling)))
+            theirs = load(only, j, size)
+            free = where(theirs < zero, splat(real(only[i] < 0)), zero)
+            new = where((free > zero) | (old == theirs) | (old == only[i]), new, inf)
+            new = where(old < inf, new, inf)
+            store(seen, p, size, new)
+            row_least, farthest = _measure(new, True, nearest, j, size, row_least, farthest)
+            p += size
+        nearest[i] = min(nearest[i], least(row_least))
+    return float(-least(zero - farthest))
+
+
+@inline
+def _measure(
+    z: Any, unread: bool, nearest: ndarray, j: int, size: int, row_least: Any, farthest: Any
+) -> Any:
+    """Take the distances to the nodes from j on into the extremes. `unread` ones are infinite."""
+    zero, inf = splat(nearest.dtype.type(0)), splat(nearest.dtype.type(np.inf))
+    positive, finite = where(z > zero, z, inf), where(z < inf, z, zero) if unread else z
+    column = load(nearest, j, size)
+    store(nearest, j, size, lesser(positive, column))
+    return (
+        where(positive < row_least, positive, row_least),
+        where(finite > farthest, finite, farthest),
+    )

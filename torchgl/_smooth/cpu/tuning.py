@@ -1,0 +1,163 @@
+"""α, β, the starting point and the step sizes, as in `tensor.tuning`."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+
+from torchgl._kernels.jit import inline, loop
+from torchgl._smooth.constants import (
+    ERROR_NOISE,
+    MAX_CORRECTION,
+    MAX_DRIFT,
+    MAX_RHO_SCALE,
+    MIN_GAIN_SHARE,
+    MIN_THETA,
+    RHO_SCALE,
+    RHO_SHARE,
+)
+from torchgl._smooth.cpu import admm
+from torchgl._smooth.cpu.config import Config
+from torchgl._smooth.state import Solver, Tuning
+
+
+@loop
+def retune(
+    s: Solver[ndarray],
+    t: Tuning[ndarray],
+    cfg: Config,
+    nearest: ndarray,
+    farthest: float,
+    scratch: ndarray,
+) -> float:
+    """Renew α and β for the new z, and move each node's μ. `scratch` is [3, N].
+
+    With `avg_degree`, return the median nearest distance.
+    """
+    real, n = s.w.dtype.type, cfg.num_nodes
+    theta = old_theta = np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
+    typical = 0.0
+    if cfg.holds_degree and farthest > 0:
+        chosen, typical = _choose_theta(s, t, cfg, nearest, farthest, old_theta, scratch)
+        theta = real(chosen)
+
+    mu, share, alpha = scratch[0], scratch[1], s.alpha[()]
+    for i in range(n):
+        root = np.sqrt(t.edge_bound[i])
+        drift = alpha / s.v[i] / _guess_mu(t.nearest[i], old_theta / root)
+        drift = min(max(drift, real(1 / MAX_DRIFT)), real(MAX_DRIFT))
+        mu[i] = _guess_mu(nearest[i], theta / root) * (drift if s.live[i] else real(1))
+    if cfg.holds_degree and farthest > 0:
+        for i in range(n):
+            share[i] = theta / mu[i]
+        num_live, total = 0, 0.0
+        for i in range(n):
+            if nearest[i] < np.inf:
+                num_live += 1
+                total += share[i]
+        alpha = real(theta * (num_live / total))
+        s.alpha[()], s.beta[()] = alpha, min(theta * (theta / alpha), np.finfo(s.w.dtype).max / 4)
+
+    for i in range(n):
+        live = nearest[i] < np.inf
+        started = live & (s.live[i] | (not cfg.fixed_steps))
+        s.v[i] = alpha / mu[i] if started else real(0)
+        s.lam[i] = -mu[i] if started else real(0)
+        t.nearest[i] = nearest[i] if live else real(0)
+        s.live[i] = live
+    return typical
+
+
+@inline
+def step_sizes(
+    s: Solver[ndarray],
+    k: ndarray,
+    theta: float,
+    rho: ndarray,
+    tau2: ndarray,
+    y: ndarray,
+    terms: ndarray,
+) -> None:
+    """Fill ρ, τ₂ and y for each node, and the `terms` of `admm.update_set`."""
+    real = k.dtype.type
+    least, most = real(RHO_SCALE) * theta, real(MAX_RHO_SCALE) * theta
+    share = real(RHO_SHARE) * s.alpha[()]
+    ceiling = np.finfo(k.dtype).max * np.finfo(k.dtype).eps
+    for i in range(len(rho)):
+        v = s.v[i]
+        v = v if s.live[i] else real(1)
+        rho[i] = min(min(max(share / v, least), most) / (np.sqrt(k[i]) * v), ceiling)
+        tau2[i] = real(1) / rho[i]
+    for i in range(len(rho)):
+        y[i] = admm.pull(s, i, rho[i])
+    for i in range(len(rho)):
+        terms[4 * i], terms[4 * i + 1] = y[i], rho[i] * k[i]
+        terms[4 * i + 2] = terms[4 * i + 3] = 0
+
+
+@loop
+def _choose_theta(
+    s: Solver[ndarray],
+    t: Tuning[ndarray],
+    cfg: Config,
+    nearest: ndarray,
+    farthest: float,
+    old_theta: float,
+    scratch: ndarray,
+) -> tuple[float, float]:
+    n, degree = cfg.num_nodes, cfg.avg_degree
+    distances, growth, spare = scratch[0], scratch[1], scratch[2]
+    num_live = num_known = were_live = 0
+    for i in range(n):
+        were_live += s.live[i]
+        if nearest[i] < np.inf:
+            distances[num_live], growth[num_known] = nearest[i], nearest[i] / t.nearest[i]
+            num_live += 1
+            num_known += s.live[i]
+    typical = _median(distances, num_live, spare)
+    if num_known:
+        theta = old_theta * _median(growth, num_known, spare) * _correction(t, cfg, were_live)
+    else:
+        power = min(math.log(farthest / typical) / math.log(max(1 + 2 * len(s.w) / n, 2)), 2.0)
+        theta = typical * degree**power * math.sqrt(degree * power / (1 + power))
+    return min(max(theta, MIN_THETA * typical), math.sqrt(n - 1) * farthest), typical
+
+
+@loop
+def _correction(t: Tuning[ndarray], cfg: Config, were_live: int) -> float:
+    shortfall, last = cfg.avg_degree * were_live / (2 * t.counted_edges[()]), t.degree_error[()]
+    error = math.log(min(max(shortfall, 1 / MAX_CORRECTION), MAX_CORRECTION))
+    repeated = error * last / (last**2 + ERROR_NOISE**2)
+    share = min(
+        max(t.gain_share[()] * min(max(1.05 + repeated / 2, 0.5), 1.2), MIN_GAIN_SHARE), 1.0
+    )
+    t.degree_error[()], t.gain_share[()] = error, share
+    return math.exp(cfg.degree_gain * share * error)
+
+
+@loop
+def _guess_mu(nearest: Any, theta: Any) -> float:
+    half = nearest * np.float32(0.5)
+    larger = max(half, theta)  # math.hypot would not vectorise
+    ratio = min(half, theta) / larger
+    return float(half + larger * np.sqrt(np.float32(1) + ratio * ratio))
+
+
+@loop
+def _median(values: ndarray, size: int, spare: ndarray) -> float:
+    """The lower median, by a quickselect with no branches: ten times faster than `np.partition`."""
+    rank = (size - 1) // 2
+    while True:
+        pivot, below, above = values[size // 2], 0, 0
+        for i in range(size):
+            value = values[i]
+            values[np.uint64(below)] = spare[np.uint64(above)] = value
+            below += value < pivot
+            above += value > pivot
+        if rank < below:
+            size = below
+        elif rank >= size - above:
+            values, spare, rank, size = spare, values, rank - (size - above), above
+        else:
+            return float(pivot)

@@ -1,0 +1,72 @@
+"""What the backward pass needs of each step, copied out before the state moves on."""
+
+import torch
+from torch import Tensor
+
+from torchgl._core.compiling import kept
+from torchgl._core.graphs import Graph, join
+from torchgl._core.inputs import usable_cost
+from torchgl._core.layout import mapped
+from torchgl._core.pairs import Pairs
+from torchgl._smooth import implicit
+from torchgl._smooth.options import SmoothOptions
+from torchgl._smooth.state import Distances, State
+from torchgl._smooth.tensor import distances, samples
+
+
+class SmoothRecorder:
+    """Makes the weights of some steps functions of `cost`, and each of its own sample of `xs`."""
+
+    def __init__(
+        self,
+        state: State[Tensor],
+        options: SmoothOptions,
+        pairs: Pairs,
+        xs: Tensor,
+        cost: Tensor | None,
+    ) -> None:
+        self.state, self.options, self.pairs, self.xs, self.cost = state, options, pairs, xs, cost
+        self.steps: list[tuple[Tensor, ...]] = []
+
+    def record(self, t: int, graph: Graph) -> None:
+        """Note the step on sample t, which just gave `graph`."""
+        s: State[Tensor] = mapped(kept, self.state)
+        edge_index, n = graph[0], self.options.num_nodes
+        if self.options.num_streams:
+            pair = edge_index[0] // n * self.pairs.size + self.pairs.locate(*edge_index % n)
+        else:
+            pair = self.pairs.locate(edge_index[0], edge_index[1])
+        z = s.distances.z.flatten().index_select(0, pair).nan_to_num(posinf=0)
+        if self.xs.requires_grad:
+            share = self._share(s, self.xs[t], edge_index, pair)
+            z = z + (share - share.detach())
+        w = s.solver.w.flatten().index_select(0, pair)
+        self.steps.append((pair, z, w, s.solver.alpha.clone(), s.solver.beta.clone()))
+
+    def attach(self, graphs: list[Graph]) -> list[Graph]:
+        """The recorded graphs, with one linear solve behind them all."""
+        pair, z, weights, alpha, beta = zip(*self.steps, strict=True)
+        seen, n = torch.cat(z), self.options.num_nodes
+        if self.cost is not None:
+            seen = seen * usable_cost(self.cost.flatten().index_select(0, torch.cat(pair)))
+        alphas, betas = (torch.stack(t).view(-1, 1).expand(-1, n).flatten() for t in (alpha, beta))
+        edge_index, emitted = join(graphs, self.state.solver.v.numel())
+        solved = torch.cat(weights)
+        share = torch.where(solved > 0, emitted / solved, 1)  # below 1 where evidence is short
+        w = implicit.weights(seen, edge_index, kept(solved), alphas, betas)
+        w = emitted + kept(share) * (w - w.detach())
+        parts = w.split_with_sizes([len(weight) for _, weight in graphs]) if graphs[1:] else [w]
+        return [(index, part) for (index, _), part in zip(graphs, parts, strict=True)]
+
+    def _share(self, s: State[Tensor], x: Tensor, edge_index: Tensor, pair: Tensor) -> Tensor:
+        """γ ‖xᵢ - xⱼ‖², the part of each edge's z that came from the sample `x`, [(B,) N, F]."""
+        x, read = samples.as_taken(s, self.options, x)
+        (row, col), x, read = edge_index, x.flatten(0, -2), read.flatten()
+        z, steps, shared_count, pair_count = (t.flatten() for t in s.distances)
+        stream = row // self.options.num_nodes
+        counts = Distances(z, steps[stream], shared_count[stream], pair_count[pair])
+        weight: Tensor | float = self.options.forgetting
+        if self.options.debias:
+            weight = 1 / distances.memory(counts, self.options)
+        sample = (x.index_select(0, row) - x.index_select(0, col)).square().sum(-1)
+        return sample * torch.where(read[row] & read[col], weight, x.new_zeros(()))

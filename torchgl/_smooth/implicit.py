@@ -1,0 +1,74 @@
+"""The gradient of a graph's weights in its distances, by implicit differentiation.
+
+On the edges A, at a minimiser with the degrees d, the gradient g of a loss in w gives
+
+    ∂L/∂z = (S_Aᵀy - g) / β,  where (S_A S_Aᵀ + diag(2βd²/α)) y = S_A g,
+
+and elsewhere ∂L/∂z = 0. It takes the graph, α and β, and nothing of how they were found.
+"""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from torchgl._core.ranges import full_precision
+from torchgl._smooth.methods import exact_solver
+
+EXACT = 1e-12
+
+
+def weights(
+    z: Tensor, edge_index: Tensor, w: Tensor, alpha: Tensor, beta: Tensor, exact: bool = False
+) -> Tensor:
+    """`w`, as a function of `z`. Both are given by directed edge, and α and β by node.
+
+    Unless `exact`, the backward pass reads nothing from a device, and so cannot test convergence.
+    """
+    return _Weights.apply(z, exact, edge_index, w, alpha, beta)  # type: ignore[no-untyped-call, no-any-return]
+
+
+class _Weights(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, z: Tensor, exact: bool, *graph: Tensor) -> Tensor:
+        ctx.save_for_backward(*graph)
+        ctx.tolerance = EXACT if exact else None
+        return graph[1].clone()
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+        if torch.compiler.is_compiling():
+            return _pull_back_op(grad, *ctx.saved_tensors), *[None] * 5
+        return _pull_back(ctx.tolerance, grad, *ctx.saved_tensors), *[None] * 5
+
+
+def _pull_back(
+    tolerance: float | None,
+    grad: Tensor,
+    edge_index: Tensor,
+    w: Tensor,
+    alpha: Tensor,
+    beta: Tensor,
+) -> Tensor:
+    """∂L/∂z, shared between the two directions of each pair."""
+    (row, col), active = edge_index, w > 0
+    g, zeros = torch.where(active, grad, 0), torch.zeros_like(alpha)
+    degrees = zeros.index_add(0, row, w) * (beta.sqrt() / alpha.sqrt())
+    curvature = torch.where(degrees > 0, 2 * degrees**2, 1).clamp(min=torch.finfo(w.dtype).tiny)
+    b = zeros.index_add(0, row, g).index_add_(0, col, g)
+    with full_precision(w):  # a backward pass runs under whatever autocast surrounds it
+        y = exact_solver(w).solve_hessian(edge_index, w.sign(), curvature, b, tolerance)
+    y = (y.index_select(0, row) + y.index_select(0, col)) / 2
+    return torch.where(active, (y - g) / beta.index_select(0, row), 0)
+
+
+@torch.library.custom_op("torchgl::pull_back", mutates_args=())
+def _pull_back_op(
+    grad: Tensor, edge_index: Tensor, w: Tensor, alpha: Tensor, beta: Tensor
+) -> Tensor:
+    return _pull_back(None, grad, edge_index, w, alpha, beta)
+
+
+_pull_back_op.register_fake(lambda grad, *graph: grad.new_empty(grad.shape))

@@ -1,0 +1,143 @@
+"""What `OPADMM` shares with the paper's baselines: a graph that follows running distances."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from torchgl._core import candidates as lists
+from torchgl._core import compiling, inputs
+from torchgl._core.graphs import Graph
+from torchgl._core.inputs import Array
+from torchgl._core.layout import Layout
+from torchgl._core.options import check_size
+from torchgl._core.pairs import Pairs
+from torchgl._core.streaming import StreamingLayer
+from torchgl._smooth import legacy, present, quality, renumbering, state
+from torchgl._smooth.gradient import SmoothRecorder
+from torchgl._smooth.methods import pairs_of
+from torchgl._smooth.options import SmoothOptions
+from torchgl._smooth.tensor import output, working_set
+
+FOLLOWING_STEPS, TENSOR_STEPS = 8, 5  # to follow a cost in eval mode; fewer where each is dear
+
+
+class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
+    """A layer with the buffers of `state.State`. `_method` names the solver."""
+
+    z: Tensor
+    v: Tensor
+    lam: Tensor
+    alpha: Tensor
+    beta: Tensor
+    _active: Tensor
+    _live: Tensor
+    _mean: Tensor
+
+    def quality(self, cost: Array | None = None) -> quality.Quality:
+        """Return the current graph's `objective`, `residual` and duality `gap`, under `cost`."""
+        pairs = self._selector.select(self, None)[1]
+        factor = None if cost is None else self._as_cost(cost, pairs).detach()
+        return quality.measure(state.view(self._buffers), pairs.listed, factor)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state if "_checkpoint" in state else legacy.pickle_state(state))
+
+    def _accepted(
+        self, saved: dict[str, Tensor], name: str, dtype: torch.dtype
+    ) -> dict[str, Tensor]:
+        return super()._accepted(legacy.upgraded(saved), name, dtype)
+
+    def _shown(self) -> dict[str, object]:
+        o = self._options
+        if_set = ("num_nodes", "num_streams", "avg_degree", "alpha", "beta", "rho", "tau1", "tau2")
+        always = ("iterations", "forgetting", "debias", "standardize")
+        return {name: getattr(o, name) for name in if_set + always if getattr(o, name) is not None}
+
+    def _describe(
+        self, options: SmoothOptions, candidates: Array | None, dtype: torch.dtype
+    ) -> Layout:
+        o, n = options, options.num_nodes
+        if o.renews:
+            return state.describe(o, lists.ring(n, o.avg_degree))
+        if candidates is not None:
+            return state.describe(o, lists.given(candidates, n))
+        pairs = (o.num_streams or 1) * (n * (n - 1) // 2)
+        floats_in_tensors = 5 if o.avg_degree and o.tunes_steps else 20
+        size = dtype.itemsize
+        check_size(pairs, n, o.max_pairs, 2 * size + 2, floats_in_tensors * size)
+        return state.describe(o, None)
+
+    def _as_cost(self, cost: Array, pairs: Pairs) -> Tensor:
+        if self._options.renews:
+            raise ValueError(
+                'expected no cost with candidates="auto", whose pairs keep changing; '
+                "give a list of candidates"
+            )
+        cost, square = inputs.as_cost(cost, self.z, self._node_axes, pairs.size)
+        if square:  # the mean of the two directions, unless that would hide a bad one
+            (row, col), matrix = pairs.index(), cost
+            there, back = matrix[..., row, col], matrix[..., col, row]
+            cost = torch.where((there > 0) & (back > 0), there / 2 + back / 2, there.minimum(back))
+        return cost.expand_as(self.z).contiguous()
+
+    def _recorder(self, pairs: Pairs, xs: Tensor, cost: Tensor | None) -> SmoothRecorder:
+        return SmoothRecorder(state.view(self._buffers), self._options, pairs, xs, cost)
+
+    def _crowding(self) -> str | None:
+        o, edges = self._options, self._active
+        if edges.is_meta or not (o.sparse == "padded" or self._has_fixed_set()):
+            return None
+        if (most := int(edges.max())) <= o.room:
+            return None
+        uncompiled = " and do not compile the layer" if self._selector.traced else ""
+        return (
+            f"the graph has {most:,} edges, and tensors of fixed size have room for {o.room:,}, so "
+            "the lightest are left out; raise avg_degree, remove stuck or copied nodes, or use "
+            f"sparse=True{uncompiled}"
+        )
+
+    def _has_fixed_set(self) -> bool:
+        """Whether steps are taken on a working set that cannot grow."""
+        o, selector = self._options, self._selector
+        if selector.takes_kernels(self) or (working_set.grows(o) and not selector.traced):
+            return False
+        return working_set.applies(o, pairs_of(o, self._buffers), working_set.fixed_room(o))
+
+    def _connected(self) -> Tensor:
+        return self._live
+
+    def _renumbered(self, arguments: dict[str, Any], index: Tensor) -> Self:
+        others = len(index) - 1
+        if arguments.get("avg_degree") is not None:
+            arguments["avg_degree"] = min(arguments["avg_degree"], others)
+        if arguments.get("tau1") is not None:  # its bound falls as the network grows
+            arguments["tau1"] *= min((self.num_nodes - 1) / others, 1)
+        layer = self._rebuilt(arguments)
+        renumbering.carry_over(layer._layout, self._buffers, layer._buffers, index)
+        return layer
+
+    def _graph_under(self, cost: Tensor, pairs: Pairs, in_eval: bool) -> Graph:
+        if in_eval or cost.is_meta or torch.compiler.is_compiling():
+            return self._following(cost, pairs)
+        cost = compiling.checked_cost(cost) if self._options.check_input else cost
+        s = state.view(self._buffers)
+        return output.graph(s, self._options, pairs, present.weights(s, self._options, pairs, cost))
+
+    def _following(self, cost: Tensor, pairs: Pairs) -> Graph:
+        """The graph after steps with no readings, on a copy of the state. It reads no value."""
+        buffers = {key: t.clone() for key, t in self._state_buffers().items()}
+        cheap = self._options.rho or self._selector.takes_kernels(self)
+        steps = FOLLOWING_STEPS if cheap else TENSOR_STEPS
+        every_row = replace(self._options, scan_period=steps)
+        scratch = self._selector.build(every_row, buffers, pairs)
+        nothing = self.w.new_full((steps, *self._mean.shape), torch.nan)
+        samples = scratch.accept(inputs.Block(nothing, (*nothing.shape,)), cost.detach())
+        scratch.update(samples[1:], cost.detach())
+        graph = scratch.step(samples[:1], cost.detach())
+        if not (cost.requires_grad and torch.is_grad_enabled()):
+            return graph
+        recorder = SmoothRecorder(state.view(buffers), self._options, pairs, nothing, cost)
+        recorder.record(0, graph)
+        return recorder.attach([graph])[0]

@@ -1,0 +1,126 @@
+"""The OPADMM layer."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgl._core.options import MAX_PAIRS
+from torchgl._smooth import methods
+from torchgl._smooth.layer import SmoothLayer
+from torchgl._smooth.options import SmoothOptions
+
+
+class OPADMM(SmoothLayer):
+    r"""Learn a graph from a stream of signals that are smooth on it.
+
+    From Chahuara and Mateos, *Online Proximal ADMM for Graph Learning from Streaming Smooth
+    Signals*. Each sample updates the running squared distances :math:`z` between nodes, and the
+    edge weights :math:`w` track the minimiser of
+
+    .. math::
+        2 z^\top w + \beta \|w\|^2 - \alpha \sum_i \log (Sw)_i, \qquad w \ge 0,
+
+    where :math:`Sw` are the nodes' weighted degrees.
+
+    Args:
+        num_nodes: The number of nodes, N.
+        avg_degree: Edges a node, on average; α and β are chosen at each step to hold it.
+            The default is 8, or N - 1 if that is less.
+        alpha: A fixed α, given with `beta` in place of `avg_degree`.
+        beta: A fixed β.
+        forgetting: γ. Sample k has the weight max(γ, 1/k), so 0 gives the plain mean.
+        debias: If false, every sample has the weight γ, starting from z = 0.
+        standardize: Centre and scale each node and feature by its own running statistics.
+        robust: Clip each reading to 4 running standard deviations of its node, so that a spike
+            cannot linger in the distances.
+        detrend: Learn from each reading less its node's level, an exponential mean with this span
+            of the readings before it. 0 turns that off. A loaded checkpoint sets it.
+        period: Also take away each node's running mean at the same phase of a cycle of this many
+            steps.
+        rho: Take the paper's fixed steps with this penalty. By default steps tune themselves.
+        tau1: The fixed step of w, below 1 / (2 ρ (N - 1)). The default is 0.99 of that.
+        tau2: The fixed step of v, at most 1 / ρ. The default is 0.99 of that.
+        iterations: Solver iterations a sample. The default is 12, or 1 with `rho`.
+        candidates: An `edge_index` of the pairs that may be edges, or "auto" to have the layer
+            find and renew them. Time and memory are then linear in their number.
+        num_streams: Track B independent networks. Inputs and buffers get a B axis before N, and
+            the graph is block-diagonal, as in a PyG `Batch`.
+        pool_ranks: Under `torch.distributed`, take the samples of all ranks, in rank order, so
+            that they hold one graph. By default each rank keeps its own.
+        sparse: If false, emit all pairs, zeros included, so that shapes never change. With
+            "padded", emit half as many again as `avg_degree` calls for, the spare ones at weight 0.
+        track_in_eval: Let `forward` go on learning in eval mode.
+        check_input: If false, an infinite or overflowing reading counts as missing instead of
+            raising, which saves reading a value back from the device.
+        max_pairs: With no `candidates`, refuse more pairs than this. One takes 10 bytes in float32,
+            and up to 20 during a step on a GPU.
+        device: The device of the state.
+        dtype: The dtype of the state, which is never less than float32.
+
+    Shapes:
+        - input: one time step, [N] or [N, F], with NaN for a missing reading, and optionally a
+          `cost` for each pair, in the order of `z`
+        - output: `edge_index` [2, E], sorted, in both directions, and `edge_weight` [E]
+
+    Example:
+        >>> layer = OPADMM(num_nodes=4, avg_degree=1)
+        >>> layer.update(torch.tensor([[0.0, 0.1, 5.0, 5.1], [7.0, 7.1, 2.0, 2.1]]).repeat(10, 1))
+        >>> edge_index, edge_weight = layer(torch.tensor([1.0, 1.1, 3.0, 3.1]))
+        >>> edge_index
+        tensor([[0, 1, 2, 3],
+                [1, 0, 3, 2]])
+    """
+
+    _method = methods.ADMM
+
+    def __init__(
+        self,
+        num_nodes: int,
+        *,
+        avg_degree: float | None = None,
+        alpha: float | None = None,
+        beta: float | None = None,
+        forgetting: float = 2e-3,
+        debias: bool = True,
+        standardize: bool = False,
+        robust: bool = False,
+        detrend: int = 0,
+        period: int | None = None,
+        rho: float | None = None,
+        tau1: float | None = None,
+        tau2: float | None = None,
+        iterations: int | None = None,
+        candidates: Tensor | np.ndarray | Literal["auto"] | None = None,
+        num_streams: int | None = None,
+        pool_ranks: bool = False,
+        sparse: bool | Literal["padded"] = True,
+        track_in_eval: bool = False,
+        check_input: bool = True,
+        max_pairs: float = MAX_PAIRS,
+        device: torch.device | str | int | None = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        options = SmoothOptions(
+            num_nodes=num_nodes,
+            avg_degree=avg_degree,
+            alpha=alpha,
+            beta=beta,
+            forgetting=forgetting,
+            debias=debias,
+            standardize=standardize,
+            robust=robust,
+            detrend=detrend,
+            period=period,
+            rho=rho,
+            tau1=tau1,
+            tau2=tau2,
+            iterations=iterations,
+            num_streams=num_streams,
+            pool_ranks=pool_ranks,
+            sparse=sparse,
+            check_input=check_input,
+            max_pairs=max_pairs,
+        )
+        super().__init__(options, candidates, track_in_eval, device, dtype)

@@ -1,0 +1,92 @@
+"""`candidates="auto"`: a sketch of each node's history, and the list renewed from it.
+
+docs/scale.md gives the method. Only a renewal reads from the device: its search runs on the CPU.
+"""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchgl._core import interrupts
+from torchgl._core.backend import Backend, Samples, Wrapper
+from torchgl._core.graphs import Graph
+from torchgl._core.layout import Buffers
+from torchgl._smooth import search, state
+from torchgl._smooth.options import SmoothOptions
+from torchgl._smooth.tensor import samples
+
+DECAY = 0.75  # the share of its energy that a column of the sketch keeps when it is fed
+PERIOD, EARLY_PERIOD, EARLY = 32, 8, 128  # steps between renewals, after and before step EARLY
+CAUTION = 2.5  # a new pair starts at this many times its estimate,
+PRIOR = 16  # as if from this many samples
+TYPICAL_START = 1.75  # that start over the true distance, as selection makes estimates low
+
+
+class Renewing(Wrapper):
+    """A back end whose list of pairs changes in place between steps."""
+
+    options: SmoothOptions
+
+    def __init__(self, inner: Backend, buffers: Buffers, on_host: bool) -> None:
+        super().__init__(inner)
+        self.on_host, self.count, self.version = on_host, 0, -1
+        self.state = state.view(buffers)
+        self.ends = buffers["_ends"]
+        self.sketch = buffers["_sketch"]
+
+    def update(self, xs: Samples, cost: Tensor | None) -> None:
+        for t in range(len(xs)):
+            self.step(xs[t : t + 1], cost, emit=False)
+
+    def step(self, x: Samples, cost: Tensor | None, emit: bool = True) -> Graph:
+        self.inner.update(x[:0], cost)  # compiles the kernels, which must not hold up an interrupt
+        stale = self.on_host or self.steps._version != self.version  # as after a load or a reset
+        step = int(self.steps) if stale and not self.steps.is_meta else self.count
+        renewed = self._proposal(step)
+        with interrupts.held():
+            for buffer, new in renewed:
+                buffer.copy_(torch.from_numpy(new))
+            graph = (self.inner.step if emit else self.inner.update)(x, cost)
+            self._feed(torch.as_tensor(x[0]), step + 1)
+            self.count, self.version = step + 1, self.steps._version
+        return graph  # type: ignore[return-value]
+
+    def _feed(self, sample: Tensor, step: int) -> None:
+        """Add the sample, with random signs, to the next column."""
+        x, read = samples.as_taken(self.state, self.options, sample)
+        signs = np.random.default_rng(step).choice([-1, 1], x.shape[-1])
+        y = x[:, 0] * int(signs[0]) if len(signs) == 1 else (x * x.new_tensor(signs)).sum(-1)
+        some = y.where(read & (read.cumsum(0) <= 1001), math.nan)
+        y = torch.where(read, y - some.nanmedian(), 0)  # or a common offset would cancel
+        complete = self.on_host and read.all()
+        if not complete:  # a gap would look like a distance, so neighbours fill it
+            ends, w = self.ends, self.state.solver.w
+            ends, w = (ends[:, w > 0], w[w > 0]) if self.on_host else (ends, w)
+            row, col, w = ends.flatten(), ends.flip(0).flatten(), w.repeat(2)
+            total, weight = (torch.zeros_like(y).index_add_(0, row, w * t[col]) for t in (y, read))
+            y = torch.where(read | (weight == 0), y, total / weight)
+        column = self.sketch[:, step % state.SKETCH_WIDTH]
+        nodes = math.sqrt(DECAY) * column[:-1] + math.sqrt(1 - DECAY) * y
+        column.copy_(torch.cat([nodes, DECAY * column[-1:] + 1 - DECAY]).where(read.any(), column))
+
+    def _proposal(self, step: int) -> list[tuple[Tensor, np.ndarray]]:
+        """If a renewal is due, each buffer that it changes, with the new values."""
+        period = PERIOD if step > EARLY else EARLY_PERIOD
+        if not step or step % period or not self.sketch[-1].any():
+            return []
+        sketch = self.sketch.cpu().numpy()
+        points = sketch[:-1] / np.sqrt(sketch[-1].sum())
+        buffers = self.state.solver.w, self.state.distances.z, self.state.distances.pair_count
+        w, z, counts = olds = [t.cpu().numpy() for t in buffers]
+        prior = min(PRIOR, step // 8)
+        fair = z / (1 + (TYPICAL_START - 1) * prior / np.maximum(counts, prior))
+        ends, origin, estimates = search.propose(
+            self.ends.cpu().numpy(), fair, w > 0, points, self.options.avg_degree or 0, step
+        )
+        news = [
+            np.concatenate([old, np.broadcast_to(start, len(estimates)).astype(old.dtype)])[origin]
+            for old, start in zip(olds, (0, CAUTION * estimates, prior), strict=True)
+        ]
+        return [*zip(buffers, news, strict=True), (self.ends, ends)]

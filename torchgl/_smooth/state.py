@@ -1,0 +1,165 @@
+"""What `OPADMM` remembers between steps, grouped by the part of the method that owns it.
+
+A member is a tensor, a NumPy view of one, or the `Buffer` that describes it.
+"""
+
+import math
+from typing import Generic, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchgl._core import conditioning
+from torchgl._core.layout import (
+    ENDS,
+    SKETCH_KEY,
+    STEPS,
+    Array,
+    Buffer,
+    Buffers,
+    Layout,
+    mapped,
+    members,
+    typed,
+)
+from torchgl._smooth.options import SmoothOptions
+
+SKETCH_WIDTH = 32
+
+
+class Solver(NamedTuple, Generic[Array]):
+    """The variables of the paper's Algorithm 1."""
+
+    w: Array  # edge weights
+    v: Array  # ADMM's copy of the degrees
+    lam: Array  # multipliers of Sw = v
+    alpha: Array
+    beta: Array
+    degrees: Array  # Sw, kept to save a pass over w
+    live: Array  # whether a node takes part; the others have no edges, and v = λ = 0
+    num_edges: Array  # positive weights, by which a pass that skips w knows that it has them all
+
+
+class Distances(NamedTuple, Generic[Array]):
+    """z, and the counts of samples that weigh the next one."""
+
+    z: Array  # running squared distances; infinite until a pair is read together
+    steps: Array  # samples taken
+    shared_count: Array  # samples in which every node was read
+    pair_count: Array  # the other samples in which both ends were read, up to MAX_COUNT
+
+
+class Tuning(NamedTuple, Generic[Array]):
+    """What chooses the step sizes, α and β."""
+
+    edge_bound: Array  # k, a cautious count of a node's edges
+    nearest: Array  # a node's least positive distance, or 0
+    counted_edges: Array  # the edges that avg_degree is held against
+    degree_error: Array  # log(avg_degree / degree reached) at the last correction of θ
+    gain_share: Array  # the share of the correction in use, which overshooting lowers
+
+
+class Scaling(NamedTuple, Generic[Array]):
+    """The running statistics of `standardize`."""
+
+    readings: Array
+    mean: Array
+    var: Array
+
+
+class Faults(NamedTuple, Generic[Array]):
+    """What tells late, stuck and spiking sensors."""
+
+    used: Array  # readings that went into z, if anything is tuned
+    last: Array  # the latest reading, summed over the features
+    repeats: Array  # readings in a row that equalled the one before, or a neighbour's
+    conditioning: Array  # what clips and detrends
+
+
+class State(NamedTuple, Generic[Array]):
+    solver: Solver[Array]
+    distances: Distances[Array]
+    tuning: Tuning[Array]
+    scaling: Scaling[Array]
+    faults: Faults[Array]
+
+
+SKETCH = Buffer(SKETCH_KEY, "SW")  # only with "auto": a row a node, and one of each column's energy
+_TINY = math.ulp(0)
+
+BUFFERS = State(
+    Solver(
+        w=Buffer("w", "BP", least=0),
+        v=Buffer("v", "BN", least=0),
+        lam=Buffer("lam", "BN"),
+        alpha=Buffer("alpha", "B", initial=1, least=_TINY),
+        beta=Buffer("beta", "B", initial=1, least=_TINY),
+        degrees=Buffer("_degrees", "BN", least=0),
+        live=Buffer("_live", "BN", torch.bool),
+        num_edges=Buffer("_active", "B", torch.int64, least=0),
+    ),
+    Distances(
+        z=Buffer("z", "BP", initial=math.inf, least=0, infinite=True),
+        steps=STEPS,
+        shared_count=Buffer("_complete", "B", torch.int64, least=0),
+        pair_count=Buffer("_partial", "BP", torch.int16, least=0),
+    ),
+    Tuning(
+        edge_bound=Buffer("_k", "BN", initial=1, least=1),
+        nearest=Buffer("_nearest", "BN", least=0),
+        counted_edges=Buffer("_edges", "B", torch.int64, least=0),
+        degree_error=Buffer("_miss", "B"),
+        gain_share=Buffer("_trust", "B", initial=1, least=_TINY, most=1),
+    ),
+    Scaling(
+        readings=Buffer("_reads", "BN", torch.int64, least=0),
+        mean=Buffer("_mean", "BNF"),
+        var=Buffer("_var", "BNF", least=0),
+    ),
+    Faults(
+        used=Buffer("_used", "BN", torch.int64, least=0),
+        last=Buffer("_last", "BN"),
+        repeats=Buffer("_repeats", "BN", torch.int64, least=0),
+        conditioning=conditioning.BUFFER,
+    ),
+)
+
+
+def describe(options: SmoothOptions, candidates: Tensor | None) -> Layout:
+    """The layout of a layer with these options and this tidy list, if any."""
+    n, fixed = options.num_nodes, {"alpha": options.alpha, "beta": options.beta}
+    buffers = [
+        b._replace(initial=fixed[b.key], constant=True) if fixed.get(b.key) else b
+        for b in members(BUFFERS)
+    ]
+    if candidates is not None:
+        buffers += [ENDS, SKETCH] if options.renews else [ENDS]
+    sizes = {"N": n, "P": n * (n - 1) // 2 if candidates is None else candidates.shape[1]}
+    sizes |= {"B": options.num_streams} if options.num_streams else {}
+    sizes |= {"S": n + 1, "W": SKETCH_WIDTH}
+    sizes["R"] = conditioning.num_rows(options, has_means=options.standardize)
+    names = ("num_nodes", "standardize", "debias", "alpha", "beta", "rho")
+    identity = {name: getattr(options, name) for name in names}
+    return Layout(
+        identity,
+        tuple(buffers),
+        sizes,
+        by_feature=("_mean", "_var", "_limits"),
+        candidates=candidates,
+        renews=options.renews,
+        counters=("_reads", "_limits"),
+        sized=options.standardize or conditioning.is_active(options),
+    )
+
+
+def view(buffers: Buffers) -> State[Tensor]:
+    """The state that lies in these buffers."""
+    state: State[Tensor] = mapped(lambda buffer: typed(buffer, buffers), BUFFERS)
+    return state
+
+
+def streams(s: State[Tensor]) -> list[State[Tensor]]:
+    """Views of each stream's state."""
+    if s.solver.w.dim() == 1:
+        return [s]
+    return [mapped(lambda t, b=b: t[b], s) for b in range(len(s.solver.w))]  # type: ignore[misc]

@@ -1,0 +1,70 @@
+"""Proximal ADMM: Algorithm 1 of the paper, with the sign of v̄ corrected."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchgl._core.pairs import Pairs
+from torchgl._smooth.constants import K_DECAY, MAX_RHO_SCALE, RHO_SCALE, RHO_SHARE
+from torchgl._smooth.state import Solver
+
+
+def iterate(s: Solver[Tensor], pairs: Pairs, z: Tensor, rho: Any, tau1: Any, tau2: Any) -> None:
+    """Update w, v and λ, with the paper's fixed steps."""
+    w, v, lam, alpha, beta, Sw = s.w, s.v, s.lam, s.alpha, s.beta, s.degrees
+
+    price = torch.where(s.live, lam + rho * (Sw - v), math.inf)  # no edges for the others
+    w_bar = w - tau1 * pairs.spread(price)
+    w.copy_((w_bar - 2 * tau1 * z).clamp(min=0) / (2 * tau1 * beta + 1))
+    Sw.copy_(pairs.degrees(w))
+
+    v_bar = (1 - rho * tau2) * v + rho * tau2 * Sw + tau2 * lam
+    v.copy_(torch.where(s.live, prox_log(v_bar, tau2 * alpha), 0))
+
+    lam.add_(rho * (Sw - v))
+
+
+def prox_log(x: Tensor, t: Tensor) -> Tensor:
+    """(x + √(x² + 4t)) / 2, the prox of -t log, in a form that does not cancel for x < 0."""
+    half = (x.abs() + torch.hypot(x, 2 * t.sqrt())) / 2
+    return torch.where(x < 0, t / half, half)
+
+
+def iterate_tuned(s: Solver[Tensor], k: Tensor, pairs: Pairs, z: Tensor, iterations: int) -> None:
+    """The same with 1/τ₂ = ρ for each node, and 1/τ₁ = ρᵢkᵢ + ρⱼkⱼ for each pair.
+
+    Then λ = -α/v after every iteration. Each operation is a launch on a GPU, so the lines are
+    arranged to need few: the objective is divided by α, r stands for ρ / RHO_SHARE, and values that
+    travel between nodes and pairs together share a tensor.
+    """
+    c, dead, beta = RHO_SHARE, ~s.live, s.beta / s.alpha
+    theta, two_beta, zero = s.beta.sqrt() / s.alpha.sqrt(), 2 * beta, z.new_zeros(())
+    least, most = RHO_SCALE / c * theta, MAX_RHO_SCALE / c * theta
+    z = (z / s.alpha).masked_fill_(pairs.spread(dead), math.inf)
+    start = torch.stack([dead.to(z.dtype), torch.ones_like(k)])  # the others get a degree of 1
+    w, v, Sw, bound = s.w, s.v + dead, s.degrees + dead, k
+    to_pairs, to_nodes = torch.empty_like(start), z.new_empty(2, *z.shape)
+
+    for _ in range(iterations):
+        mu = v.reciprocal()
+        r = mu.clamp(least, most).mul_(mu).mul_(bound.rsqrt())
+        torch.addcmul(mu, r, Sw - v, value=-c, out=to_pairs[0])
+        torch.mul(r, bound, out=to_pairs[1])
+        pull, stiffness = pairs.spread(to_pairs, axis=1)
+        w_bar = torch.addcmul(pull, stiffness, w, value=c).sub_(z, alpha=2)
+        w = torch.div(w_bar, torch.add(two_beta, stiffness, alpha=c), out=to_nodes[0]).relu_()
+
+        torch.sign(w, out=to_nodes[1])
+        Sw, edges = pairs.degrees(to_nodes, start, axis=1)
+        bound = torch.maximum(edges, K_DECAY * bound)  # it falls slowly, or steps could flip-flop
+        v_bar, root = torch.addcdiv(Sw, mu, r, value=-1 / c), r.rsqrt()
+        growth = torch.addcdiv(zero, v_bar, root, value=math.sqrt(c) / 2).asinh_().exp_()
+        v = torch.addcmul(zero, root, growth, value=1 / math.sqrt(c))  # `prox_log` for t = 1/ρ
+
+    s.w.copy_(w)
+    s.degrees.copy_(Sw).masked_fill_(dead, 0)
+    s.lam.copy_((-s.alpha / v).masked_fill_(dead, 0))
+    s.v.copy_(v).masked_fill_(dead, 0)
+    k.copy_(bound)

@@ -1,0 +1,49 @@
+"""Sensors that stick or join late. docs/faults.md gives the rules and their reasons."""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchgl._core.pairs import Pairs
+from torchgl._smooth.constants import MIN_REPEATS, PROBATION, SHARE
+from torchgl._smooth.options import SmoothOptions
+from torchgl._smooth.state import State
+
+
+def hold_newcomers(used: Tensor, pairs: Pairs, z: Tensor, seen: Tensor) -> Tensor:
+    """Leave a node with far fewer readings than others its nearest pair alone. By luck it is near
+    to many."""
+    new = (used < PROBATION) & (SHARE * used < used.amax(0))
+    nearest = pairs.least(torch.threshold(z, 0, math.inf))
+    only = pairs.ends(nearest.where(new, -1))
+    return seen.where((only.amax(0) < 0) | (only == z).any(0), math.inf)
+
+
+def stuck(s: State[Tensor], options: SmoothOptions) -> Tensor:
+    """The nodes that have repeated themselves or a neighbour for a good part of the memory."""
+    repeats, used = s.faults.repeats, s.faults.used.to(s.solver.w.dtype)
+    memory = used.clamp(max=1 / options.forgetting) if options.forgetting else used
+    return s.solver.live & (repeats >= (memory / SHARE).clamp_(min=MIN_REPEATS))
+
+
+def count(
+    s: State[Tensor],
+    options: SmoothOptions,
+    pairs: Pairs,
+    edges: Tensor,
+    distinct: Tensor,
+    total: Tensor,
+) -> None:
+    """Count how often in a row each node's `total` has been its last or a neighbour's. Then count
+    the edges between `distinct` nodes, as if stuck nodes had as many as the rest."""
+    f, live, missing = s.faults, s.solver.live, total.isnan()
+    kinds = torch.stack([torch.eq(*pairs.ends(total)), distinct]) & edges
+    echoes, degrees = pairs.degrees(kinds.int(), axis=1)
+    f.repeats.add_(~missing).mul_(missing.logical_or(echoes) | (total == f.last))
+    f.last.copy_(f.last.where(missing, total))
+
+    failed, alive = stuck(s, options), live.sum(0)
+    counted = live ^ (failed & (2 * failed.sum(0) < alive))
+    ends = (degrees * counted).sum(0)
+    s.tuning.counted_edges.copy_(ends * alive // (2 * counted.sum(0)).clamp_(min=1))

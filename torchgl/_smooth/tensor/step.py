@@ -1,0 +1,125 @@
+"""One step of `OPADMM`: take the sample in, update z, tune, and iterate."""
+
+import torch
+from torch import Tensor
+
+from torchgl._core import interrupts
+from torchgl._core.backend import Backend
+from torchgl._core.graphs import Graph
+from torchgl._core.layout import Buffers, mapped
+from torchgl._core.pairs import Pairs
+from torchgl._smooth import state
+from torchgl._smooth.constants import DUPLICATE
+from torchgl._smooth.options import SmoothOptions
+from torchgl._smooth.state import State
+from torchgl._smooth.tensor import (
+    admm,
+    distances,
+    faults,
+    output,
+    rivals,
+    samples,
+    tuning,
+    working_set,
+)
+
+
+class Smooth(Backend):
+    """The tensor back end of `OPADMM` and the baselines."""
+
+    options: SmoothOptions
+
+    def __init__(self, options: SmoothOptions, buffers: Buffers, pairs: Pairs) -> None:
+        super().__init__(options, buffers["w"].dtype, buffers["_steps"])
+        self.state, self.pairs = state.view(buffers), pairs
+
+    def update(self, xs: Tensor, cost: Tensor | None) -> None:
+        for t in range(xs.shape[0]):
+            room = self._room()
+            with interrupts.held():
+                if working_set.applies(self.options, self.pairs, room):
+                    self._on_working_sets(xs[t], cost, room)
+                else:
+                    self._on_all_pairs(xs[t], cost)
+
+    def graph(self) -> Graph:
+        return output.graph(self.state, self.options, self.pairs, self.state.solver.w)
+
+    def _on_working_sets(self, x: Tensor, cost: Tensor | None, room: int | None) -> None:
+        for b, s in enumerate(state.streams(self.state)):
+            factor = None if cost is None else cost.view(-1, self.pairs.size)[b]
+            step(s, self.options, self.pairs, x.view(-1, *x.shape[-2:])[b], factor, room)
+
+    def _on_all_pairs(self, x: Tensor, cost: Tensor | None) -> None:
+        s = self.state
+        if self.options.num_streams:
+            s = mapped(lambda t: t.transpose(0, 1) if t.dim() > 1 else t, s)
+            x, cost = x.transpose(0, 1), None if cost is None else cost.T
+        step(s, self.options, self.pairs, x, cost, None)
+
+    def _room(self) -> int | None:
+        """For how many edges a working set would be."""
+        options, edges = self.options, self.state.solver.num_edges
+        reads = working_set.grows(options) and not edges.is_meta
+        if reads and self.pairs.size > working_set.ALL_PAIRS and not torch.compiler.is_compiling():
+            return max(options.room, int(edges.max()))
+        return working_set.fixed_room(options)
+
+
+def step(
+    s: State[Tensor],
+    options: SmoothOptions,
+    pairs: Pairs,
+    x: Tensor,
+    cost: Tensor | None,
+    room: int | None,
+) -> None:
+    """Move the state on by the sample `x`: on all pairs, or on a set with `room` for the edges."""
+    x, read, total = samples.take(s, options, x)
+    distances.observe(s.distances, options, pairs, x, read)
+    if options.tunes:
+        s.faults.used.add_(read)
+    else:
+        s.solver.live.logical_or_(read & (read.sum(0) > 1))
+    if room is None:
+        z = s.distances.z.copy_(distances.flush(s.distances.z))
+        follow(s, options, pairs, z, cost, total, whole=True)
+        return
+    at, chosen, w, z = working_set.choose(s, options, pairs, cost, room)
+    few = s._replace(solver=s.solver._replace(w=w))
+    follow(few, options, chosen, z, None if cost is None else cost[at], total, whole=False)
+    s.solver.w.zero_().index_add_(0, at, w)
+
+
+def follow(
+    s: State[Tensor],
+    options: SmoothOptions,
+    pairs: Pairs,
+    z: Tensor,
+    cost: Tensor | None,
+    total: Tensor,
+    whole: bool,
+) -> None:
+    """Move w towards the minimiser for these pairs' z. `total` is the sample's sum by node."""
+    seen = z if cost is None else distances.with_cost(z, cost)
+    if options.tunes:
+        seen = faults.hold_newcomers(s.faults.used, pairs, z, seen)
+        typical = tuning.retune(s.solver, s.tuning, options, pairs, seen, whole)
+    count = options.num_iterations if whole else working_set.iterations(options)
+    iterate(s, options, pairs, seen, count)
+    edges = s.solver.w > 0
+    s.solver.num_edges.copy_(edges.sum(0))
+    if options.avg_degree is not None:
+        faults.count(s, options, pairs, edges, seen > DUPLICATE * typical, total)
+
+
+def iterate(s: State[Tensor], options: SmoothOptions, pairs: Pairs, z: Tensor, count: int) -> None:
+    """Run `count` iterations of the solver that the options name."""
+    if options.tunes_steps:
+        admm.iterate_tuned(s.solver, s.tuning.edge_bound, pairs, z, count)
+        return
+    for _ in range(count):
+        if options.method == "OPADMM":
+            admm.iterate(s.solver, pairs, z, options.rho, options.tau1, options.tau2)
+        else:
+            (rivals.primal if options.method == "OnlinePG" else rivals.dual)(s.solver, pairs, z)
