@@ -10,7 +10,7 @@ from pathlib import Path
 import currency_converter
 import torch
 
-from torchgl._cli import commands, outputs, run
+from torchgl._cli import graph, outputs, run
 from torchgl._cli.parser import add_reader_flags, reader_options
 from torchgl.data import Series, read_series
 
@@ -39,23 +39,23 @@ def make_parser() -> argparse.ArgumentParser:
 
 def learn(args: argparse.Namespace) -> None:
     table, picture = args.out / "graph_edges.csv", args.out / "graph.png"
-    commands.protect(args.file, [table, picture], "--out")
+    outputs.protect(args.file, [table, picture], "--out")
     series = (
         read_series(args.file, **reader_options(args), dtype=torch.float64)
         if args.file
         else exchange_rates()
     )
-    layer = commands.new_layer(len(series.names), args.forgetting, "smooth", args.degree)
+    layer = graph.new_layer(len(series.names), args.forgetting, "smooth", args.degree)
     args.out.mkdir(parents=True, exist_ok=True)
-    graphs = commands.stream(series, layer.to(series.values.dtype), always_show=True)
-    edges = commands.strongest(layer.graph(), series.names)
+    graphs = graph.stream(series, layer.to(series.values.dtype), always_show=True)
+    edges = graph.strongest(layer.graph(), series.names)
     outputs.write_edges(edges, table)
     outputs.draw(series, graphs, picture)
 
     print(
         f"{len(series.names)} nodes, {len(series.values)} steps, {len(edges)} edges. The strongest:"
     )
-    commands.show(edges)
+    graph.show(edges)
     print(f"Saved {table} and {picture}")
 
 

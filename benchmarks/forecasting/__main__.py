@@ -1,4 +1,7 @@
-"""Compare graphs by how well one forecaster does on them, with choices made on validation data."""
+"""Compare graphs by how well one forecaster does on them, with choices made on validation data.
+
+Each run is kept in --out as it ends, so the benchmark can be stopped and started again.
+"""
 
 import argparse
 import json
@@ -27,15 +30,12 @@ def main(argv: list[str] | None = None) -> None:
     option("--out", type=Path, default="build/forecasting", help="(default: build/forecasting)")
     args = parser.parse_args(argv)
     series = args.series or (names if args.data else names[-1:])
-    for name in series:
-        try:
-            tasks.load(name, args.data or Path(), 0)
-        except (OSError, ValueError) as error:
-            parser.error(f"cannot read {name} from --data: {error}")
+    tasks.check(parser, series, args.data or Path())
     args.out.mkdir(parents=True, exist_ok=True)
 
     jobs, test = [(name, graph) for name in series for graph in SOURCES], args.part == "test"
-    run = partial(search.measure, folder=args.data, seeds=args.seeds, test=test, device=args.device)
+    settings = {"folder": args.data, "seeds": args.seeds, "test": test, "device": args.device}
+    run = partial(search.measure, **settings, runs=args.out / "runs")
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
         results = tqdm(pool.map(run, *zip(*jobs, strict=True)), total=len(jobs), unit="entry")
         entries = dict(zip(jobs, results, strict=True))

@@ -7,10 +7,12 @@ from matplotlib.figure import Figure
 
 from benchmarks.forecasting.search import Entry
 from benchmarks.forecasting.tasks import SERIES
+from benchmarks.tables import markdown, over_seeds, signed
 
 Entries = dict[tuple[str, str], Entry]  # by series and graph
 Errors = dict[str, dict[str, np.ndarray]]  # each seed's, by graph and series
 RIVALS = ("Graph WaveNet", "AGCRN", "MTGNN")
+REACH = 15  # percent, beyond which the picture puts a dot on its edge
 
 
 def errors(entries: Entries, part: str) -> Errors:
@@ -31,46 +33,53 @@ def against_knn(found: Errors) -> Errors:
     }
 
 
-def real_mean(row: dict[str, np.ndarray]) -> float:
-    real = [own.mean() for name, own in row.items() if name in SERIES]
-    return float(np.mean(real)) if real else np.nan
+def real(row: dict[str, np.ndarray]) -> np.ndarray:
+    """The mean over the seeds of each real series."""
+    return np.array([own.mean() for name, own in row.items() if name in SERIES])
 
 
 def tables(entries: Entries, part: str) -> str:
-    """Mean ± standard deviation over the seeds, and then what lies behind each figure."""
+    """A summary of the real series, each series, and then what lies behind each figure."""
     found = against_knn(errors(entries, part))
-    series = list(next(iter(found.values())))
-
-    def cell(graph: str, name: str) -> str:
-        own = found[graph][name]
-        mark = "**" * (own.mean() == min(row[name].mean() for row in found.values())).item()
-        return f"{mark}{own.mean():+.1f}{mark} ± {own.std(ddof=int(len(own) > 1)):.1f}"
-
-    summary = [["graph", "real series", *series], ["---"] * (2 + len(series))]
-    summary += [
-        [g, f"{real_mean(found[g]):+.1f}", *(cell(g, name) for name in series)] for g in found
-    ]
-    details = [["series", "graph", "validation", "test", "degree", "choices"], ["---"] * 6]
+    summary = []
+    for graph, row in found.items():
+        if len(own := real(row)):
+            wins = f"{(own < -1e-9).sum()} of {len(own)}"
+            summary.append(
+                [graph, signed(own.mean()), signed(np.median(own)), wins, signed(own.max())]
+            )
+    series = next(iter(found.values()))
+    each = [[name, *(over_seeds(row[name]) for row in found.values())] for name in series]
+    details = []
     for key, (chosen, results) in entries.items():
         validation, test, degree = np.mean(results, 0)
         choices = ", ".join(f"{name}={value}" for name, value in chosen.items())
         details.append([*key, f"{validation:#.4g}", f"{test:#.4g}", f"{degree:.1f}", choices])
-    return "\n\n".join("\n".join(f"| {' | '.join(r)} |" for r in t) for t in (summary, details))
+    return "\n\n".join(
+        [
+            markdown(["graph", "mean", "median", "ahead of kNN", "worst"], summary),
+            markdown(["series", *found], each),
+            markdown(["series", "graph", "validation", "test", "degree", "choices"], details),
+        ]
+    )
 
 
 def draw(entries: Entries, part: str, path: Path) -> None:
-    """A bar for each graph's mean over the real series, and a dot for each series."""
-    found = against_knn(errors(entries, part))
-    figure = Figure(figsize=(8, 3.8), layout="constrained")
-    ax, order = figure.subplots(), sorted(found, key=lambda graph: -real_mean(found[graph]))
+    """A bar for each graph's median over the real series, and a dot for each series."""
+    found = {graph: real(row) for graph, row in against_knn(errors(entries, part)).items()}
+    figure = Figure(figsize=(8, 4.2), layout="constrained")
+    ax, order = figure.subplots(), sorted(found, key=lambda graph: -np.median(found[graph]))
+    labels = []
     for y, graph in enumerate(order):
         colour = "C3" if "predictive" in graph else "C0" if "smooth" in graph else "0.7"
-        ax.barh(y, real_mean(found[graph]), color=colour)
-        dots = [own.mean() for name, own in found[graph].items() if name in SERIES]
-        ax.plot(dots, [y] * len(dots), "k.", markersize=4)
-    labels = [f"{g}{', trained' * (g in RIVALS)}   {real_mean(found[g]):+.1f}%" for g in order]
+        own, median = found[graph], float(np.median(found[graph]))
+        ax.barh(y, median, color=colour)
+        for marker, shown in [(".", abs(own) <= REACH), (">", own > REACH), ("<", own < -REACH)]:
+            ax.plot(own[shown].clip(-REACH, REACH), [y] * shown.sum(), f"k{marker}", markersize=4)
+        name = f"{graph}, trained" if graph in RIVALS else graph
+        labels.append(f"{name}   {signed(median)}%")
     ax.set_yticks(range(len(order)), labels)
     ax.axvline(0, color="k", linewidth=0.8)
-    ax.set_xlabel(f"{part} error against the better kNN graph, % (bar: mean; dot: one real series)")
+    ax.set_xlabel(f"{part} error against the better kNN, % (bar: median; dot: one real series)")
     ax.spines[["top", "right"]].set_visible(False)
     figure.savefig(path, dpi=110)

@@ -1,5 +1,6 @@
 """The series, each split in time into 70% to train on, 10% to validate and 20% to test."""
 
+import argparse
 from functools import cache
 from pathlib import Path
 
@@ -70,3 +71,12 @@ def load(name: str, folder: Path, seed: int) -> Task:
         return Task(read(name, folder), SERIES[name][1])
     generator = torch.Generator().manual_seed(seed)
     return Task(synthetic.moving_sensors(60, 3000, change=0.7, generator=generator)[0], 1, True)
+
+
+def check(parser: argparse.ArgumentParser, names: list[str], folder: Path) -> None:
+    """Stop before any work if a series cannot be read."""
+    for name in names:
+        try:
+            load(name, folder, 0)
+        except (OSError, ValueError) as error:
+            parser.error(f"cannot read {name} from --data: {error}")

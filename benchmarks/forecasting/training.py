@@ -43,15 +43,32 @@ class Result(NamedTuple):
     degree: float
 
 
+class Fitted(NamedTuple):
+    """The point of a training run that validated best."""
+
+    validation: float
+    degree: float
+    network: Network
+    source: Source
+
+
 def train(
+    task: Task, make: Callable[..., Source], seed: int, test: bool = True, **options: Any
+) -> Result:
+    """`fit`, and if `test` is set, score the test part."""
+    error, degree, network, source = fit(task, make, seed, **options)
+    graphs = islice(source.onward(task), len(task.validate), None)
+    return Result(error, score(task, network, graphs, task.test)[0] if test else torch.nan, degree)
+
+
+def fit(
     task: Task,
     make: Callable[..., Source],
     seed: int,
-    test: bool = True,
     rate: float = 0,
     dropout: float = 0,
     **options: Any,
-) -> Result:
+) -> Fitted:
     """`rate` is that of the source's parameters, and `dropout` the share of edges left out."""
     torch.manual_seed(seed)
     network = Network(task.num_nodes, task.horizon)
@@ -64,7 +81,7 @@ def train(
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimizer, [RATE, rate], STEPS, cycle_momentum=False
     )
-    best = (torch.inf, 0.0, network, source)
+    best = Fitted(torch.inf, 0.0, network, source)
     for step, batch in enumerate(batches[: STEPS * BATCH].view(STEPS, BATCH), 1):
         graph = source()
         graph = graph * (torch.rand_like(graph) > dropout) if dropout else graph
@@ -75,16 +92,10 @@ def train(
         schedule.step()
         if step % (STEPS // CHECKS) == 0:
             error, degree = score(task, network, source.onward(task), task.validate)
-            if error < best[0]:
-                best = (
-                    error,
-                    degree,
-                    copy.deepcopy(network),
-                    copy.deepcopy(source) if rate else source,
-                )
-    error, degree, network, source = best
-    graphs = islice(source.onward(task), len(task.validate), None)
-    return Result(error, score(task, network, graphs, task.test)[0] if test else torch.nan, degree)
+            if error < best.validation:
+                kept = copy.deepcopy(source) if rate else source
+                best = Fitted(error, degree, copy.deepcopy(network), kept)
+    return best
 
 
 @torch.no_grad()

@@ -11,7 +11,7 @@ from torch_geometric.data import Data
 
 from tests.helpers.streams import random_links, system
 from torchgl import compare_graphs
-from torchgl._analysis import compare as _compare
+from torchgl._analysis import contenders
 
 LINKS = random_links(30)
 XS = system(LINKS)
@@ -61,11 +61,13 @@ def test_every_form_of_a_graph_gives_the_same_error():
 
 
 def test_no_graph_sees_the_later_part(monkeypatch):
-    seen, own = [], _compare._own_graphs
-    monkeypatch.setattr(_compare, "_own_graphs", lambda *a: seen.append(own(*a)) or seen[-1])
+    seen = []
+    for name in ("plain", "learned"):
+        own = getattr(contenders, name)
+        monkeypatch.setattr(contenders, name, lambda *a, f=own: seen.append(f(*a)) or {**seen[-1]})
     compare_graphs(XS[:400])
     compare_graphs(torch.cat([XS[:300], 5 * XS[400:500].flip(1)]))
-    torch.testing.assert_close(*seen, rtol=0, atol=0)
+    torch.testing.assert_close(seen[:2], seen[2:], rtol=0, atol=0)
 
 
 def test_independent_nodes_read_as_a_tie_even_where_errors_persist():
@@ -117,3 +119,39 @@ def test_gaps_and_dead_nodes_change_little(features):
 def test_bad_input(xs, options, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         compare_graphs(xs, **options)
+
+
+def shared_cycle(seed):
+    noise = torch.randn(720, 16, generator=torch.Generator().manual_seed(seed))
+    return noise + 2 * torch.sin(torch.arange(720)[:, None] * torch.pi / 12)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_under_a_shared_cycle_any_neighbours_help_and_none_beat_random(seed):
+    table = compare_graphs(shared_cycle(seed))
+    assert table.gain.iloc[0] > table.uncertainty.iloc[0]
+    assert table.beats_random.dtype == bool
+    assert not table.beats_random.any()
+    table = compare_graphs(shared_cycle(seed), period=24)
+    assert (table.gain <= table.uncertainty).all()
+
+
+def test_true_links_beat_random_and_a_random_graph_does_not():
+    table = compare_graphs(XS, graphs={"true": LINKS, "other": random_links(30, seed=1)})
+    assert table.beats_random[["true", "predictive"]].all()
+    assert not table.beats_random[["none", "other"]].any()
+
+
+def test_a_pump_that_was_hardly_on_does_not_decide_the_table():
+    table = pd.DataFrame(XS.numpy()).add_prefix("n")
+    on = (table.index >= 1200) & (table.index % 7 < 3) | table.index.isin([50, 51])
+    with pytest.warns(UserWarning, match="nodes 'flow', 'power' moved far more in the last"):
+        with_pump = compare_graphs(table.assign(flow=5.0 * on, power=80.0 * on))
+    assert with_pump.error["none"] == pytest.approx(compare_graphs(table).error["none"], rel=0.05)
+    assert with_pump.index[0] == "predictive"
+
+
+def test_a_node_that_has_most_of_the_error_is_named():
+    xs = torch.cat([XS[:400, :1], XS[:400, 1:8].cumsum(0)], 1)
+    with pytest.warns(UserWarning, match=r"node 0 makes up \d\d% of the squared error"):
+        compare_graphs(xs)

@@ -40,7 +40,8 @@ def test_the_test_part_moves_no_choice_and_no_earlier_graph(monkeypatch, name, d
 
     before, after = map(graphs, both)
     torch.testing.assert_close(before[:10], after[:10], rtol=0, atol=0)
-    frozen = not drifts or name in ("no graph", *report.RIVALS)
+    by_default = name in ("predictive", "predictive, detrend=0")
+    frozen = not (drifts or by_default) or name in ("no graph", *report.RIVALS)
     assert torch.equal(before[-1], after[-1]) == frozen
 
 
@@ -76,7 +77,8 @@ def test_choices_follow_validation_and_not_the_test(tmp_path):
     runs = {"g": [run(1, 0), run(3, 0)], "a kNN": [run(4, 0)], "b kNN": [run(5, 0)]}
     entries = {("Molene", graph): ({}, results) for graph, results in runs.items()}
     table = report.tables(entries, "test")
-    assert "| g | -50.0 | **-50.0** ± 35.4 |\n| a kNN | +0.0 | +0.0 ± 0.0 |" in table
+    assert "| g | −50.0 | −50.0 | 1 of 1 | −50.0 |\n| a kNN | 0.0 | 0.0 | 0 of 1 |" in table
+    assert "| Molene | −50.0 ± 35.4 | 0.0 ± 0.0 | +25.0 ± 0.0 |" in table
     report.draw(entries, "test", tmp_path / "graphs.png")
     assert (tmp_path / "graphs.png").stat().st_size > 1000
 

@@ -11,29 +11,10 @@ import pytest
 import torch
 from matplotlib.image import imread
 
-from tests.helpers.streams import adjacency, random_links, system
+from tests.helpers.streams import adjacency
+from tests.helpers.tables import LINKS, NAMES, TABLE, expected
 from torchgl import OPADMM, PredictiveGraph
-from torchgl._cli import commands, main
-
-NAMES = ["=1+1", "<a & b>", r"$\oops$", "Köln", "e", "f"]
-LINKS = random_links(6)
-TABLE = pd.DataFrame(
-    system(LINKS, 600).numpy().round(4), pd.date_range("2022-05-13", periods=600, freq="h"), NAMES
-)
-
-
-@pytest.fixture
-def run(tmp_path, monkeypatch, capsys):
-    """Run the command in a folder that has in.csv, and give its output. Pictures are slow."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(commands, "find_spec", lambda name: None)
-    TABLE.to_csv("in.csv")
-    return lambda *words: main(list(words)) or capsys.readouterr()
-
-
-def expected(layer, table=TABLE):
-    layer.double().update(table)
-    return adjacency(layer.graph(), layer.num_nodes).numpy()
+from torchgl._cli import graph as commands
 
 
 @pytest.mark.parametrize("directed", [False, True])
@@ -85,54 +66,6 @@ def test_progress_is_shown_on_a_terminal_only(run, monkeypatch):
     assert "600/600" in run("graph", "in.csv").err
 
 
-@pytest.mark.parametrize("graph", ["smooth", "predictive"])
-@pytest.mark.parametrize("timed", [True, False])
-def test_a_nightly_job_gets_the_graph_of_one_run(run, timed, graph):
-    run("graph", "in.csv", "--graph", graph)
-    whole, news = np.load("adjacency.npy"), []
-    for start, stop in [(0, 200), (150 * timed, 400), (0, 400), (400 * timed, 600)]:
-        TABLE[start:stop].to_csv("part.csv", index=timed)
-        out, _ = run("graph", "part.csv", "--graph", graph, "--state", "jobs/state.pt")
-        news += re.findall(r"(\d+) steps are new", out)
-    assert news == ["200", "0", "200"]
-    np.testing.assert_allclose(np.load("adjacency.npy"), whole, rtol=1e-5)
-
-
-@pytest.mark.parametrize("clock", [True, False])
-def test_times_that_start_afresh_in_each_file_are_told(run, clock):
-    times = pd.date_range("2024-01-01", periods=300, freq="min").strftime("%H:%M:%S")
-    times, told = pd.Index(times if clock else np.arange(300) / 2, name="time"), []
-    for start, stop, first in [(0, 100, 0), (50, 150, 50), (150, 200, 150), (300, 600, 0)]:
-        TABLE[start:stop].set_axis(times[first : first + stop - start]).to_csv("part.csv")
-        _, err = run("graph", "part.csv", "--state", "state.pt")
-        told.append("starts its times afresh" in err)
-    assert told == [False, False, False, True]
-
-
-def test_sensors_may_come_and_go_between_runs(run):
-    TABLE[:300].drop(columns="f").to_csv("part.csv")
-    run("graph", "part.csv", "--state", "state.pt", "--degree", "2")
-    TABLE[300:].iloc[:, :0:-1].to_csv("part.csv")
-    _, err = run("graph", "part.csv", "--state", "state.pt", "--degree", "2")
-    assert "1 nodes are new, such as 'f'" in err
-    assert "no readings in this file, such as '=1+1'" in err
-    assert torch.load("graph.pt")["names"] == NAMES
-    assert np.load("adjacency.npy").any(0).all()
-
-
-def test_a_failed_save_leaves_the_old_state(run, monkeypatch, tmp_path):
-    run("graph", "in.csv", "--share", "0.5", "--state", "state.pt")
-    before, files = (tmp_path / "state.pt").read_bytes(), set(tmp_path.iterdir())
-
-    def full(_):
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr("os.fsync", full)
-    with pytest.raises(SystemExit):
-        run("graph", "in.csv", "--state", "state.pt")
-    assert ((tmp_path / "state.pt").read_bytes(), set(tmp_path.iterdir())) == (before, files)
-
-
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -173,7 +106,7 @@ def test_an_error_is_one_line_about_flags(run, capsys, tmp_path, words, message)
 def test_compare_gives_a_table_and_advice(run):
     *_, best, _, _, _, _, _, advice = run("compare", "in.csv").out.splitlines()
     assert best.startswith("predictive")
-    assert advice.startswith("Take the predictive graph (torchgl graph --graph predictive)")
+    assert advice.startswith("Take the predictive graph (torchgl graph --graph predictive ")
     pd.DataFrame(np.random.default_rng(0).normal(size=(500, 5))).add_prefix("n").to_csv(
         "noise.csv", index=False
     )

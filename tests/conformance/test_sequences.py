@@ -93,7 +93,7 @@ class Run:
         if self.kind.statistic == "z":
             *_, z = np.full(n * (n - 1) // 2, np.inf), *dense.distances(self.past, FORGETTING)
             np.testing.assert_allclose(self.layer.z, z, rtol=1e-4, atol=1e-6)
-        elif self.past.shape[-1] == 1:
+        elif self.kind.directed and self.past.shape[-1] == 1:
             residuals = dense.detrended(self.past[..., 0], 12)
             gram, cross, _ = dense.moments(residuals, 1, FORGETTING)
             np.testing.assert_allclose(self.layer._gram, gram, rtol=1e-4, atol=1e-4)

@@ -8,12 +8,12 @@ from unittest import mock
 import pytest
 import torch
 
+from tests.helpers.running_knn import RunningKNN
 from torchgl import OPADMM, LearnedCost, PredictiveGraph
 from torchgl.baselines import OnlineDPG, OnlinePG
 
-_PREDICTIVE = {"avg_degree": "max_degree"} | dict.fromkeys(
-    ["standardize", "iterations", "alpha", "beta", "rho"]
-)
+_DEGREES = {PredictiveGraph: "max_degree", RunningKNN: "k"}
+_ONLY_SMOOTH = ("standardize", "iterations", "alpha", "beta", "rho")
 
 compiles = pytest.mark.skipif(torch.__version__ < "2.13", reason="compiling needs torch 2.13")
 
@@ -39,14 +39,19 @@ class Kind:
         return f"{self.layer.__name__}-{self.backend}"
 
     def __call__(self, n, **options):
-        if self.directed:
-            options = {_PREDICTIVE.get(name, name): value for name, value in options.items()}
-            options.pop(None, None)
+        if not self.smooth:
+            options = {name: options[name] for name in options if name not in _ONLY_SMOOTH}
+            if "avg_degree" in options:
+                options[_DEGREES[self.layer]] = options.pop("avg_degree")
         elif self.layer is not OPADMM:
             options.pop("avg_degree", None)
             options = {"alpha": 1, "beta": 1, "iterations": 3} | options
         with tensor_backend() if self.backend == "tensor" else nullcontext():
             return self.layer(n, **options)
+
+    @property
+    def smooth(self):
+        return self.layer not in _DEGREES
 
     @property
     def directed(self):
@@ -55,7 +60,7 @@ class Kind:
     @property
     def statistic(self):
         """The buffer that sums up the samples, whatever the solver does."""
-        return "_cross" if self.directed else "z"
+        return {PredictiveGraph: "_cross", RunningKNN: "_products"}.get(self.layer, "z")
 
     @property
     def rounding(self):
@@ -64,7 +69,7 @@ class Kind:
 
     def differentiable(self, xs):
         """Those of the samples that a graph's gradient reaches."""
-        return [] if self.directed else list(xs)
+        return list(xs) if self.smooth else []
 
     def learned_cost(self, n, **options):
         return LearnedCost(n, directed=self.directed, **options)
@@ -76,10 +81,7 @@ class Kind:
 
 
 SMOOTH = [Kind(OPADMM), Kind(OPADMM, "tensor")]
-FULL = [
-    *SMOOTH,
-    Kind(PredictiveGraph),
-    Kind(PredictiveGraph, "tensor"),
-]  # with streams, ranks, candidates and `robust`
+# These have streams, ranks, candidates, and the stage that clips and detrends.
+FULL = [*SMOOTH, Kind(PredictiveGraph), Kind(PredictiveGraph, "tensor"), Kind(RunningKNN, "tensor")]
 ALL = [*FULL, Kind(OnlinePG, "tensor"), Kind(OnlineDPG, "tensor")]
 CLASSES = [kind for kind in FULL if kind.backend == "cpu"]  # for tests that no back end affects

@@ -1,13 +1,11 @@
 """Run the Python blocks of a page of the manual. As a script, it checks the recipes."""
 
 import re
-import sys
 from pathlib import Path
-from types import ModuleType
 
 import torch
-import torch_geometric  # noqa: F401  it has to find the compiled extensions absent
 
+from benchmarks.extensions import stand_in_for_extensions
 from tests.helpers.streams import adjacency
 
 ROOT = Path(__file__).parents[2]
@@ -22,18 +20,8 @@ def run(page):
     return variables
 
 
-class Empty(ModuleType):
-    """Stands in for a compiled extension whose names are imported and never used."""
-
-    def __getattr__(self, name):
-        if name.startswith("__"):
-            raise AttributeError(name)
-        return type(name, (), {})
-
-
 if __name__ == "__main__":
-    for name in ("torch_sparse", "torch_scatter", "torch_scatter.utils"):
-        sys.modules[name] = Empty(name)
+    stand_in_for_extensions()
     made = run("docs/recipes.md")
     (source, target), weight = made["layer"].graph()
     torch.testing.assert_close(made["adjacency"][source, target], weight)

@@ -9,9 +9,9 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 from benchmarks import devices
 from benchmarks.forecasting import tasks
-from tests.smooth.test_faults import FAULTS, overlap
 from tests.helpers.kinds import compiles, in_tensors, tensor_backend
 from tests.helpers.streams import adjacency, assert_state, relative, snapshot, stream
+from tests.smooth.test_faults import FAULTS, overlap
 from torchgl import OPADMM, learn_graph, solve
 from torchgl._core.pairs import Pairs, heaviest
 from torchgl._smooth.tensor import working_set

@@ -1,31 +1,36 @@
 """Does a graph help to forecast a series, and which? docs/choosing.md gives the method."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from torchgl._analysis.ridge import BLOCKS, LAGS, Forecaster
-from torchgl._core import candidates, inputs
+from torchgl._analysis import contenders
+from torchgl._analysis.naming import names_of, shown, values_of
+from torchgl._analysis.ridge import BLOCKS, LAGS, Forecaster, standardized
+from torchgl._core import inputs
 from torchgl._core.arguments import integer
+from torchgl._core.caller import warn
 from torchgl._core.graphs import Graph
-from torchgl._core.options import DEFAULT_DEGREE
-from torchgl._predictive.layer import PredictiveGraph
-from torchgl._smooth import features
-from torchgl._smooth.opadmm import OPADMM
+from torchgl._core.options import checked_period
 
 if TYPE_CHECKING:
     import pandas
 
-OWN = ("none", "correlation kNN", "distance kNN", "smooth", "predictive")
 EARLY = 0.75  # the share of the steps that graphs and forecasters learn from
-T_QUANTILE = 2.262  # of Student's t for 10 blocks, at 97.5%
+T_BLOCKS = 2.262  # of Student's t for 10 blocks, at 97.5%
+DRAWS, T_DRAWS = 5, 2.132  # random graphs for each graph, and their t at 95%
 
 
 def compare_graphs(
-    xs: inputs.Array, *, horizon: int = 1, graphs: Mapping[str, Any] | None = None
+    xs: inputs.Array,
+    *,
+    horizon: int = 1,
+    graphs: Mapping[str, Any] | None = None,
+    detrend: int | None = None,
+    period: int | None = None,
 ) -> "pandas.DataFrame":
     """Rank graphs by how well a ridge regression forecasts with each.
 
@@ -37,12 +42,16 @@ def compare_graphs(
         horizon: Errors are over the next this many steps.
         graphs: Further graphs by name. Each is `(edge_index, edge_weight)`, an `edge_index`, or an
             adjacency matrix as [source, target]. None should have seen the last quarter.
+        detrend: For both layers, in place of their defaults.
+        period: The length of a cycle. The layers get it, and the forecaster and the kNN graphs get
+            the series without that cycle, so that a graph is judged by what it adds to the clock.
 
     Returns:
         A row for each graph, best first. `error` is the RMSE in units of each node's spread, and
         `gain` is the percentage by which that is below the error with no graph. `uncertainty` is
         half the width of a 95% interval for the gain. `tied` says whether the graph cannot be told
-        from the best one, and `degree` is its number of edges a node.
+        from the best one, and `degree` is its number of edges a node. `beats_random` says whether
+        it is better, by more than chance, than its own weights on sources drawn at random.
 
     Example:
         >>> noise = torch.randn(400, 6, generator=torch.Generator().manual_seed(0))
@@ -51,17 +60,20 @@ def compare_graphs(
     """
     import pandas
 
-    horizon = integer("horizon", horizon, least=1)
-    series = _checked(xs, horizon)
+    horizon, period = integer("horizon", horizon, least=1), checked_period(period)
+    series = _checked(xs, horizon, period)
     n, split = series.shape[1], int(EARLY * len(series))
-    given = {name: _as_graph(name, graph, n) for name, graph in (graphs or {}).items()}
-    forecaster = Forecaster(series, split, horizon)
-    every = _own_graphs(series[:split], forecaster.scaled[:split], horizon) | given
-    errors = torch.stack([forecaster.squared_errors(graph) for graph in every.values()])
+    given = {name: contenders.given(name, graph, n) for name, graph in (graphs or {}).items()}
+    rest = series if period is None else series - _cycle(series, split, period)
+    forecaster = Forecaster(rest, split, horizon)
+    every = contenders.plain(rest[:split], standardized(rest, split)[:split])
+    every |= contenders.learned(standardized(series, split)[:split], horizon, detrend, period)
+    every |= given
 
-    counts = forecaster.counts()
-    blocks = torch.stack([part.sum(1) for part in errors[:, counts > 0].tensor_split(BLOCKS, 1)], 1)
-    error = (errors.sum(1) / counts.sum()).sqrt()
+    by_node = forecaster.squared_errors(every["none"]).sum(0)
+    _warn_of_single_nodes(forecaster.rescaled, by_node, names_of(xs, n))
+    blocks = torch.stack([_in_blocks(forecaster, graph) for graph in every.values()])
+    error = (blocks.sum(1) / forecaster.counts().sum()).sqrt()
     ratio, margin = _against(blocks, 0)
     behind, doubt = _against(blocks, int(error.argmin()))
     table = {
@@ -73,9 +85,37 @@ def compare_graphs(
             [len(weight) / n for _, weight in every.values()], dtype=error.dtype
         ),
     }
+    table["beats_random"] = torch.tensor(
+        [_beats_random(forecaster, *each) for each in zip(every.values(), blocks, strict=True)]
+    )
     index = pandas.Index(list(every), name="graph")
     frame = pandas.DataFrame({name: column.numpy() for name, column in table.items()}, index)
     return frame.sort_values("error", kind="stable")
+
+
+def _in_blocks(forecaster: Forecaster, graph: Graph) -> Tensor:
+    """The squared errors with this graph, summed over each of the runs of later steps."""
+    errors = forecaster.squared_errors(graph).sum(1)[forecaster.counts() > 0]
+    return torch.stack([part.sum() for part in errors.tensor_split(BLOCKS)])
+
+
+def _beats_random(forecaster: Forecaster, graph: Graph, blocks: Tensor) -> bool:
+    """Chance lies both in the steps that are scored and in which sources are drawn."""
+    if not len(graph[1]):
+        return False
+    usable, generator = (
+        forecaster.scaled.isfinite().any(0).any(-1),
+        torch.Generator().manual_seed(0),
+    )
+    draws = []
+    for _ in range(DRAWS):
+        draws.append(_in_blocks(forecaster, contenders.rewired(graph, usable, generator)))
+        if len(draws) == 2 and all(draw.sum() <= blocks.sum() for draw in draws):
+            return False
+    random = torch.stack(draws)
+    ratio, margin = (part[0] for part in _against(torch.stack([blocks, random.mean(0)]), 1))
+    spread = (random.sum(1) / (random.mean(0).sum() + 1e-300)).sqrt().std()
+    return bool(1 - ratio > margin.hypot(T_DRAWS * spread * math.sqrt(1 + 1 / DRAWS)) + 1e-9)
 
 
 def _against(blocks: Tensor, reference: int) -> tuple[Tensor, Tensor]:
@@ -86,11 +126,39 @@ def _against(blocks: Tensor, reference: int) -> tuple[Tensor, Tensor]:
     base = blocks[reference] + 1e-300
     ratio = (blocks + 1e-300).sum(1) / base.sum()
     spread = (blocks - ratio[:, None] * blocks[reference]).std(1) / base.mean() / math.sqrt(BLOCKS)
-    return ratio.sqrt(), T_QUANTILE * spread / (2 * ratio.sqrt())
+    return ratio.sqrt(), T_BLOCKS * spread / (2 * ratio.sqrt())
 
 
-def _checked(xs: inputs.Array, horizon: int) -> Tensor:
-    series = inputs.as_real(xs).detach().cpu().double()
+def _cycle(series: Tensor, split: int, period: int) -> Tensor:
+    """For each step, the mean at its phase before `split`, less the mean of the cycle around it."""
+    early = series[:split]
+    around = early.unfold(0, period, 1)
+    level = torch.cat(
+        [part.nanmean(-1) for part in torch.split(around, max(2**22 // around[0].numel(), 1))]
+    )
+    rest = torch.full_like(early, torch.nan)
+    rest[period // 2 :][: len(level)] = early[period // 2 :][: len(level)] - level
+    means = torch.stack([rest[phase::period].nanmean(0) for phase in range(period)]).nan_to_num()
+    varies = standardized(early, split).isfinite().any(0)  # or rounding would make a constant vary
+    return (means * varies)[torch.arange(len(series), device="cpu") % period]
+
+
+def _warn_of_single_nodes(rescaled: Tensor, errors: Tensor, names: Sequence[object]) -> None:
+    if rescaled.any():
+        warn(
+            f"{shown(names, rescaled)} moved far more in the last quarter than before it, and "
+            "would decide the table alone, so the errors there are in units of that later spread"
+        )
+    if (errors > 0).sum() >= 5 and (largest := errors > errors.sum() / 2).any():
+        warn(
+            f"{shown(names, largest)} makes up {float(errors.max() / errors.sum()):.0%} of the "
+            "squared error with no graph, so the table is mostly about that node; leave it out to "
+            "judge the others"
+        )
+
+
+def _checked(xs: inputs.Array, horizon: int, period: int | None) -> Tensor:
+    series = inputs.as_real(values_of(xs)).detach().cpu().double()
     if series.dim() not in (2, 3) or series.shape[1] < 2 or 0 in series.shape[2:]:
         raise ValueError(
             f"expected a series of shape [T, N] or [T, N, F] with N >= 2, got {list(series.shape)}"
@@ -100,54 +168,11 @@ def _checked(xs: inputs.Array, horizon: int) -> Tensor:
             f"expected at least {least} steps for horizon={horizon}, got {len(series)}: the series "
             "is too short to tell graphs apart. Its first axis has to be time"
         )
+    if period and len(series) < 4 * period:
+        raise ValueError(
+            f"expected at least 4 cycles, {4 * period} steps, for period={period}, got "
+            f"{len(series)}"
+        )
     series = series if series.dim() == 3 else series[..., None]
     inputs.check_readings(series, series.dtype, torch.zeros(()))
     return series
-
-
-def _own_graphs(raw: Tensor, scaled: Tensor, horizon: int) -> dict[str, Graph]:
-    """Nodes that do not vary are missing from `scaled`, and get no edges in any graph."""
-    n, options = raw.shape[1], {"forgetting": 0, "device": "cpu", "dtype": raw.dtype}
-    degree = min(DEFAULT_DEGREE, n - 1)
-    usable = torch.where(scaled.isnan().all(0), 0, scaled)  # or a dead feature would mute its node
-    smooth = OPADMM(n, avg_degree=degree, standardize=True, check_input=False, **options)  # type: ignore[arg-type]
-    predictive = PredictiveGraph(n, horizon=horizon, check_input=False, **options)  # type: ignore[arg-type]
-    smooth.update(usable)
-    predictive.update(usable)
-    knn = [_nearest(x.transpose(0, 1).flatten(1), degree) for x in (scaled, raw + 0 * scaled)]
-    none = torch.empty(2, 0, dtype=torch.int64, device="cpu"), raw.new_empty(0)
-    return dict(zip(OWN, [none, *knn, smooth.graph(), predictive.graph()], strict=True))
-
-
-def _nearest(x: Tensor, k: int) -> Graph:
-    """Each node's k nearest. Among standardised rows they are the most correlated."""
-    row, col = torch.triu_indices(len(x), len(x), 1, device="cpu")
-    distances = x.new_full((len(x), len(x)), math.inf)
-    distances[row, col] = distances[col, row] = features.all_distances(x)
-    near, source = distances.topk(k, largest=False)
-    target, rank = near.isfinite().nonzero().T
-    return torch.stack([source[target, rank], target]), x.new_ones(len(target))
-
-
-def _as_graph(name: str, graph: Any, n: int) -> Graph:
-    if name in OWN:
-        raise ValueError(f"expected a name for each graph other than {OWN}, got {name!r}")
-    if hasattr(graph, "edge_index"):  # a PyG `Data`
-        graph = graph.edge_index, getattr(graph, "edge_weight", None)
-    index, weight = graph if isinstance(graph, tuple | list) and len(graph) == 2 else (graph, None)
-    index = inputs.as_real(index.toarray() if hasattr(index, "toarray") else index).detach().cpu()
-    if weight is None and index.shape == (n, n) and (n > 2 or index.is_floating_point()):
-        matrix = index.to_dense().double()
-        index, weight = (matrix != 0).nonzero().T, matrix[matrix != 0]
-    elif index.dim() == 2 and len(index) == index.shape[1] > 2:
-        raise ValueError(f"expected the graph {name!r} on {n} nodes, got one on {len(index)}")
-    index = candidates.checked(index, n, f"the graph {name!r}")
-    weight = torch.ones_like(index[0]) if weight is None else inputs.as_real(weight)
-    weight = weight.detach().cpu().double()
-    if weight.shape != index.shape[1:] or not weight.isfinite().all():
-        raise ValueError(
-            f"expected a finite weight for each of the {index.shape[1]} edges of {name!r}, "
-            f"got shape {list(weight.shape)} with {int((~weight.isfinite()).sum())} that are not"
-        )
-    kept = (index[0] != index[1]) & (weight != 0)  # the forecaster has each node's own past anyway
-    return index[:, kept], weight[kept]

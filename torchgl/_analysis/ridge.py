@@ -10,7 +10,15 @@ from torchgl._core.graphs import Graph
 LAGS = 12
 BLOCKS = 10  # runs of later steps that errors are summed in, none shorter than the horizon
 PENALTY = 1e-4  # of each input's own variance, roughly
+WILD, WILDER = 4, 5  # a mean squared change: twice that of white noise, and times the median's
 CHUNK = 2**21  # inputs at a time
+
+
+def standardized(series: Tensor, split: int) -> Tensor:
+    """In units of the steps before `split`. What does not vary there becomes missing."""
+    early = series[:split] - series[:split].nanmedian(0).values  # so that a constant gives 0
+    spread = (early - early.nanmean(0)).square().nanmean(0).sqrt()
+    return (series - series[:split].nanmean(0)) / spread.where(spread > 0, torch.nan)
 
 
 class Forecaster:
@@ -19,22 +27,32 @@ class Forecaster:
 
     def __init__(self, series: Tensor, split: int, horizon: int) -> None:
         """`series` is [T, N, F], in float64 on the CPU."""
-        early = series[:split] - series[:split].nanmedian(0).values  # so that a constant gives 0
-        centre = series[:split].nanmean(0)
-        spread = (early - early.nanmean(0)).square().nanmean(0).sqrt()
-        self.scaled = (series - centre) / spread.where(spread > 0, torch.nan)
-        read, self.split, self.horizon = self.scaled.isfinite(), split, horizon
+        self.scaled, self.split, self.horizon = standardized(series, split), split, horizon
+        read = self.scaled.isfinite()
         if (varying := int(read.any(0).any(-1).sum())) < 2:
             raise ValueError(
                 f"expected 2 nodes that vary in the first {split} steps, got {varying}"
             )
         latest = (torch.arange(len(series), device="cpu")[:, None, None] * read).cummax(0).values
         self.filled = self.scaled.gather(0, latest).nan_to_num()
+        self.rescaled = self._tame()
         if (scored := int((self.counts() > 0).sum())) < BLOCKS * horizon:
             raise ValueError(
                 f"expected more readings in the last quarter of the series, from step {split} on, "
                 f"got {scored} steps to score: it is too short to tell graphs apart"
             )
+
+    def _tame(self) -> Tensor:
+        """Put in units of their later spread the nodes that would swamp all others' errors.
+
+        Those are nodes that hardly moved before `split`, such as a pump that was off. Return them.
+        """
+        later, before = self.scaled[self.split :], self.filled[self.split - self.horizon :]
+        moves = (later - before[: len(later)]).square().nanmean(0)
+        wild = (moves > WILD) & (moves > WILDER * moves.nanmedian())
+        unit = torch.where(wild, later.square().nanmean(0).sqrt().clamp(min=1), 1)
+        self.scaled, self.filled = self.scaled / unit, self.filled / unit
+        return (unit > 1).any(-1)
 
     def counts(self) -> Tensor:
         """The number of targets of each later step."""
@@ -42,7 +60,7 @@ class Forecaster:
         return read.unfold(0, self.horizon, 1).sum(-1)
 
     def squared_errors(self, graph: Graph) -> Tensor:
-        """Their sum for each later step, after a fit on this graph."""
+        """Their sum for each later step and node, after a fit on this graph."""
         hops, width = self._hops(graph), 3 * LAGS * self.filled.shape[-1] + 1
         grams = hops.new_zeros(self.horizon * self.filled.shape[-1], width, width)
         moments = hops.new_zeros(len(grams), width, 1)
@@ -55,7 +73,7 @@ class Forecaster:
         ridge = PENALTY * grams[:, -1:, -1:].clamp(min=1) * torch.eye(width, device="cpu")
         weights = torch.linalg.solve(grams + ridge, moments)[..., 0].T
         later = self._examples(hops, self.split - 1, len(hops))
-        return torch.cat([(x @ weights - y).square().nansum((1, 2)) for x, y in later])
+        return torch.cat([(x @ weights - y).square().nansum(2) for x, y in later])
 
     def _hops(self, graph: Graph) -> Tensor:
         """The series, and its weighted means over one and two hops: [T, N, 3F]."""

@@ -1,30 +1,30 @@
 """The command `torchgl`. Only `parser` is imported until there is work, so that help is quick."""
 
+import importlib
 import os
 import sys
 import warnings
 from collections.abc import Callable
 
 from torchgl._cli import parser
+from torchgl._core.caller import GraphWarning
 
 
 def main(argv: list[str] | None = None) -> None:
     args = parser.make().parse_args(argv)
-    from torchgl._cli import commands
-
-    run(lambda: getattr(commands, args.command)(args))
+    run(lambda: importlib.import_module(f"{__name__}.{args.command}").run(args))
 
 
 def run(work: Callable[[], None]) -> None:
-    """Show each warning as a note, and an error as one line, both in the words of the flags."""
+    """Show our warnings as notes, and an error as one line, both in the words of the flags."""
 
     def note(message: Warning | str, category: type[Warning], *_: object) -> None:
-        if category is UserWarning:
+        if category is GraphWarning:
             print(f"Note: {parser.in_flags(message)}", file=sys.stderr)
 
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("always", UserWarning)
+            warnings.simplefilter("always", GraphWarning)
             warnings.showwarning = note  # type: ignore[assignment]
             work()
     except BrokenPipeError:  # as under `head`

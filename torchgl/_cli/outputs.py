@@ -16,6 +16,16 @@ Edges = list[tuple[str, str, float]]
 NAMED, DRAWN = 60, 500  # nodes: more names would hide the graph, and more nodes take long to place
 
 
+def protect(given: Path | None, results: list[Path], flag: str) -> None:
+    """Refuse to write a result over a file that was given."""
+    if given is None:
+        return
+    for path in results:
+        linked = path.exists() and given.exists() and path.samefile(given)
+        if linked or path.resolve() == given.resolve():
+            raise ValueError(f"a result would overwrite {given}; choose another {flag}")
+
+
 def write_edges(edges: Edges, path: Path) -> None:
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         rows = [(as_text(a), as_text(b), f"{weight:.6g}") for a, b, weight in edges]

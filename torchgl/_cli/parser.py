@@ -4,6 +4,7 @@ import argparse
 import math
 import re
 import shlex
+import sys
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NoReturn
@@ -13,7 +14,9 @@ from torchgl import __version__
 READER = """missing columns exclude time node value transpose resample key header sep decimal
     dayfirst encoding max_bytes""".split()  # noqa: SIM905
 _VALUE = r"""\['[^']*'\]|'[^']*'|True|False|-?\d[\d.]*(?:e[-+]?\d+)?(?<!\.)"""
-_ARGUMENT = re.compile(rf"\b({'|'.join(READER)}|horizon|forgetting)=({_VALUE})?")
+_ARGUMENT = re.compile(
+    rf"\b({'|'.join(READER)}|horizon|forgetting|detrend|period|max_lag|level)=({_VALUE})?"
+)
 
 
 class Parser(argparse.ArgumentParser):
@@ -36,6 +39,14 @@ def make() -> Parser:
             default=1.0,
             help="use only this first share of the steps, to keep a test split out (default: 1)",
         )
+        option(
+            "--detrend",
+            type=_whole(0),
+            metavar="SPAN",
+            help="learn from readings less their level, a running mean of this span, or with 0 "
+            "from the readings (default: 12 for the predictive graph, 0 for the smooth one)",
+        )
+        option("--period", type=_whole(2), metavar="STEPS", help="take away a cycle of this length")
     compare.add_argument(
         "--horizon", type=_whole(1), default=1, help="steps to forecast (default: 1)"
     )
@@ -59,6 +70,12 @@ def make() -> Parser:
         type=_within(0, 0.99),
         default=2e-3,
         help="the graph remembers 1/this many steps, and with 0 all (default: 0.002)",
+    )
+    option(
+        "--no-clip", action="store_true", help="keep large bursts, which count as spikes otherwise"
+    )
+    option(
+        "--wait", help="with --state: leave the latest rows this long for late readings, as in 12h"
     )
     option(
         "--state", type=Path, help="go on from this file, take only the new rows, and save it again"
@@ -116,6 +133,25 @@ def reader_options(args: argparse.Namespace) -> dict[str, Any]:
     return options
 
 
+def reader_words(args: argparse.Namespace) -> list[str]:
+    """The reader's flags that were given, as a command line."""
+    defaults, words = make().parse_args(["graph"]), []
+    for name in READER:
+        if (value := getattr(args, name)) == getattr(defaults, name):
+            continue
+        flag = f"--{name.replace('_', '-')}"
+        for word in map(str, value if isinstance(value, list) else [value]):
+            word = word.replace("\t", "\\t")
+            words += [f"{flag}={word}"] if word.startswith("-") else [flag, word]
+    return words
+
+
+def show(line: str) -> None:
+    """Print a line that holds a user's text, whatever the terminal can take."""
+    code = sys.stdout.encoding or "utf-8"
+    print(printable(line).encode(code, "backslashreplace").decode(code))
+
+
 def in_flags(message: object) -> str:
     """A message about `read_series`'s arguments as one printable line about flags."""
 
@@ -125,7 +161,8 @@ def in_flags(message: object) -> str:
             f"{name}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}" if value else name
         )
 
-    return printable(_ARGUMENT.sub(flag, " ".join(str(message).split())))
+    text = " ".join(str(message).split()).replace("use find_links", "use torchgl links")
+    return printable(_ARGUMENT.sub(flag, text))
 
 
 def printable(text: str) -> str:

@@ -80,7 +80,7 @@ def trimmed(rows: Tensor) -> Tensor:
 def fitted(saved: Saved, layout: Layout) -> dict[str, Tensor]:
     """With as many rows of `conditioning` as this layout has.
 
-    Between two layers that agree on `detrend` and `period`, only carries can be cut off.
+    Between two layers that agree on `detrend` and `period`, only refinements can be cut off.
     """
     rows, wanted = saved.get(ROWS), layout.sizes["R"]
     if rows is None or rows.dim() < 3 or rows.shape[-2] == wanted:

@@ -8,8 +8,9 @@ The stage's state is the buffer `_limits`, [(B,) N, R, F], with these rows for a
     0 to 4    clipping's count, last reading, centre and spread, and what it last let pass
     5         what detrending last let pass
     6 and 7   the digits that two slow running means of the layer's own have no room for
-    8 to 10   the level, as a `_running_mean`
-    from 11   three more such rows for each phase of the cycle
+    8         the faded number of steps in which the layer has filled a gap, if it does that
+    9 to 11   the level, as a `_running_mean`
+    from 12   three more such rows for each phase of the cycle
 
 A layer that needs only the first five has only those. They share one buffer because
 `torch.distributed.checkpoint` refuses a checkpoint that lacks any of a module's keys.
@@ -25,7 +26,7 @@ from torchgl._core.options import Options
 from torchgl._core.ranges import largest_reading, least_distance
 
 BUFFER = Buffer("_limits", "BNRF", infinite=True)
-CLIPPED, RESIDUAL, CARRY, LEVEL, PHASES = 4, 5, 6, 8, 11
+CLIPPED, RESIDUAL, CARRY, FILLED, LEVEL, PHASES = 4, 5, 6, 8, 9, 12
 BASIC_ROWS = 5
 
 CLIP = 4.0  # spreads

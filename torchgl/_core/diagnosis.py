@@ -19,6 +19,7 @@ class Diagnosis:
     def __init__(self, options: Options) -> None:
         self.options, self.said = options, set[str]()
         self.sure = True  # that `unused` is right, which a copy or a trace cannot be
+        self.names: list[str] | None = None  # of the nodes, where the command knows them
         self.restart()
 
     def __deepcopy__(self, memo: Any) -> "Diagnosis":
@@ -69,14 +70,14 @@ class Diagnosis:
         if alone[apart].sum() >= LEAST_READINGS:
             self.say(
                 "apart",
-                f"no edges at {named(apart)}: no other node reports in the same steps, and a "
+                f"no edges at {self.named(apart)}: no other node reports in the same steps, and a "
                 "pair learns only from steps that have both. Put the readings on common times, by "
                 "resampling or by filling forward",
             )
         if (lacking := lonely & (read == 0) & (partial >= 2 * LEAST_READINGS)).any():
             self.say(
                 "lacking",
-                f"no edges at {named(lacking)}: each reading there lacks a feature, and one "
+                f"no edges at {self.named(lacking)}: each reading there lacks a feature, and one "
                 "NaN makes the whole reading missing. Fill that feature, or drop it for all nodes",
             )
 
@@ -101,12 +102,13 @@ class Diagnosis:
             self.said.add(cause)
             warn(message)
 
-
-def named(chosen: Tensor) -> str:
-    """The first few of the `chosen` nodes, [(B,) N], in words."""
-    places = chosen.nonzero().tolist()
-    names = [" of stream ".join(map(str, place[::-1])) for place in places[:5]]
-    if len(places) == 1:
-        return f"node {names[0]}"
-    more = f" and {len(places) - 5} more" if len(places) > 5 else ""
-    return f"nodes {', '.join(names)}{more}"
+    def named(self, chosen: Tensor) -> str:
+        """The first few of the `chosen` nodes, [(B,) N], in words."""
+        words = []
+        for *stream, node in chosen.nonzero()[:5].tolist():
+            word = str(node) if self.names is None else repr(self.names[node])
+            words.append(f"{word} of stream {stream[0]}" if stream else word)
+        if (count := int(chosen.sum())) == 1:
+            return f"node {words[0]}"
+        more = f" and {count - 5} more" if count > 5 else ""
+        return f"nodes {', '.join(words)}{more}"

@@ -9,4 +9,4 @@ ENOUGH = 64  # samples, or half as many as the best-read node has, if that is le
 def share(samples: Tensor, most: Tensor) -> Tensor:
     """The share of its weight that an edge keeps. It is 1 for complete data of any length."""
     needed = (most / 2).clamp(min=torch.finfo(samples.dtype).tiny, max=ENOUGH)
-    return (samples / needed).clamp(max=1).square()
+    return torch.where(samples < most, samples / needed, 1).clamp(max=1).square()

@@ -8,6 +8,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchgl._core import inputs
 from torchgl._core.candidates import keys
 
 FEW = 2**14  # pairs, for which a table of their ends costs next to nothing
@@ -125,6 +126,15 @@ class Pairs(PairSet):
             return (row * (2 * n - 3 - row) >> 1) + first.maximum(second) - 1
         own = self._table("keys", lambda: keys(listed[0], listed[1], n))
         return torch.searchsorted(own, keys(first, second, n))
+
+    def as_cost(self, cost: inputs.Array, like: Tensor, nodes: tuple[int, ...]) -> Tensor:
+        """A user's cost as a value for each pair, in the shape and dtype of `like`."""
+        cost, square = inputs.as_cost(cost, like, nodes, self.size)
+        if square:  # the mean of the two directions, unless that would hide a bad one
+            (row, col), matrix = self.index(), cost
+            there, back = matrix[..., row, col], matrix[..., col, row]
+            cost = torch.where((there > 0) & (back > 0), there / 2 + back / 2, there.minimum(back))
+        return cost.expand_as(like).contiguous()
 
     def edges(self, w: Tensor, sparse: bool | str, room: int) -> tuple[Tensor, Tensor]:
         """The sorted `edge_index` of the weights, [(B,) P], and each edge's place among them.

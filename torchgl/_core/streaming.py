@@ -121,6 +121,11 @@ class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
         return self._options.num_nodes
 
     @property
+    def detrend(self) -> int:
+        """The span of the level that is taken away, or 0. Loading a checkpoint sets it."""
+        return self._options.detrend
+
+    @property
     def candidates(self) -> Tensor | None:
         """A copy of the pairs that may be edges, [2, P], or None if all may."""
         ends = self._buffers.get("_ends")
@@ -252,9 +257,7 @@ class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
 
     def _renumbered(self, arguments: dict[str, Any], index: Tensor) -> Self:
         """A layer with these arguments, and the state of the nodes `index` of this one."""
-        layer = self._rebuilt(arguments)
-        nodes.carry_over(layer._layout, self._buffers, layer._buffers, {"N": index})
-        return layer
+        raise NotImplementedError
 
     def _graph_under(self, cost: Tensor, pairs: PairsT, in_eval: bool) -> Graph:
         """The graph under a cost, with its gradient and with no change to the state."""

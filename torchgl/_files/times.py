@@ -115,6 +115,11 @@ def parse(
     return pd.Index(times).rename(None)[codes]
 
 
+def spelled(time: object) -> str:
+    """A time as people write it: the year 1960 has no decimals."""
+    return f"{time:.15g}" if isinstance(time, float) else str(time)
+
+
 def steps(
     index: pd.Index | None, resample: str | None, dialect: Dialect
 ) -> tuple[np.ndarray, pd.Index]:

@@ -140,10 +140,7 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
     def _diagnose(self, block: Block) -> None:
         super()._diagnose(block)
         if block.shape[0] and not self.w.is_meta and "rare" not in self._diagnosis.said:
-            message, undecided = self._rarity.watch(block.tensor(), self._weight[..., 0, :] > 0)
-            self._diagnosis.say("rare", message)
-            if undecided:
-                self._diagnosis.keep_watching()
+            self._rarity.watch(block.tensor(), self._weight[..., 0, :] > 0, self._diagnosis)
 
     def _unwrapped(self, buffers: Buffers, sources: Sources) -> Predictive:
         """A back end on these buffers, for this rank alone."""

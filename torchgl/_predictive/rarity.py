@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchgl._core.diagnosis import named
+from torchgl._core.diagnosis import Diagnosis
 
-SELDOM = 6  # steps from one reading to the next, on average, from which most sources are lost
-LEAST_READINGS = 4  # before anything is said
+SELDOM = 4  # steps from one reading to the next, on average, from which many sources are lost
+LEAST_READINGS, LEAST_STEPS = 4, 128  # before anything is said
 MAX_WATCHED = 2048  # steps in a row
 
 
@@ -22,29 +22,27 @@ class Rarity:
         self.in_a_row: Tensor | int = 0
         self.last: Tensor | None = None
 
-    def watch(self, xs: Tensor, known: Tensor) -> tuple[str | None, bool]:
-        """Give a warning if one is due, and say whether to go on with the next samples.
-
-        `known`, [(B,) N], are the nodes that have ever been read.
-        """
+    def watch(self, xs: Tensor, known: Tensor, diagnosis: Diagnosis) -> None:
+        """Warn, or ask for the next samples. `known`, [(B,) N], are the nodes ever read."""
         read = ~xs[-MAX_WATCHED:].detach().isnan().any(-1).cpu()
         before = torch.cat([(~read[0] if self.last is None else self.last)[None], read[:-1]])
         readings, in_a_row = self.readings + read.sum(0), self.in_a_row + (read & before).sum(0)
         self.steps, self.last = self.steps + len(read), read[-1]
         self.readings, self.in_a_row = readings, in_a_row
 
-        scattered, counted = 3 * in_a_row <= readings, readings >= LEAST_READINGS
-        rare = scattered & counted & (SELDOM * (readings - 1) <= self.steps)
-        undecided = scattered & ~counted & known.cpu() & ~read.all(0)
-        if not rare.any() and undecided.any() and self.steps < MAX_WATCHED:
-            return None, True
-        if not rare.any():
-            self.restart()
-            return None, False
-        interval = self.steps / float(readings[rare].float().mean())
+        scattered = (3 * in_a_row <= readings) & (readings < self.steps)
+        counted = (readings >= LEAST_READINGS) & (self.steps >= LEAST_STEPS)
+        rare = scattered & counted & (SELDOM * (readings - 1) < self.steps)
+        undecided = scattered & ~counted & known.cpu()
+        if rare.any():
+            interval = self.steps / float(readings[rare].float().mean())
+            diagnosis.say(
+                "rare",
+                f"few sources can be found for {diagnosis.named(rare)}, read about every "
+                f"{interval:.0f} steps: the layer learns from one step to the next, and fills a "
+                "gap with the last reading. Resample all nodes to that interval, or use "
+                "find_links, which takes only real readings",
+            )
+        elif undecided.any() and self.steps < MAX_WATCHED:
+            return diagnosis.keep_watching()
         self.restart()
-        return (
-            f"few sources can be found for {named(rare)}, read about every {interval:.0f} steps: "
-            "the layer learns from one step to the next, and fills a gap with the last reading. "
-            "Resample all nodes to that interval, or use find_links, which takes only real readings"
-        ), False

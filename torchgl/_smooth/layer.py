@@ -75,12 +75,7 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
                 'expected no cost with candidates="auto", whose pairs keep changing; '
                 "give a list of candidates"
             )
-        cost, square = inputs.as_cost(cost, self.z, self._node_axes, pairs.size)
-        if square:  # the mean of the two directions, unless that would hide a bad one
-            (row, col), matrix = pairs.index(), cost
-            there, back = matrix[..., row, col], matrix[..., col, row]
-            cost = torch.where((there > 0) & (back > 0), there / 2 + back / 2, there.minimum(back))
-        return cost.expand_as(self.z).contiguous()
+        return pairs.as_cost(cost, self.z, self._node_axes)
 
     def _recorder(self, pairs: Pairs, xs: Tensor, cost: Tensor | None) -> SmoothRecorder:
         return SmoothRecorder(state.view(self._buffers), self._options, pairs, xs, cost)

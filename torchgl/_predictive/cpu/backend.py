@@ -76,9 +76,9 @@ class PredictiveKernels(Predictive):
     def graph(self) -> Graph:
         if self.options.sparse is not True:
             return super().graph()
-        (columns, w), weight = self.arrays.edges, self.arrays.centres.weight
+        w = self.arrays.edges.w
         index, out = np.empty(2 * w.size, np.int64), np.empty(w.size, w.dtype)
-        length = self._graph(weight, columns, w, self.table.nodes, index, out)
+        length = self._graph(self.arrays, self.table.nodes, index, out)
         edge_index = index[: 2 * length].reshape(2, length)
         return torch.from_numpy(edge_index), torch.from_numpy(out[:length])
 
@@ -131,8 +131,7 @@ class PredictiveKernels(Predictive):
 
     @cached_property
     def _graph(self) -> Callable[..., int]:
-        s, out = self.arrays, (self.table.sizes, self.no_cost[0])
-        return step.graph.compiled(s.centres.weight, *s.edges, self.table.nodes, *out)
+        return step.graph.compiled(self.arrays, self.table.nodes, self.table.sizes, self.no_cost[0])
 
     @cached_property
     def _exceeds(self) -> Callable[..., bool]:

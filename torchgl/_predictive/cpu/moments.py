@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from torchgl._core.conditioning import CARRY, SLOW
+from torchgl._core.conditioning import CARRY, FILLED, SLOW
 from torchgl._kernels import conditioning
 from torchgl._kernels.conditioning import Stage, add
 from torchgl._kernels.jit import kernel, loop
@@ -23,7 +23,7 @@ def deviations(s: State[ndarray], cfg: Config, xs: ndarray, out: ndarray) -> Non
         for t in range(steps):
             _unpack(xs[t, b], cfg.largest_reading, x, read)
             conditioning.apply(rows, stage, s.readings.steps[b], x, read)
-            _remember(s.readings, b, x, read)
+            _remember(s.readings, cfg, b, x, read)
             fade = (1 - cfg.forgetting) ** ((steps - 1 - t) / 2)
             _centre(s.centres, s.readings.recent[b], rows, cfg, b, t, fade, out[b])
 
@@ -86,7 +86,7 @@ def _unpack(sample: ndarray, limit: float, x: ndarray, read: ndarray) -> None:
 
 
 @loop
-def _remember(r: Readings[ndarray], b: int, x: ndarray, read: ndarray) -> None:
+def _remember(r: Readings[ndarray], cfg: Config, b: int, x: ndarray, read: ndarray) -> None:
     """Move `recent` on by each node's latest reading, or by infinity if that is old."""
     recent, last = r.recent[b], r.recent.shape[1] - 1
     r.steps[b] += 1
@@ -97,6 +97,10 @@ def _remember(r: Readings[ndarray], b: int, x: ndarray, read: ndarray) -> None:
                 recent[h, i, f] = recent[h + 1, i, f]
             if read[i] or r.age[b, i] > MAX_GAP:
                 recent[last, i, f] = x[f, i] if read[i] else np.inf
+            if r.conditioning.shape[2] > FILLED:
+                filled = not read[i] and recent[last, i, f] < np.inf
+                count = (1 - cfg.forgetting) * r.conditioning[b, i, FILLED, f] + filled
+                r.conditioning[b, i, FILLED, f] = count if count > cfg.least_distance else 0
 
 
 @loop

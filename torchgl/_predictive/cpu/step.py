@@ -3,6 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
+from torchgl._core.conditioning import FILLED
 from torchgl._kernels.evidence import share
 from torchgl._kernels.jit import Entry, borrow
 from torchgl._predictive.cpu import moments, regression
@@ -31,16 +32,18 @@ def step(s: State[ndarray], table: Table, cfg: Config, x: ndarray, cost: ndarray
 
 
 @Entry
-def graph(
-    weight: ndarray, columns: ndarray, w: ndarray, nodes: ndarray, index: ndarray, out: ndarray
-) -> int:
+def graph(s: State[ndarray], nodes: ndarray, index: ndarray, out: ndarray) -> int:
     """Write the sorted edges to the starts of `index` and `out`, and return their number."""
+    (columns, w), rows = s.edges, s.readings.conditioning
     streams, n, degree = w.shape
     starts, shares = np.zeros(streams * n + 1, np.int64), np.empty((streams, n), w.dtype)
     for b in range(streams):
-        most = weight[b, 0].max()
         for i in range(n):
-            shares[b, i] = share(weight[b, 0, i], most)
+            filled = rows[b, i, FILLED, 0] if rows.shape[2] > FILLED else 0
+            shares[b, i] = max(s.centres.weight[b, 0, i] - filled, 0)
+        most = shares[b].max()
+        for i in range(n):
+            shares[b, i] = share(shares[b, i], most)
     for writing in (False, True):  # count each source's edges, and then put them in their places
         total = starts[-1]
         for b in range(streams):

@@ -48,7 +48,7 @@ class Predictive(Backend):
 
     def graph(self) -> Graph:
         """An edge is lighter if either end has had few readings."""
-        (columns, w), weight = self.state.edges, self.state.centres.weight[:, 0]
+        (columns, w), weight = self.state.edges, moments.real_readings(self.state)
         own = evidence.share(weight, weight.amax(1, keepdim=True))
         sources = self.sources.in_columns(columns)
         theirs = own.gather(1, sources.flatten(1)).view_as(w)

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core import conditioning
-from torchgl._core.conditioning import CARRY, SLOW
+from torchgl._core.conditioning import CARRY, FILLED, SLOW
 from torchgl._core.ranges import least_distance
 from torchgl._predictive.constants import MAX_GAP
 from torchgl._predictive.options import PredictiveOptions
@@ -52,7 +52,19 @@ def _filled(r: Readings[Tensor], options: PredictiveOptions, xs: Tensor) -> Tens
     age = now - latest + torch.where(latest > 0, 0, r.age[:, None])
     r.age.copy_(age[:, -1].clamp(max=MAX_GAP + 1))
     held = torch.cat([r.recent[:, -1:], xs], 1).gather(1, latest[..., None].expand_as(xs))
-    return torch.where(age[..., None] <= MAX_GAP, held, math.inf)
+    held = torch.where(age[..., None] <= MAX_GAP, held, math.inf)
+    if r.conditioning.shape[2] > FILLED:
+        keep, count = 1 - options.forgetting, r.conditioning[:, :, FILLED]
+        new = (~read & held[..., 0].isfinite()) * keep ** (xs.shape[1] - now).to(xs.dtype)
+        total = keep ** xs.shape[1] * count + new.sum(1)[..., None]
+        count.copy_(total.hardshrink(least_distance(xs.dtype)))
+    return held
+
+
+def real_readings(s: State[Tensor]) -> Tensor:
+    """Each node's faded number of readings, [B, N], less those known to fill a gap."""
+    weight, rows = s.centres.weight[:, 0], s.readings.conditioning
+    return (weight - rows[:, :, FILLED, 0]).relu() if rows.shape[2] > FILLED else weight
 
 
 def _centred(

@@ -1,0 +1,74 @@
+"""What 012c2d9 saved goes on as it did there.
+
+models_v3.pt holds pickled layers, their states, the samples before and after, and the last graphs.
+"""
+
+import pickle
+from pathlib import Path
+
+import pytest
+import torch
+import torch.distributed.checkpoint as dcp
+
+import torchgl
+from torchgl._core.sharing import AnyShape
+
+NAMES = ["predictive", "predictive, features", "predictive, listed", "predictive, streams"]
+NAMES += ["smooth", "smooth, features"]
+pytestmark = pytest.mark.parametrize("name", NAMES)
+
+
+@pytest.fixture
+def saved(name):
+    return torch.load(Path(__file__).parents[1] / "models_v3.pt", weights_only=False)[name]
+
+
+def new(saved, **options):
+    return getattr(torchgl, saved["class"])(10, **saved["options"], **options)
+
+
+def assert_goes_on(layer, saved):
+    layer.update(saved["after"])
+    torch.testing.assert_close(layer.graph(), saved["graph"], rtol=1e-3, atol=1e-5)
+
+
+def test_a_checkpoint_loads_whole_and_again_after_saving(backend, saved):
+    first, second = new(saved), new(saved)
+    first.load_state_dict(saved["state"])
+    for key in saved["state"].keys() - {"_extra_state"}:
+        assert torch.equal(first.state_dict()[key], saved["state"][key])
+    second.load_state_dict(first.state_dict())
+    assert_goes_on(first, saved)
+    assert_goes_on(second, saved)
+
+
+def test_a_pickle_loads_and_again_after_saving(saved):
+    assert_goes_on(pickle.loads(pickle.dumps(saved["layer"])), saved)
+    assert_goes_on(saved["layer"], saved)
+
+
+def test_detrend_0_gives_its_numbers(backend, saved):
+    layer = new(saved, detrend=0)
+    layer.update(saved["before"])
+    assert_goes_on(layer, saved)
+
+
+@pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
+def test_a_distributed_checkpoint_loads(saved, tmp_path):
+    state, layer = dict(saved["state"]), new(saved)
+    if saved["before"].shape[-1] == 2:  # 012c2d9 saved these entries as objects
+        state |= {key: AnyShape.of(state[key], key) for key in layer._layout.by_feature}
+    dcp.save({"layer": state}, checkpoint_id=tmp_path)
+    dcp.load({"layer": layer}, checkpoint_id=tmp_path)
+    assert_goes_on(layer, saved)
+
+
+def test_the_operator_of_an_exported_program_takes_steps(saved):
+    state = {key: t.clone() for key, t in saved["state"].items() if key != "_extra_state"}
+    scalars = " ".join(key for key, t in state.items() if not t.dim())
+    tensors, xs = [torch.atleast_1d(t) for t in state.values()], saved["after"]
+    xs = (xs if xs.shape[-1] == 2 else xs[..., None]).to(state["w"].dtype)
+    torch.ops.torchgl.advance(tensors, saved["json"], " ".join(state), scalars, xs, None)
+    layer = new(saved)
+    layer.load_state_dict(saved["state"] | state)
+    torch.testing.assert_close(layer.graph(), saved["graph"], rtol=1e-3, atol=1e-5)

@@ -1,0 +1,31 @@
+"""The names of a series' nodes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+
+def names_of(xs: Any, n: int) -> list[Any]:
+    """Those of a DataFrame or a `data.Series`, or else the positions."""
+    if hasattr(xs, "iloc"):
+        return list(xs.columns)
+    return list(xs.names if is_series(xs) else range(n))
+
+
+def values_of(xs: Any) -> Any:
+    """The readings of a `data.Series`. Anything else stays as it is."""
+    return xs.values if is_series(xs) else xs
+
+
+def is_series(xs: Any) -> bool:
+    """Whether it is a `data.Series`, without importing pandas to ask."""
+    return all(hasattr(xs, field) for field in ("values", "names", "times"))
+
+
+def shown(names: Sequence[object], chosen: Any) -> str:
+    """The first few of the nodes that a mask has `chosen`, in words."""
+    places = np.flatnonzero(np.asarray(chosen))
+    words = ", ".join(repr(names[k]) for k in places[:5])
+    more = f" and {len(places) - 5} more" if len(places) > 5 else ""
+    return f"node {words}" if len(places) == 1 else f"nodes {words}{more}"
