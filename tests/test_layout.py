@@ -16,7 +16,7 @@ MAY_IMPORT = {
     "_files": {"_core"},
     "_smooth": {"_core", "_kernels"},
     "_predictive": {"_core", "_kernels"},
-    "_analysis": {"_core", *METHODS},
+    "_analysis": {"_core", "data", *METHODS},
 }
 
 

@@ -11,6 +11,7 @@ from torchgl import _startup
 if TYPE_CHECKING:
     from torchgl import baselines, synthetic
     from torchgl._analysis.compare import compare_graphs
+    from torchgl._analysis.links import find_links
     from torchgl._core.cost import LearnedCost
     from torchgl._predictive.layer import PredictiveGraph
     from torchgl._smooth.learn import learn_graph
@@ -23,6 +24,7 @@ __all__ = [
     "PredictiveGraph",
     "baselines",
     "compare_graphs",
+    "find_links",
     "learn_graph",
     "solve",
     "synthetic",
@@ -34,6 +36,7 @@ _HOMES = {
     "PredictiveGraph": "_predictive.layer",
     "LearnedCost": "_core.cost",
     "compare_graphs": "_analysis.compare",
+    "find_links": "_analysis.links",
     "learn_graph": "_smooth.learn",
     "solve": "_smooth.solve",
 }

@@ -4,10 +4,12 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import torch
 from torch import Tensor
 
 from torchgl._analysis import contenders
+from torchgl._analysis.cycles import cycle
 from torchgl._analysis.naming import names_of, shown, values_of
 from torchgl._analysis.ridge import BLOCKS, LAGS, Forecaster, standardized
 from torchgl._core import inputs
@@ -17,7 +19,7 @@ from torchgl._core.graphs import Graph
 from torchgl._core.options import checked_period
 
 if TYPE_CHECKING:
-    import pandas
+    from torchgl.data import Series
 
 EARLY = 0.75  # the share of the steps that graphs and forecasters learn from
 T_BLOCKS = 2.262  # of Student's t for 10 blocks, at 97.5%
@@ -25,13 +27,13 @@ DRAWS, T_DRAWS = 5, 2.132  # random graphs for each graph, and their t at 95%
 
 
 def compare_graphs(
-    xs: inputs.Array,
+    xs: "inputs.Array | pd.DataFrame | Series",
     *,
     horizon: int = 1,
     graphs: Mapping[str, Any] | None = None,
     detrend: int | None = None,
     period: int | None = None,
-) -> "pandas.DataFrame":
+) -> pd.DataFrame:
     """Rank graphs by how well a ridge regression forecasts with each.
 
     Graphs and forecasters learn from the first three quarters of the series, and are scored on the
@@ -58,13 +60,11 @@ def compare_graphs(
         >>> compare_graphs(torch.cat([noise, noise.roll(1, 0)], 1)).index[0]
         'predictive'
     """
-    import pandas
-
     horizon, period = integer("horizon", horizon, least=1), checked_period(period)
-    series = _checked(xs, horizon, period)
+    series = _checked(values_of(xs), horizon, period)
     n, split = series.shape[1], int(EARLY * len(series))
     given = {name: contenders.given(name, graph, n) for name, graph in (graphs or {}).items()}
-    rest = series if period is None else series - _cycle(series, split, period)
+    rest = series - torch.from_numpy(cycle(series.numpy(), period, split)) if period else series
     forecaster = Forecaster(rest, split, horizon)
     every = contenders.plain(rest[:split], standardized(rest, split)[:split])
     every |= contenders.learned(standardized(series, split)[:split], horizon, detrend, period)
@@ -88,8 +88,8 @@ def compare_graphs(
     table["beats_random"] = torch.tensor(
         [_beats_random(forecaster, *each) for each in zip(every.values(), blocks, strict=True)]
     )
-    index = pandas.Index(list(every), name="graph")
-    frame = pandas.DataFrame({name: column.numpy() for name, column in table.items()}, index)
+    index = pd.Index(list(every), name="graph")
+    frame = pd.DataFrame({name: column.numpy() for name, column in table.items()}, index)
     return frame.sort_values("error", kind="stable")
 
 
@@ -129,20 +129,6 @@ def _against(blocks: Tensor, reference: int) -> tuple[Tensor, Tensor]:
     return ratio.sqrt(), T_BLOCKS * spread / (2 * ratio.sqrt())
 
 
-def _cycle(series: Tensor, split: int, period: int) -> Tensor:
-    """For each step, the mean at its phase before `split`, less the mean of the cycle around it."""
-    early = series[:split]
-    around = early.unfold(0, period, 1)
-    level = torch.cat(
-        [part.nanmean(-1) for part in torch.split(around, max(2**22 // around[0].numel(), 1))]
-    )
-    rest = torch.full_like(early, torch.nan)
-    rest[period // 2 :][: len(level)] = early[period // 2 :][: len(level)] - level
-    means = torch.stack([rest[phase::period].nanmean(0) for phase in range(period)]).nan_to_num()
-    varies = standardized(early, split).isfinite().any(0)  # or rounding would make a constant vary
-    return (means * varies)[torch.arange(len(series), device="cpu") % period]
-
-
 def _warn_of_single_nodes(rescaled: Tensor, errors: Tensor, names: Sequence[object]) -> None:
     if rescaled.any():
         warn(
@@ -158,7 +144,7 @@ def _warn_of_single_nodes(rescaled: Tensor, errors: Tensor, names: Sequence[obje
 
 
 def _checked(xs: inputs.Array, horizon: int, period: int | None) -> Tensor:
-    series = inputs.as_real(values_of(xs)).detach().cpu().double()
+    series = inputs.as_real(xs).detach().cpu().double()
     if series.dim() not in (2, 3) or series.shape[1] < 2 or 0 in series.shape[2:]:
         raise ValueError(
             f"expected a series of shape [T, N] or [T, N, F] with N >= 2, got {list(series.shape)}"

@@ -6,6 +6,7 @@ from pathlib import Path
 from xml.etree import ElementTree as xml
 
 import numpy as np
+import pandas as pd
 import torch
 
 from torchgl._cli.parser import printable
@@ -30,6 +31,11 @@ def write_edges(edges: Edges, path: Path) -> None:
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         rows = [(as_text(a), as_text(b), f"{weight:.6g}") for a, b, weight in edges]
         csv.writer(file).writerows([("source", "target", "weight"), *rows])
+
+
+def write_links(table: pd.DataFrame, path: Path) -> None:
+    cells = table.assign(source=table.source.map(as_text), target=table.target.map(as_text))
+    cells.to_csv(path, index=False, float_format="%.6g", encoding="utf-8-sig")
 
 
 def as_text(name: str) -> str:

@@ -1,0 +1,126 @@
+"""One target's regression: which of many columns it needs, and how sure each of those is."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+TINY = 1e-10  # of a variance: what other columns leave of it counts as nothing below this
+PAIR_PENALTY = 4.0  # about what a second degree of freedom adds to a rare χ²
+
+
+class Search:
+    """Forward selection on covariances alone. Each node has `width` columns, as in `Lagged`.
+
+    `left` is each column's covariance with what is still unexplained, and `room` its own variance
+    beyond the columns so far. `between` is the same for its covariance with the next column.
+    """
+
+    def __init__(self, gram: ndarray, cross: ndarray, width: int, barred: list[int]) -> None:
+        self.gram, self.width, self.factors = gram, width, list[ndarray]()
+        self.left, self.room, self.between = (
+            cross.copy(),
+            gram.diagonal().copy(),
+            gram.diagonal(1).copy(),
+        )
+        self.floor = TINY * self.room
+        self.room[barred] = 0
+
+    def enter(self, k: int) -> float:
+        """Take column k in, and return the variance that it explains."""
+        if self.room[k] <= self.floor[k]:
+            return 0
+        root, factor = math.sqrt(self.room[k]), self.gram[k].copy()
+        for earlier in self.factors:
+            factor -= earlier[k] * earlier
+        factor /= root
+        step = self.left[k] / root
+        self.left -= step * factor
+        self.room -= factor * factor
+        self.between -= factor[:-1] * factor[1:]
+        self.factors.append(factor)
+        return float(step * step)
+
+    def run(self, variance: float, rows: int, threshold: float, most: int) -> list[int]:
+        """Add the best column until none has a χ² of `threshold`, or there are `most`.
+
+        A node's last two columns can only follow one of its lags. Two lags in a row may enter
+        together, since one reading of a smooth source says little, and its change a lot.
+        """
+        is_lag = np.arange(len(self.left)) % self.width < max(self.width - 2, 1)
+        allowed, chosen, least = is_lag.copy(), list[int](), TINY * variance
+        while len(chosen) < most and variance > least:
+            room = np.where(self.room > self.floor, self.room, np.inf)
+            gains = self.left**2 / room * allowed
+            best, score = [int(gains.argmax())], rows * gains.max() / variance
+            if self.width > 1:
+                both = (gains[:-1] + self._gains_of_next(room)) * is_lag[:-1]
+                if (joint := rows * both.max() / variance - PAIR_PENALTY) > score:
+                    best, score = [int(both.argmax()), int(both.argmax()) + 1], joint
+            if score < threshold:
+                break
+            variance -= sum(self.enter(k) for k in best)
+            chosen += best
+            first = best[0] - best[0] % self.width
+            allowed[first : first + self.width] = True
+        return list(dict.fromkeys(chosen))
+
+    def _gains_of_next(self, room: ndarray) -> ndarray:
+        slope = self.between / room[:-1]
+        rest = self.room[1:] - slope * self.between
+        gains = (self.left[1:] - slope * self.left[:-1]) ** 2
+        return np.asarray(gains / np.where(rest > self.floor[1:], rest, np.inf))
+
+
+class Fit(NamedTuple):
+    """A weighted regression with an intercept. `x` and `errors` carry the weights' roots."""
+
+    kept: list[int]  # places among the columns that were offered
+    coefficients: ndarray
+    t: ndarray
+    x: ndarray
+    inverse: ndarray  # of x xᵀ
+    errors: ndarray
+
+
+def fit(x: ndarray, y: ndarray, weights: ndarray, thresholds: ndarray) -> Fit:
+    """Regress `y` on the columns `x`, [K, rows], and drop the weakest until every t² passes."""
+    roots, shares = np.sqrt(weights), weights / weights.sum()
+    x, y = (x - (x @ shares)[:, None]) * roots, (y - y @ shares) * roots
+    gram, cross, total = x @ x.T, x @ y, float(y @ y)
+    kept = _independent(gram)
+    while True:
+        inverse = np.linalg.inv(gram[kept][:, kept])
+        b = inverse @ cross[kept]
+        noise = max(total - b @ cross[kept], TINY * total, 1e-300) / max(len(y) - len(kept) - 1, 1)
+        t = b / np.sqrt(noise * np.abs(inverse.diagonal()))
+        if (t * t >= thresholds[kept]).all():
+            return Fit(kept, b, t, x[kept], inverse, y - b @ x[kept])
+        del kept[(t * t / thresholds[kept].clip(TINY)).argmin()]
+
+
+def evidence(f: Fit, k: int) -> float:
+    """How far coefficient k is from 0, in standard deviations, by the most cautious of the tests.
+
+    The usual t needs errors of one size. The score over its own spread does not, and so holds under
+    heavy tails. Both take steps as independent. Where the column and the errors share a rhythm,
+    their product varies more than that as one is shifted against the other, and is scaled down.
+    """
+    own = f.inverse[k] @ f.x / f.inverse[k, k]  # what the other columns leave of this one
+    without = f.errors + f.coefficients[k] * own
+    scores = own * without
+    robust = scores.sum() ** 2 / max(scores @ scores, 1e-300)
+    first, second = np.abs(np.fft.rfft([own, without])) ** 2
+    overlap = (first * second).mean() / max(first.mean() * second.mean(), 1e-300)
+    return math.sqrt(min(f.t[k] ** 2, robust) / max(overlap, 1))
+
+
+def _independent(gram: ndarray) -> list[int]:
+    """The columns that are no combination of those before them."""
+    left, kept = gram.copy(), []
+    for k in range(len(gram)):
+        if left[k, k] > 10 * TINY * gram[k, k] > 1e-30:
+            kept.append(k)
+            left -= left[k, :, None] * (left[k] / left[k, k])
+    return kept
