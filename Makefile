@@ -23,6 +23,6 @@ lint: .venv/installed
 
 .venv/installed: pyproject.toml requirements-dev.txt requirements-recipes.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -r requirements-dev.txt -e ".[examples,files,dev]"
+	$(BIN)/pip install --quiet -r requirements-dev.txt -e ".[examples,files,plot,dev]"
 	$(BIN)/pip install --quiet --no-deps -r requirements-recipes.txt
 	touch $@

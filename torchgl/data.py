@@ -1,7 +1,7 @@
 """Series from files as people publish them."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import IO, Any
 
@@ -11,13 +11,14 @@ import torch
 from torch import Tensor
 
 from torchgl._core.arguments import number
-from torchgl._files import shapes, sources, times
+from torchgl._files import marks, opening, shapes, times
 from torchgl._files.columns import Choice, Column, listed, position
 from torchgl._files.source import Dialect
 
 __all__ = ["Series", "read_series"]
 
 Columns = Column | Sequence[Column]
+Markers = Iterable[str | float] | str | float
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,7 @@ class Series:
 def read_series(
     path: str | os.PathLike[str] | IO[Any] | pd.DataFrame,
     *,
-    missing: Iterable[str | float] | str | float = (),
+    missing: Markers | Mapping[str, Markers] = (),
     columns: Columns | None = None,
     exclude: Columns = (),
     time: Columns | None = None,
@@ -52,9 +53,10 @@ def read_series(
     """Read a table of readings. What is not given is detected.
 
     Args:
-        path: A file, open or by name: text, Parquet, Excel, HDF5, .npy, .npz or .mat, which may be
-            compressed. Or a DataFrame.
-        missing: Markers of a missing reading beside the usual ones, such as -200.
+        path: A file, open or by name: text, Parquet, Excel, HDF5, NetCDF, EDF, BDF, .npy, .npz or
+            .mat, which may be compressed. Or a DataFrame, or xarray's DataArray or Dataset.
+        missing: Markers of a missing reading beside the usual ones, such as -200. A dict gives
+            them for single nodes, by name or shell pattern.
         columns: The nodes to keep, by name, by position from 0, or by shell pattern.
         exclude: Those to drop.
         time: The column or columns that give the time, or False.
@@ -62,7 +64,7 @@ def read_series(
         value: For long form, the column of readings. A list gives each node several features.
         transpose: Whether rows are nodes.
         resample: An interval such as "1min", for the mean of each node's readings in each.
-        key: The sheet, array or table of a file that has several.
+        key: The sheet, array, table, variable or sampling rate of a file that has several.
         header: Whether a row names the columns, or its line, counting from 1.
         sep: The character between cells.
         decimal: "." or ",".
@@ -82,16 +84,22 @@ def read_series(
         raise ValueError(f"expected both node= and value= for long form, got {node=} and {value=}")
     if transpose and node is not None:
         raise ValueError("expected either transpose=True or long form with node= and value=")
-    dtype, marks = dtype or torch.get_default_dtype(), [str(m).strip() for m in listed(missing)]
+    dtype, markers = dtype or torch.get_default_dtype(), marks.given(missing)
     precision = np.float32 if dtype == torch.float32 else np.float64
     encoding = None if hasattr(path, "encoding") and hasattr(path, "readline") else encoding
     dialect = Dialect(
-        marks, header, sep, decimal, encoding, number("max_bytes", max_bytes), precision
+        marks.for_all_columns(markers),
+        header,
+        sep,
+        decimal,
+        encoding,
+        number("max_bytes", max_bytes),
+        precision,
     )
     choice = Choice(None if columns is None else listed(columns), listed(exclude))
-    request = shapes.Request(choice, dayfirst, resample)
+    request = shapes.Request(choice, dayfirst, resample, markers)
 
-    with sources.opened(path, key, dialect) as source:
+    with opening.opened(path, key, dialect) as source:
         if isinstance(source, np.ndarray):
             if node is not None or not (time is None or time is False):
                 raise ValueError(

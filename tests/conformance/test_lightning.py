@@ -1,5 +1,8 @@
 """The Lightning callback."""
 
+from types import SimpleNamespace
+from unittest import mock
+
 import lightning
 import pytest
 import torch
@@ -9,6 +12,7 @@ from torch.utils.data import DataLoader, IterableDataset
 
 from tests.helpers.models import Model, make_trainer
 from tests.helpers.streams import assert_state, snapshot, stream
+from torchgl.lightning import StreamCallback
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:.*(many workers|LeafSpec|not resumable|not empty|Be aware)"
@@ -150,3 +154,16 @@ def test_weight_averaging_leaves_the_stream_alone(
     assert_state(model.layer, trained)
     for name, expected in [("step=7.ckpt", midway), ("end.ckpt", trained)]:
         assert_state(Model.load_from_checkpoint(tmp_path / name, kind=each_class).layer, expected)
+
+
+def test_only_resuming_in_mid_epoch_needs_lightnings_private_fetcher():
+    def trainer(restarting):
+        progress = mock.Mock(is_last_batch=False)
+        progress.state_dict.return_value = {"current": {"processed": 3}}
+        loop = SimpleNamespace(restarting=restarting, batch_progress=progress)
+        fit = SimpleNamespace(epoch_loop=loop)
+        return SimpleNamespace(fit_loop=fit, callbacks=[], train_dataloader=DataLoader(range(9)))
+
+    StreamCallback().on_train_start(trainer(False), Model())
+    with pytest.raises(RuntimeError, match=r"cannot resume in mid-epoch.*end of an epoch"):
+        StreamCallback().on_train_start(trainer(True), Model())

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from tests.files import test_read_series as small
-from torchgl._files import large, times
+from torchgl._files import delimited, times
 from torchgl.data import read_series
 
 RNG = np.random.default_rng(0)
@@ -21,16 +21,8 @@ TABLE = pd.DataFrame(
 
 
 def in_pieces(patch):
-    sizes = {"FEWEST_LINES": 16} | {
-        "SMALL": 1000,
-        "HEAD": 1000,
-        "HEAD_LINES": 16,
-        "PIECE": 3000,
-        "PIECE_LINES": 1,
-        "LEAST": 300,
-    }
-    for name, size in sizes.items():
-        patch.setattr(large, name, size)
+    for name, size in {"SAMPLE": 1000, "PIECE": 3000, "PIECE_LINES": 1}.items():
+        patch.setattr(delimited, name, size)
 
 
 def outcome(read, content, **options):

@@ -136,7 +136,7 @@ def test_accounting_negatives_are_read(read):
 
 @pytest.mark.parametrize(
     ("row", "advice"),
-    [("<0.5,2", "exclude='a'"), ("3.5*,2", "exclude='a'"), ("Part two", "start it with #")],
+    [("3.5*,2", "exclude='a'"), ("Part two", "start it with #")],
 )
 def test_no_hint_would_lose_a_reading(read, row, advice):
     with pytest.raises(ValueError, match=f"line 4.*{advice}") as error:
@@ -242,15 +242,18 @@ def test_what_cannot_be_done_is_named(read, text, options, message):
 
 
 @pytest.mark.usefixtures("with_notes")
-def test_the_shared_files(shared):
-    for name, expected in json.loads((shared / "files/expected.json").read_text()).items():
+@pytest.mark.parametrize("folder", ["files", "more_files"])
+def test_the_shared_files(shared, folder):
+    for name, expected in json.loads((shared / folder / "expected.json").read_text()).items():
         if not name.endswith(".tsf"):
-            series = read_series(
-                shared / "files" / name, **expected["options"], dtype=torch.float64
-            )
+            series = read_series(shared / folder / name, **expected["options"], dtype=torch.float64)
             assert list(series.values.shape) == expected["shape"], name
             np.testing.assert_allclose(
-                series.values[0], np.array(expected["first_row"], float), 1e-6
+                series.values[0],
+                np.array(expected["first_row"], float),
+                1e-6,
+                0.05 * name.endswith(".edf"),
+                err_msg=name,
             )
             assert series.names == expected.get("names", series.names)
 

@@ -157,7 +157,8 @@ def test_dates(read, dates, options, last):
 @pytest.mark.parametrize(
     ("text", "message", "values"),
     [
-        ("a,note,b,c\n1,ok,2,\n3,,4,NA\n", "note (text such as 'ok'), c (empty)", [[1, 2], [3, 4]]),
+        ("a,note,b\n1,ok,2\n3,,4\n", "note (text such as 'ok')", [[1, 2], [3, 4]]),
+        ("a,c,b\n1,,2\n3,NA,4\n", "with no readings: c", [[1, 2], [3, 4]]),
         ("a,b\n1,2\n,\n3,4\n", "empty rows from line 3", [[1, 2], [3, 4]]),
         ("a,b,c\n1,2,3\n4,5\n", "from line 3 on end early", [[1, 2, 3], [4, 5, nan]]),
         ("day,a,b\n,kW,kW\n2024-01-01,1,2\n", "left out line 2", [[1, 2]]),

@@ -8,7 +8,7 @@ from numpy import ndarray
 def cycle(xs: ndarray, period: int, known: int | None = None) -> ndarray:
     """For each step of `xs`, [T, ...], its phase's mean over the first `known` steps, or all.
 
-    Each reading counts less the mean of the cycle around it, so that drift does not pass for a shape.
+    Each reading counts less the mean of the cycle around it, or drift would pass for a shape.
     """
     table = pd.DataFrame(xs[:known].reshape(len(xs[:known]), -1))
     around = table.rolling(period, min_periods=1, center=True).mean()

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from torchgl._cli import timeline
 from torchgl._core.caller import warn
+from torchgl._files.times import microseconds_in
 from torchgl.data import Series
 
 RECORD_STEPS, RECORD_CELLS = 2**18, 2**28  # how far back it is known which readings were taken
@@ -103,6 +104,16 @@ class Ledger:
         """The latest time taken."""
         return float(self.times.max()) if len(self.times) else None
 
+    def adapt(self, series: Series) -> None:
+        """Bring a ledger of format 1 in line with how its files are read today."""
+        counted = [str(k) for k in range(len(series.names))]
+        if self.names == counted and all(map(str.isdigit, series.names)):
+            self.names = list(series.names)  # an empty column of a small file had no number
+            self.digest = self.digest[0], self.names, self.digest[2]
+        unit = microseconds_in(self.times[0], self.times[-1]) if self.kind == "numbers" else None
+        if unit and timeline.kind(series.times) == "dates":  # times since 1970 stayed numbers
+            self.kind, self.times = "dates", (self.times * unit).round()
+
     def add_nodes(self, added: list[str]) -> None:
         names = self.names + added
         self.last_row = _in_order(self.last_row[None], self.names, names)[0]
@@ -117,10 +128,10 @@ class Ledger:
         )
         rows = Rows(times, _in_order(series.values, series.names, self.names))
         rows = self._without_strays(_without_empty_end(rows), like)
+        start = self._start(series, rows)
         self.interval = self.interval or timeline.interval(np.append(self.times, rows.times))
         patience = _duration(wait, self.kind, self.interval)
 
-        start = self._start(series, rows)
         if like is not None and start:
             self._report_missed(rows.part(slice(start)), rows, like, patience, resampled)
         new = _merged(self.waiting, rows.part(slice(start, None)), resampled and not start)
@@ -152,7 +163,11 @@ class Ledger:
             return 0
         if series.times is None:
             count, names, digest = self.digest
-            if len(series.values) < count or _digest(series, count, names) != digest:
+            last_again = _in_order(series.values[count - 1 : count], series.names, self.names)
+            known = len(last_again) > 0 and _digest(series, count, names) == digest
+            if len(last_again) and self.interval is None:  # format 1 could differ in the last digit
+                known |= torch.allclose(last_again[0], self.last_row, 1e-13, 0, equal_nan=True)
+            if not known:
                 raise ValueError(
                     f"expected the file to start with the {count:,} rows that --state has seen; "
                     "with no time column, only a file that grows at its end can be followed. If "

@@ -13,7 +13,8 @@ from torchgl import __version__
 
 READER = """missing columns exclude time node value transpose resample key header sep decimal
     dayfirst encoding max_bytes""".split()  # noqa: SIM905
-_VALUE = r"""\['[^']*'\]|'[^']*'|True|False|-?\d[\d.]*(?:e[-+]?\d+)?(?<!\.)"""
+_WORD = r"""(?:'[^']*'|"[^"]*"|True|False|-?\d[\d.]*(?:e[-+]?\d+)?(?<!\.))"""
+_VALUE = rf"\[{_WORD}(?:, {_WORD})*\]|\{{{_WORD}: {_WORD}(?:, {_WORD}: {_WORD})*\}}|{_WORD}"
 _ARGUMENT = re.compile(
     rf"\b({'|'.join(READER)}|horizon|forgetting|detrend|period|max_lag|level)=({_VALUE})?"
 )
@@ -95,7 +96,13 @@ def add_reader_flags(parser: argparse.ArgumentParser, long_form_lists: bool = Tr
         "type": _literal,
         "metavar": "COLUMN",
     }
-    option("--missing", action="append", default=[], help="a further marker, such as -200")
+    option(
+        "--missing",
+        action="append",
+        default=[],
+        metavar="MARKER",
+        help="a further marker, such as -200, or for one node, as in SWELL=99",
+    )
     option("--columns", **several, help="the nodes to keep")
     option("--exclude", **several, default=[], help="the nodes to drop")
     option("--time", **several, help="what gives the time, or False")
@@ -111,7 +118,7 @@ def add_reader_flags(parser: argparse.ArgumentParser, long_form_lists: bool = Tr
         help="rows are nodes",
     )
     option("--resample", help="an interval, such as 1min, to take each node's mean in")
-    option("--key", type=_literal, help="the sheet, array or table of a file that has several")
+    option("--key", type=_literal, help="the sheet, array or variable of a file that has several")
     option("--header", type=_header, help="True, False, or the line of the names")
     option("--dayfirst", type=_literal, choices=[True, False], help="whether 01/02 is in February")
     option("--sep", type=lambda word: word.replace("\\t", "\t"), help="the character between cells")
@@ -129,6 +136,10 @@ def reader_options(args: argparse.Namespace) -> dict[str, Any]:
     """The arguments of `read_series`."""
     options = {name: getattr(args, name) for name in READER}
     options["time"] = False if args.time and args.time[0] is False else args.time
+    options["missing"] = {}
+    for word in args.missing:
+        node, _, marker = word.rpartition("=") if re.search(r"[^<>]=.", word) else ("*", "", word)
+        options["missing"].setdefault(node, []).append(marker)
     options["value"] = args.value[0] if args.value and len(args.value) == 1 else args.value
     return options
 
@@ -156,10 +167,12 @@ def in_flags(message: object) -> str:
     """A message about `read_series`'s arguments as one printable line about flags."""
 
     def flag(found: re.Match[str]) -> str:
-        name, value = f"--{found[1].replace('_', '-')}", (found[2] or "").strip("[]").strip("'")
-        return (
-            f"{name}{'=' if value.startswith('-') else ' '}{shlex.quote(value)}" if value else name
-        )
+        name = f"--{found[1].replace('_', '-')}"
+        if not found[2]:
+            return name
+        entries = re.findall(rf"({_WORD})(?:: ({_WORD}))?", found[2])
+        words = ["=".join(_unquoted(part) for part in entry if part) for entry in entries]
+        return " ".join(f"{name}{'=' if w.startswith('-') else ' '}{shlex.quote(w)}" for w in words)
 
     text = " ".join(str(message).split()).replace("use find_links", "use torchgl links")
     return printable(_ARGUMENT.sub(flag, text))
@@ -168,6 +181,10 @@ def in_flags(message: object) -> str:
 def printable(text: str) -> str:
     """Control characters could drive a terminal, and XML cannot hold them."""
     return re.sub("[\x00-\x1f\x7f-\x9f\ud800-\udfff\ufffe\uffff]", " ", text)
+
+
+def _unquoted(word: str) -> str:
+    return word[1:-1] if word[0] in "'\"" else word
 
 
 def _literal(word: str) -> bool | int | str:

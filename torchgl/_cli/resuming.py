@@ -21,12 +21,21 @@ def resumed(
         return make(len(series.names)), Ledger.empty(series)
     saved = state_file.load(path, settings)
     ledger = Ledger.loaded(saved["seen"])
+    if saved["format"] == 1:
+        ledger.adapt(series)
     old, present = ledger.names, set(series.names)
     if (ledger.features, ledger.kind) != (
         list(series.values.shape[2:]),
         timeline.kind(series.times),
     ):
-        raise ValueError(f"--state {path} is of a file with another kind of time or other readings")
+        hint = (
+            "; it was made with no times, as --time False reads a file"
+            if ledger.kind == "none"
+            else ""
+        )
+        raise ValueError(
+            f"--state {path} is of a file with another kind of time or other readings{hint}"
+        )
     if present.isdisjoint(old):
         raise ValueError(f"--state {path} is of other nodes, such as {old[0]!r}")
     layer = make(len(old))

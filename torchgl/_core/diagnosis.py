@@ -1,4 +1,4 @@
-"""Warnings that say why a graph is empty, or why a node has no edges."""
+"""Warnings that say why a graph is empty or unsound, or why a node has no edges."""
 
 import copy
 from typing import Any
@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core.caller import warn
+from torchgl._core.digits import Digits
 from torchgl._core.options import Options
 
 WINDOW = 32  # steps that are watched at the start, and then each time that the count has doubled
@@ -24,7 +25,7 @@ class Diagnosis:
 
     def __deepcopy__(self, memo: Any) -> "Diagnosis":
         twin = copy.copy(self)
-        twin.said = set(self.said)
+        twin.said, twin.digits = set(self.said), Digits()
         twin.lose_count()  # `AveragedModel` fills its buffers directly
         return twin
 
@@ -37,6 +38,7 @@ class Diagnosis:
         self.steps, self.watched, self.unused = 0, 0, True
         self.due: float = 0 if self.options.check_input else float("inf")
         self.counts: Tensor | int = 0
+        self.digits = Digits()
 
     def is_due(self, steps: int) -> bool:
         """Count these steps, and say whether `watch` should see them."""
@@ -60,6 +62,15 @@ class Diagnosis:
                 self._judge(~connected.cpu(), *self.counts)
         if self.watched >= WINDOW:
             self.due, self.watched, self.counts = 2 * max(self.steps, WINDOW), 0, 0
+
+    def watch_digits(self, xs: Tensor, state: torch.dtype) -> None:
+        """Warn of readings that have too few digits for a layer of this precision."""
+        if xs.is_meta or not len(xs):
+            return
+        if found := self.digits.watch(xs, state):
+            self.say("digits", f"the graph is unsound at {self.named(found[0])}: {found[1]}")
+        elif self.digits.steps:
+            self.keep_watching()
 
     def keep_watching(self) -> None:
         """Let the next call be due too."""

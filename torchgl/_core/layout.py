@@ -77,6 +77,12 @@ class Layout:
         """Refuse a buffer that was replaced by one that does not fit. Kernels check no bounds."""
         for key, like in self.expected(buffers).items():
             got, shape = buffers[key], like.shape
+            if got.is_floating_point() and got.dtype.itemsize < 4:
+                raise ValueError(
+                    f"expected the buffer {key} in float32 or float64, got {got.dtype}, which has "
+                    "too few digits for a running mean. FSDP casts buffers behind a module's back: "
+                    "give its MixedPrecision buffer_dtype=None, and load or reset the layer's state"
+                )
             if got.shape != shape or got.dtype != like.dtype or not got.is_contiguous():
                 raise ValueError(
                     f"expected the buffer {key} to be contiguous {like.dtype} of shape "

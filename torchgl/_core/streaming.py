@@ -170,6 +170,7 @@ class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
 
     def _diagnose(self, block: Block) -> None:
         self._diagnosis.watch(block.tensor(), self._connected())
+        self._diagnosis.watch_digits(block.tensor(), self.w.dtype)
         self._diagnosis.say("crowded", self._crowding())
 
     def _prepare(self, block: Block, cost: Array | None) -> tuple[Backend, PairsT, Tensor | None]:

@@ -1,34 +1,37 @@
 """Parquet, Excel, HDF5, NumPy and MATLAB files, by their usual libraries. None is unpickled."""
 
+import csv
 import importlib
 import math
 import pickletools
 import re
 import zipfile
 from collections.abc import Mapping
+from dataclasses import replace
+from io import BytesIO, StringIO
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from torchgl._core.caller import warn
-from torchgl._files import layout
-from torchgl._files.frames import as_cell
+from torchgl._files.cells import as_cell
+from torchgl._files.delimited import Delimited
 from torchgl._files.source import Dialect, Source
 
 Key = str | int | None
 
 
 def parquet(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame:
-    table = _library("pyarrow.parquet", "Parquet").ParquetFile(file)
+    table = library("pyarrow.parquet", "Parquet").ParquetFile(file)
     dialect.check_size(8 * table.metadata.num_rows * table.metadata.num_columns, "the table")
     return table.read().to_pandas()
 
 
 def excel(file: IO[bytes], key: Key, dialect: Dialect) -> Source:
-    """A sheet may have titles and notes around its table, and so is laid out like a text file."""
+    """A sheet may have titles and notes around its table, and so is read as a text file."""
     zipped = zipfile.is_zipfile(file)
-    _library("openpyxl" if zipped else "xlrd", "Excel")
+    library("openpyxl" if zipped else "xlrd", "Excel")
     if zipped:  # cells take about four times their XML
         size = sum(part.file_size for part in zipfile.ZipFile(file).infolist())
         dialect.check_size(4 * size, "the workbook")
@@ -42,9 +45,13 @@ def excel(file: IO[bytes], key: Key, dialect: Dialect) -> Source:
         sheet = pd.read_excel(
             book, chosen(names, key, "sheet"), header=None, dtype=object, keep_default_na=False
         )
-    rows = {r + 1: list(map(as_cell, row)) for r, row in enumerate(sheet.to_numpy())}
-    rows = {line: row for line, row in rows.items() if any(row)}
-    return Source(layout.find(rows, dialect.header, dialect.markers), dialect, "\t")
+    rows = ([" ".join(as_cell(cell).splitlines()) for cell in row] for row in sheet.to_numpy())
+    csv.writer(text := StringIO(), delimiter="\t").writerows(
+        row if any(row) else [] for row in rows
+    )
+    return Delimited(
+        BytesIO(text.getvalue().encode()), replace(dialect, sep="\t", encoding="utf-8")
+    )
 
 
 def npy(file: IO[bytes], key: Key, dialect: Dialect) -> np.ndarray:
@@ -67,7 +74,7 @@ def npz(file: IO[bytes], key: Key, dialect: Dialect) -> np.ndarray:
 
 
 def mat(file: IO[bytes], key: Key, dialect: Dialect) -> np.ndarray:
-    io = _library("scipy.io", "MATLAB")
+    io = library("scipy.io", "MATLAB")
     others = ("char", "cell", "struct", "object", "sparse")
     shapes = {name: () if kind in others else shape for name, shape, kind in io.whosmat(file)}
     dialect.check_size(8 * math.prod(shapes[name := _array(shapes, key)]), "the array")
@@ -77,7 +84,7 @@ def mat(file: IO[bytes], key: Key, dialect: Dialect) -> np.ndarray:
 
 def hdf5(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame | np.ndarray:
     """`pandas.read_hdf` would unpickle attributes, and so could run a file's code."""
-    h5py, matlab = _library("h5py", "HDF5"), file.read(6) == b"MATLAB"
+    h5py, matlab = library("h5py", "HDF5"), file.read(6) == b"MATLAB"
     found: dict[str, Any] = {}
 
     def visit(name: str, part: Any) -> None:
@@ -190,7 +197,7 @@ def chosen(names: list[str], key: Key, kind: str) -> str:
     raise ValueError(f"expected one {kind}, and the file has {got}; pass key= one of {names[:20]}")
 
 
-def _library(name: str, kind: str) -> Any:
+def library(name: str, kind: str) -> Any:
     try:
         return importlib.import_module(name)
     except ImportError:

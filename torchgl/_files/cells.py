@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Collection, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +16,15 @@ CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[+-]\d
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
     r"(?:[a-z]{3,9},? )?(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{4}[-/]\d\d"
-    r"|\d{4}-?q[1-4]|\d{8}(?=[t ])"
+    r"|\d\d? \d\d? \d{4}|\d{4} \d\d \d\d|\d{4}-?q[1-4]|\d{8}(?=[t ])"
     rf"|(?:\d{{1,4}}[-/. ]*)?{_MONTH}[-/ ]*(?:\d{{1,2}},? )?\d{{2,4}})"
 )
-_TIME = re.compile(rf"{_DATE}(?:(?:,? +|t|_)(?:{CLOCK}|\d{{1,6}}z?))?|{CLOCK}", re.IGNORECASE)
+_MOMENT = rf"{_DATE}(?:(?:,? +|t|_)(?:{CLOCK}|\d{{1,6}}z?))?|{CLOCK}"
+# The first group is the time, without the end of an interval or the name of a zone.
+TIME_CELL = re.compile(
+    rf"({_MOMENT})(?:(?: [-–] | to |/|–)(?:{_MOMENT}))?(?: \([a-z/+\d]+\))?",
+    re.IGNORECASE,
+)
 _GROUP = "[ '’\u00a0\u202f\u2009]"
 _POINT, _COMMA = (  # numbers with this decimal mark, whose thousands may be set apart
     re.compile(
@@ -40,7 +46,7 @@ def classify(cells: Sequence[str] | np.ndarray, markers: Collection[str]) -> np.
             return MARKER
         if _POINT.fullmatch(number := _signed(cell)) or _COMMA.fullmatch(number):
             return NUMBER
-        return TIME if _TIME.fullmatch(cell) else TEXT
+        return TIME if TIME_CELL.fullmatch(cell) else TEXT
 
     cells = np.asarray(cells, object)
     codes, unique = pd.factorize(cells.ravel())
@@ -81,12 +87,35 @@ def values(cells: np.ndarray, decimal: str) -> np.ndarray:
     plain = str.maketrans(f"{decimal}−", ".-", other + _GROUP[1:-1])
     codes, unique = pd.factorize(cells.ravel())
     parsed = [
-        float(c.translate(plain)) if pattern.fullmatch(c) else np.nan for c in map(_signed, unique)
+        float(bare.translate(plain)) / (2 if cell[0] in "<≤" else 1)
+        if pattern.fullmatch(bare := _signed(cell))
+        else np.nan
+        for cell in unique
     ]
     return np.array(parsed, float).take(np.asarray(codes)).reshape(cells.shape)
 
 
+def plain_number(word: str) -> float:
+    """The value of a number as Python writes it, or NaN."""
+    try:
+        return float(word)
+    except ValueError:
+        return np.nan
+
+
+def as_cell(value: Any) -> str:
+    """As a text file would hold it."""
+    if value is None or (np.ndim(value) == 0 and pd.isna(value)):
+        return ""
+    whole = isinstance(value, float) and value.is_integer() and abs(value) < 1e15
+    if whole or isinstance(value, bool | np.bool_):
+        return str(int(value))
+    return (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip()
+
+
 def _signed(cell: str) -> str:
-    """(3.5) and 3.5- as -3.5."""
+    """(3.5) and 3.5- as -3.5, and a limit such as <1 as its number."""
+    if cell.startswith(("<", ">", "≤", "≥")):
+        return cell[1:].lstrip("= ")
     found = cell.endswith((")", "-")) and re.fullmatch(r"\(([\d.,][^()]*)\)|([\d.,].*)-", cell)
     return f"-{found[1] or found[2]}" if found else cell

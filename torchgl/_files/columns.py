@@ -7,15 +7,15 @@ from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from torchgl._core.caller import warn
 from torchgl._files import cells
 from torchgl._files.cells import MARKER, NUMBER, TEXT
-from torchgl._files.layout import Table, columns_of
+from torchgl._files.header import Table, columns_of
 
 Column = str | int
 ENOUGH = 8  # rows, before a pattern in them means anything
-SENTINEL = re.compile(r"-?9{2,}(\.9+)?|-200|-3276[78]|32767|65535|-?(1|9\.9+|9\.9692\d*)e\+[23]\d")
 TOTAL = re.compile(r"(?i)(grand )?totals?|sum|summe|gesamt")
 
 
@@ -60,19 +60,27 @@ def position(table: Table, column: Column, option: str) -> int:
     return _all_matches(table.names, [column], option)[0]
 
 
-def readings(table: Table, when: list[int], choice: Choice, whole: bool) -> list[int]:
-    """The columns of numbers, with a warning about the others."""
-    numeric, others = columns_of(table.kinds, NUMBER), []
-    numeric |= (table.kinds <= MARKER).all(0) & (not whole)  # it may have readings further down
+def readings(table: Table, when: list[int], choice: Choice) -> list[int]:
+    """The columns of numbers, and the empty ones, which may have readings further down."""
+    usable = columns_of(table.kinds, NUMBER) | (table.kinds <= MARKER).all(0)
     chosen = [c for c in choice.among(table.names, range(len(table.names))) if c not in when]
-    for c in chosen:
-        if not numeric[c] and (table.names[c] or table.kinds[:, c].any()):
-            words = table.cells[table.kinds[:, c] > NUMBER, c]
-            content = f"text such as {words[0]!r}" if len(words) else "empty"
-            others.append(f"{table.names[c] or f'column {c}'} ({content})")
-    if others:
-        warn(f"left out columns with no readings: {shown(others)}")
-    chosen = [c for c in chosen if numeric[c]]
+    wordy = []
+    for c in (c for c in chosen if not usable[c]):
+        name, count = table.names[c] or f"column {c}", (table.kinds[:, c] == NUMBER).sum()
+        words = pd.unique(table.cells[table.kinds[:, c] > NUMBER, c])
+        if not count:
+            wordy.append(f"{name} (text such as {words[0]!r})")
+        elif len(words) <= 3:
+            hint = f"if that marks a missing reading, pass missing={list(words)}"
+            warn(f"left out {name}, which has {count} readings, but is mostly {words[0]!r}; {hint}")
+        else:
+            warn(
+                f"left out {name}, which has {count} numbers, but is mostly text such as "
+                f"{words[0]!r}"
+            )
+    if wordy:
+        warn(f"left out columns that are not of numbers: {shown(wordy)}")
+    chosen = [c for c in chosen if usable[c]]
     if not chosen:
         raise ValueError("expected a column of numbers beside the time, got none")
     counters = [
@@ -80,7 +88,7 @@ def readings(table: Table, when: list[int], choice: Choice, whole: bool) -> list
         for c in chosen
         if choice.columns is None and (_counts(table.cells[:, c]) or _is_clock(table, c))
     ]
-    if 0 < len(counters) < len(chosen):
+    if 0 < len(counters) < (table.kinds[:, chosen] == NUMBER).any(0).sum():
         names = [table.names[c] or f"column {c}" for c in counters]
         warn(
             f"left out columns that count the rows or the time: {shown(names)}; "
@@ -105,7 +113,7 @@ def node_column(table: Table, when: list[int], repeated: bool) -> str | None:
 
 
 def doubt(values: np.ndarray, names: list[str]) -> None:
-    """Warn of totals, of nodes that never change, and of numbers that may mark a missing one."""
+    """Warn of totals, and of nodes that never change."""
     if totals := [name for name in names if TOTAL.fullmatch(name)]:
         warn(f"{shown(totals)} may be the sum of other nodes; if so, leave it out with exclude=")
     if len(values) < ENOUGH:
@@ -116,17 +124,6 @@ def doubt(values: np.ndarray, names: list[str]) -> None:
     if constant.any():
         still = [name for name, same in zip(names, constant, strict=True) if same]
         warn(f"{shown(still)} never changes; if that is no sensor, leave it out with exclude=")
-    for extreme in np.unique([low, high]):
-        if not SENTINEL.fullmatch(spelled := f"{extreme:.6g}"):
-            continue
-        own = flat[:, np.flatnonzero((low == extreme) | (high == extreme))[:50]]
-        if len(rest := own[(own != extreme) & ~np.isnan(own)]):
-            far = np.abs(rest - extreme).min() > np.ptp(rest) / 2
-            if far or extreme < 0 <= rest.min():
-                warn(
-                    f"{spelled} lies far from the other readings; "
-                    f"if it marks a missing one, pass missing={spelled}"
-                )
 
 
 def distinct(names: Iterable[str]) -> list[str]:
@@ -140,7 +137,8 @@ def distinct(names: Iterable[str]) -> list[str]:
 
 
 def shown(names: Sequence[str]) -> str:
-    return ", ".join(names[:12]) + f" and {len(names) - 12} more" * (len(names) > 12)
+    more = f" and {len(names) - 12} more" if len(names) > 12 else ""
+    return ", ".join(names[:12]) + more
 
 
 def _all_matches(names: list[str], selectors: Iterable[Column], option: str) -> list[int]:

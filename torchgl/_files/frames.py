@@ -1,13 +1,14 @@
 """A pandas table as a source. Its numbers and times never pass through text."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from torchgl._files import cells
-from torchgl._files.layout import Table
-from torchgl._files.source import SAMPLE_ROWS, Columns, Dialect, Source, not_a_number
+from torchgl._files.cells import as_cell
+from torchgl._files.header import Table
+from torchgl._files.source import Columns, Dialect, Source, not_a_number
+
+SAMPLE_ROWS, CHUNK = 1000, 2**22
 
 
 class Frame(Source):
@@ -34,43 +35,29 @@ class Frame(Source):
         if not timed and len(names) == width + 1 and index.dtype.kind == "f":
             self.index = [width]
         rows = max(min(SAMPLE_ROWS, 10**5 // width), 20)
-        self.frame, self.whole = frame, len(frame) <= rows
+        self.frame = frame
         grid = np.vectorize(as_cell, [object])(frame.iloc[:rows].to_numpy(object))
         kinds, lines = cells.classify(grid, dialect.markers), np.arange(1, len(grid) + 1)
-        super().__init__(Table(names, grid, kinds, lines, []), dialect, "\t")
+        super().__init__(Table(names, grid, kinds, lines), dialect, "\t")
 
     def fetch(self, labels: list[int], numbers: list[int]) -> Columns:
         frame, lines = self.frame, np.arange(1, len(self.frame) + 1)
         self.dialect.check_size(8 * len(frame) * len(numbers), "the table")
-        values = np.empty((len(frame), len(numbers)), self.dialect.dtype)
-        for k, c in enumerate(numbers):
-            values[:, k] = self._numbers(frame[c], self.table.names[c], lines)
+        words = [c for c in numbers if frame[c].dtype.kind not in "biuf"]
+        mark, values = self.decimal(words), np.empty((len(frame), len(numbers)), self.dialect.dtype)
+        size = max(CHUNK // len(frame), 1)
+        for start in range(0, len(numbers), size):
+            part = frame[numbers[start : start + size]]
+            values[:, start : start + size], bad = self.numbers(part, mark)
+            for r, k in np.argwhere(bad)[:1]:
+                raise not_a_number(
+                    as_cell(part.iloc[r, k]), r + 1, self.table.names[numbers[start + k]], mark
+                )
         texts = {
             c: frame[c] if frame[c].dtype.kind in "Mm" else _as_cells(frame[c]) for c in labels
         }
+        self.say_what_was_assumed()
         return Columns(texts, values, lines)
-
-    def _numbers(self, column: pd.Series, name: str, lines: np.ndarray) -> np.ndarray:
-        if column.dtype.kind not in "iufb":
-            grid = _as_cells(column).to_numpy()[:, None]
-            table = Table([name], grid, cells.classify(grid, self.dialect.markers), lines, [])
-            return self.converted(table, [], [0]).values[:, 0]
-        values = column.to_numpy("f4" if column.dtype == "f4" else "f8", na_value=np.nan)
-        infinite = np.isinf(values)
-        if infinite.any() and {"inf", "-inf"}.isdisjoint(self.dialect.missing):
-            raise not_a_number(str(values[infinite][0]), lines[infinite][0], name)
-        return self.dialect.finished(values)
-
-
-def as_cell(value: Any) -> str:
-    """As a text file would hold it."""
-    if value is None or (np.ndim(value) == 0 and pd.isna(value)):
-        return ""
-    if isinstance(value, bool | np.bool_) or (
-        isinstance(value, float) and value.is_integer() and abs(value) < 1e15
-    ):
-        return str(int(value))
-    return (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip()
 
 
 def _as_cells(column: pd.Series) -> pd.Series:

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from torchgl._core.caller import warn
-from torchgl._files import cells, columns, layout, times
+from torchgl._files import cells, columns, header, marks, times
+from torchgl._files import parts as date_parts
 from torchgl._files.cells import NUMBER, TEXT
 from torchgl._files.columns import Choice
 from torchgl._files.source import Columns, Dialect, Source, not_a_number
@@ -20,6 +21,7 @@ class Request(NamedTuple):
     choice: Choice
     dayfirst: bool | None
     resample: str | None
+    missing: marks.Marks
 
 
 class Result(NamedTuple):
@@ -31,7 +33,7 @@ class Result(NamedTuple):
 def wide(source: Source, when: list[int], request: Request) -> Result:
     """A row for each step, and a column for each node."""
     table = source.table
-    chosen = columns.readings(table, when, request.choice, source.whole)
+    chosen = columns.readings(table, when, request.choice)
     if not when and (label := columns.node_column(table, when, repeated=False)):
         warn(_repeating(label))
     index, (_, values, lines) = _timed(source, when, [], chosen, request)
@@ -43,33 +45,33 @@ def wide(source: Source, when: list[int], request: Request) -> Result:
         else columns.node_column(table, when, repeated)
     )
     if index is not None and repeated and (label or not ordered):
-        raise ValueError(
-            f"expected one row for each time, got {index[index.duplicated()][0]} and others "
-            f"repeated; {LONG_FORM}" + f", where {label} seems to name the nodes" * bool(label)
-        )
+        again = times.spelled(index[index.duplicated()][0])
+        hint = f"{LONG_FORM}, where {label} seems to name the nodes" if label else LONG_FORM
+        raise ValueError(f"expected one row for each time, got {again} and others repeated; {hint}")
     if label and when:
         warn(_repeating(label))
-    elif index is None and len(chosen) > len(values) and layout.columns_of(table.kinds, TEXT).any():
+    elif index is None and len(chosen) > len(values) and header.columns_of(table.kinds, TEXT).any():
         warn(
             "there are more columns than rows, and no time; if rows are nodes, pass transpose=True"
         )
-    if index is None and table.spacers:
-        warn(f"left out the empty rows from line {table.spacers[0]} on; a missing step needs NA")
-    if (
-        index is not None
-        and request.resample is None
-        and not (ordered and index.is_unique and index[0] <= index[-1])
-    ):
+    if index is None and source.spacers:
+        warn(f"left out the empty rows from line {source.spacers[0]} on; a missing step needs NA")
+    rising = index is None or (index.is_monotonic_increasing and index.is_unique)
+    if request.resample is None and not rising:
         order = times.order(index, lines)
         values, index = values[order], index[order]
     names = [table.names[c] or str(k) for k, c in enumerate(chosen)]
+    while (
+        len(names) > 1 and not table.names[chosen[len(names) - 1]] and np.isnan(values[:, -1]).all()
+    ):
+        values, names = values[:, :-1], names[:-1]  # separators at the end of each row
     return _finished(values, names, index, request, source.dialect)
 
 
 def transposed(source: Source, steps: list[int], request: Request) -> Result:
     """A row for each node. `steps` are the columns whose names are times, if any."""
     table, (of_columns, of_nodes) = source.table, request.choice.split(source.table.names)
-    numeric, words = (layout.columns_of(table.kinds, kind) for kind in (NUMBER, TEXT))
+    numeric, words = (header.columns_of(table.kinds, kind) for kind in (NUMBER, TEXT))
     allowed = Choice(None, of_columns.exclude).among(table.names, range(len(table.names)))
     timed = bool(steps)
     steps = steps or [c for c in allowed if not words[c] and (numeric[c] or table.names[c])]
@@ -117,6 +119,10 @@ def long(
         " ".join(filter(None, map(str, row)))
         for row in zip(*(texts[c].iloc[firsts] for c in node), strict=True)
     ]
+    columns_of_values = [source.table.names[c] for c in value]
+    for number, where in marks.by_node(request.missing, [*names, *columns_of_values], values.dtype):
+        of_value = np.isin(np.arange(len(value)) + len(names), where)
+        values[(values == number) & (np.isin(codes, where)[:, None] | of_value)] = np.nan
     read = ~np.isnan(values).all(1)
     if "" in names and len(unnamed := lines[read & (codes == names.index(""))]):
         raise ValueError(f"expected a node in line {unnamed[0]}, got an empty cell")
@@ -144,13 +150,14 @@ def long(
             t, i = divmod(cell[again[0]], len(names))
             raise ValueError(
                 f"expected one reading for each time and node, got another for {names[i]!r} at "
-                f"{steps[t]} in line {lines[again[0]]}; node= and time= take further columns that "
-                "tell such rows apart, and resample= takes their mean"
+                f"{times.spelled(steps[t])} in line {lines[again[0]]}; node= and time= take "
+                "further columns that tell such rows apart, and resample= takes their mean"
             )
     result = result.reshape(len(steps), len(names), -1)
     if len(names) > 1 and len(steps) >= columns.ENOUGH and read[rows].sum() < 1.2 * len(steps):
         warn("hardly any step has readings of two nodes; resample='1min' or the like joins them")
     columns.doubt(result, names := columns.distinct(names))
+    marks.doubt(result, names)
     return Result(result, names, steps)
 
 
@@ -166,22 +173,22 @@ def array(values: np.ndarray, transpose: bool, request: Request, dialect: Dialec
     names = [str(k) for k in range(values.shape[1])]
     kept = request.choice.among(names, range(len(names)))
     values = values[:, kept] if values.dtype.kind == "f" else values[:, kept].astype(float)
-    if (infinite := np.isinf(values)).any() and not {"inf", "-inf"} & {*dialect.missing}:
+    if (infinite := np.isinf(values := dialect.without_huge_marks(values))).any():
         t, k = np.argwhere(infinite)[0, :2]
         raise not_a_number(str(values[infinite][0]), t + 1, kept[k])
-    return _finished(dialect.finished(values), [names[k] for k in kept], None, request, dialect)
+    return _finished(dialect.cast(values), [names[k] for k in kept], None, request, dialect)
 
 
-def time_columns(table: layout.Table) -> list[int]:
+def time_columns(table: header.Table) -> list[int]:
     """The columns whose names are times, if that is what most names are."""
     named = cells.classify(table.names, ()) == cells.TIME
     if (
         named.sum() < 3
-        and layout.columns_of(table.kinds, TEXT).any()
-        and not layout.columns_of(table.kinds, cells.TIME).any()
+        and header.columns_of(table.kinds, TEXT).any()
+        and not header.columns_of(table.kinds, cells.TIME).any()
     ):
-        named = layout.periods(table.names)
-    numeric = layout.columns_of(table.kinds, NUMBER)
+        named = header.periods(table.names)
+    numeric = header.columns_of(table.kinds, NUMBER)
     return np.flatnonzero(named).tolist() if named.sum() >= max(3, (numeric & ~named).sum()) else []
 
 
@@ -198,8 +205,10 @@ def _timed(
         warn(f"left out {blank.sum()} rows with no time, from line {lines[blank][0]} on")
         texts = {c: own[~blank].reset_index(drop=True) for c, own in texts.items()}
         values, lines = values[~blank], lines[~blank]
-    names = [source.table.names[c] for c in when]
+    parts = {c: part for part, c in date_parts.find(source.table, when).items()} if when[1:] else {}
+    names = [parts.get(c, "") for c in when]
     index = times.parse([texts[c] for c in when], names, lines, request.dayfirst)
+    index = times.as_dates(index, wanted=request.resample is not None)
     return index, Columns(texts, values, lines)
 
 
@@ -207,6 +216,7 @@ def _finished(
     values: np.ndarray, names: list[str], index: pd.Index | None, request: Request, dialect: Dialect
 ) -> Result:
     names = columns.distinct(names)
+    values = marks.erased(values, names, request.missing) if names else values
     if (
         not names
         or (empty := np.isnan(values).reshape(len(values), len(names), -1).all((0, 2))).all()
@@ -218,6 +228,7 @@ def _finished(
         warn(f"left out columns with no readings: {columns.shown(np.array(names)[empty].tolist())}")
         values, names = values[:, ~empty], np.array(names)[~empty].tolist()
     columns.doubt(values, names)
+    marks.doubt(values, names)
     if request.resample is not None:
         step, index = times.steps(index, request.resample, dialect)
         dialect.check_size(

@@ -1,25 +1,27 @@
 """What every kind of input is opened as."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy import ndarray
 
 from torchgl._core.caller import warn
 from torchgl._files import cells
-from torchgl._files.cells import EMPTY, MARKER, NUMBER, TEXT
-from torchgl._files.layout import Table
+from torchgl._files.cells import MARKER, NUMBER
+from torchgl._files.header import Table
 
-SAMPLE_ROWS = 1000
+HUGE = 1e30  # a marker beyond this goes before the cast, which it might overflow
 
 
 @dataclass(frozen=True)
 class Dialect:
     """The options that say how cells are spelled, and how large a table may be."""
 
-    missing: list[str]
+    missing: list[str]  # the markers of all columns
     header: bool | int | None
     sep: str | None
     decimal: str | None
@@ -29,7 +31,8 @@ class Dialect:
 
     @property
     def markers(self) -> frozenset[str]:
-        words = [m for m in self.missing if cells.classify([m], ())[0] != NUMBER or m.isalpha()]
+        """Those that are no plain number, in lower case."""
+        words = [m for m in self.missing if not np.isfinite(cells.plain_number(m))]
         return cells.MARKERS.union(word.casefold() for word in words)
 
     def check_size(self, size: float, what: str, advice: str = "") -> None:
@@ -39,13 +42,15 @@ class Dialect:
                 f"{size / 1e9:.3g} GB or more; {advice}raise max_bytes= if you have the memory"
             )
 
-    def finished(self, values: np.ndarray) -> np.ndarray:
-        """Numbers in their dtype, without those that mark a missing reading."""
-        marks = cells.values(np.array(self.missing, object), ".")
+    def without_huge_marks(self, values: ndarray) -> ndarray:
+        marks = [mark for mark in map(cells.plain_number, self.missing) if abs(mark) > HUGE]
+        with np.errstate(over="ignore"):  # as float32 rounds them too
+            marks += [mark for mark in np.array(marks, np.float32).tolist() if np.isfinite(mark)]
+        return np.where(np.isin(values, marks), np.nan, values) if marks else values
+
+    def cast(self, values: ndarray) -> ndarray:
         with np.errstate(over="ignore"):
-            marks = marks[~np.isnan(marks)].astype(values.dtype)
-            values = np.where(np.isin(values, marks), np.nan, values) if len(marks) else values
-            result = values.astype(self.dtype)
+            result = values.astype(self.dtype, copy=False)
         if np.isinf(result).any():
             raise ValueError(f"expected readings that fit {result.dtype}; pass dtype=torch.float64")
         return result
@@ -55,55 +60,79 @@ class Columns(NamedTuple):
     """Whole columns."""
 
     labels: dict[int, pd.Series]  # text, or times if the input has such a type
-    values: np.ndarray  # [rows, columns]
-    lines: np.ndarray
+    values: ndarray  # [rows, columns]
+    lines: ndarray
 
 
-class Source:
-    """A table of text that is all in memory. Others hold a sample of theirs in `table`."""
+class Source(ABC):
+    """A table, of which `table` holds the first rows as text."""
 
-    whole = True  # whether `table` has every row
     index: Sequence[int] = ()  # columns that are known to hold the time
+    spacers: Sequence[int] = ()  # lines between the data with separators alone, known after `fetch`
 
     def __init__(self, table: Table, dialect: Dialect, sep: str) -> None:
         self.table, self.dialect, self.sep = table, dialect, sep
+        self._examples: dict[str, str] = {}
 
+    @abstractmethod
     def fetch(self, labels: list[int], numbers: list[int]) -> Columns:
-        return self.converted(self.table, labels, numbers)
+        """These columns, of all the rows."""
 
-    def decimal(self, table: Table, numbers: list[int]) -> str:
-        found = table.cells[:, numbers][table.kinds[:, numbers] == NUMBER]
+    def decimal(self, numbers: list[int]) -> str:
+        found = self.table.cells[:, numbers][self.table.kinds[:, numbers] == NUMBER]
         found = found[~np.isin(found, self.dialect.missing)]
         return self.dialect.decimal or cells.decimal_mark(found, self.sep)
 
-    def converted(self, table: Table, labels: list[int], numbers: list[int]) -> Columns:
-        found, kinds = table.cells[:, numbers], table.kinds[:, numbers]
-        values = np.where(
-            kinds == NUMBER, cells.values(found, self.decimal(table, numbers)), np.nan
-        )
-        marked = (kinds <= MARKER) | np.isin(found, self.dialect.missing)
-        if (bad := ~(marked | np.isfinite(values))).any():
-            r, c = np.argwhere(bad)[0]
-            alone = {*table.kinds[r]} == {EMPTY, TEXT} and table.kinds[r, 0] == TEXT
-            raise not_a_number(
-                found[r, c], table.lines[r], table.names[numbers[c]] or numbers[c], alone
-            )
-        unsigned = (cell for cell in pd.unique(found[values < 0]) if cell[0] not in "-−")
-        if example := next(unsigned, None):
+    def numbers(self, frame: pd.DataFrame, mark: str) -> tuple[ndarray, ndarray]:
+        """The values, and where a cell is neither a finite number nor a marker."""
+        typed = np.array([kind.kind in "iuf" for kind in frame.dtypes])
+        if typed.all():
+            values = frame.to_numpy(np.float64, na_value=np.nan)
+        else:
+            values = np.empty(frame.shape)
+            values[:, typed] = frame.loc[:, typed].to_numpy(np.float64, na_value=np.nan)
+            values[:, ~typed] = self._from_text(frame.loc[:, ~typed], mark)
+        bad = np.isinf(values := self.dialect.without_huge_marks(values))
+        return self.dialect.cast(np.where(bad, np.nan, values) if bad.any() else values), bad
+
+    def say_what_was_assumed(self) -> None:
+        if example := self._examples.get("negative"):
             warn(f"numbers written like {example!r} are read as negative, as in accounting")
-        texts = {c: pd.Series(table.cells[:, c], dtype=object) for c in labels}
-        return Columns(texts, self.dialect.finished(np.where(marked, np.nan, values)), table.lines)
+        if example := self._examples.get("limit"):
+            warn(
+                f"a reading below a limit, such as {example!r}, is read as half of it, and one "
+                f"above a limit as that limit; missing=[{example!r}] takes it as missing"
+            )
+
+    def _from_text(self, frame: pd.DataFrame, mark: str) -> ndarray:
+        """Columns that pandas could not take as numbers. A cell that is none becomes infinite."""
+        codes, unique = pd.factorize(frame.to_numpy(object).ravel())
+        words = np.array([*map(cells.as_cell, unique), ""], object)
+        marked = cells.classify(words, self.dialect.markers) <= MARKER
+        marked |= np.isin(words, self.dialect.missing)
+        values = cells.values(words, mark)
+        for word in words[~marked & ~np.isnan(values)]:
+            if word[0] in "<>≤≥":
+                self._examples.setdefault("limit", word)
+            elif word[-1] in ")-":
+                self._examples.setdefault("negative", word)
+        values = np.where(marked, np.nan, np.where(np.isnan(values), np.inf, values))
+        return np.asarray(values[codes].reshape(frame.shape))
 
 
-def not_a_number(cell: str, line: int, column: str | int, alone: bool = False) -> ValueError:
+def not_a_number(
+    cell: str, line: int, column: str | int, mark: str = ".", alone: bool = False
+) -> ValueError:
     """A cell with a digit may well be a reading, so it must not be offered as a marker."""
-    advice = f"if that marks a missing reading, pass missing=[{cell!r}]"
-    if any(character.isdigit() for character in cell) and cell[0] != "#":  # not #DIV/0!
-        advice = (
-            f"check decimal=, correct the cell, or leave the column out with exclude={column!r}"
-        )
+    other = "," if mark == "." else "."
     if alone:
         advice = "if that line is a note, start it with #"
+    elif np.isfinite(cells.values(np.array([cell], object), other)[0]):
+        advice = f"if the file's decimal mark is {other!r}, pass decimal={other!r}"
+    elif any(character.isdigit() for character in cell) and cell[0] != "#":  # not #DIV/0!
+        advice = f"correct the cell, or leave the column out with exclude={column!r}"
+    else:
+        advice = f"if that marks a missing reading, pass missing=[{cell!r}]"
     return ValueError(
         f"expected a finite number in line {line}, column {column}, got {cell!r}; {advice}"
     )

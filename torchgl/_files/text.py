@@ -6,14 +6,18 @@ import io
 import re
 from collections.abc import Iterator
 from itertools import chain, islice
-from typing import IO
+from typing import IO, Any
+
+import numpy as np
 
 from torchgl._core.caller import warn
 from torchgl._files import cells
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # the first wins a tie
 SAMPLE, SAMPLE_SIZE = 200, 2**15  # lines and characters, from which the separator is found
-BLOCK = 2**22
+BLOCK, LONGEST = 2**22, 2**26  # bytes at a time, and in a line
+NO_QUOTES: Any = csv.QUOTE_NONE
+UNIT = "\x1f"  # ASCII's own separator, which no cell holds
 MARKS = {  # UTF-32's begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -39,23 +43,107 @@ def rows(text: str, sep: str | None) -> tuple[dict[int, list[str]], str]:
     return split(text, sep, True), sep
 
 
-def decoded(raw: bytes, encoding: str | None) -> str:
-    text = _decode(raw, encoding or _wide_encoding(raw)).lstrip("\ufeff").rstrip("\x1a\0")
-    if "\0" in text:
-        raise ValueError("expected text, got binary data; save it as CSV, or pass encoding=")
-    return text
+class Reader:
+    """A stream's text in whole lines, each of which ends in a line feed."""
+
+    def __init__(self, stream: IO[bytes], encoding: str | None) -> None:
+        start = stream.read(BLOCK)
+        self.blocks: Iterator[bytes] = chain([start], iter(lambda: stream.read(BLOCK), b""))
+        self.encoding, self.waiting = encoding or _wide_encoding(start), bytearray()
+        if self.encoding and b"\0" in start:  # such text cannot be cut at a byte
+            self.blocks, self.encoding = _as_utf8(self.blocks, self.encoding), "utf-8"
+        self.line_end, self.guessed = b"\n" if b"\n" in start else b"\r", False
+
+    def take(self, size: int) -> str:
+        """Lines of about this size, or nothing at the end."""
+        while not (cut := self._cut(size)):
+            if len(self.waiting) > size + LONGEST:
+                raise ValueError(
+                    f"expected lines of at most {LONGEST / 1e6:.0f} MB, got a longer one; if the "
+                    "file is binary or packed twice, unpack it or save it as CSV"
+                )
+            if (block := next(self.blocks, None)) is None:
+                cut = len(self.waiting)
+                break
+            self.waiting += block
+        text = self._decoded(bytes(memoryview(self.waiting)[:cut])).lstrip("\ufeff")
+        del self.waiting[:cut]
+        text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+        return text if not text or text.endswith("\n") else f"{text}\n"
+
+    def _cut(self, size: int) -> int:
+        """The place after the first line break from `size` on that is not within quotes, or 0."""
+        data = self.waiting
+        first = cut = data.find(self.line_end, size) + 1
+        quotes = data.count(b'"', 0, cut) if b'"' in data else 0
+        for _ in range(100):
+            if not (cut and quotes % 2):
+                return cut
+            before, cut = cut, data.find(self.line_end, cut) + 1
+            quotes += data.count(b'"', before, cut)
+        return first  # the quote is never closed, which `split` will say
+
+    def _decoded(self, raw: bytes) -> str:
+        if b"\0" in (raw := raw.rstrip(b"\x1a\0")):
+            raise ValueError(
+                "expected text, Parquet, Excel, HDF5, NetCDF, EDF, NumPy or MATLAB, got binary "
+                "data of another kind; save it as CSV from the program that made it"
+            )
+        try:
+            return raw.decode(self.encoding or "utf-8")
+        except (UnicodeDecodeError, LookupError) as error:
+            if self.encoding:
+                raise _undecodable(self.encoding, error) from None
+
+        # A code page is a guess. Only names and markers depend on it.
+        found = re.findall(rb"[A-Za-z]{0,40}[\x80-\xff][A-Za-z\x80-\xff]*", raw)
+        words = b" ".join(dict.fromkeys(found))[:2000]
+        if re.search(rb"[\x80-\xff]{4}", words):  # no Western word has that
+            raise ValueError(
+                "expected UTF-8, UTF-16 or Latin-1, got another encoding; name it, as in encoding= "
+                "with cp1251 for Cyrillic, gbk for Chinese, cp932 for Japanese or cp949 for Korean"
+            )
+        if not self.guessed:
+            shown, self.guessed = words[:60].decode("cp1252", "replace"), True
+            warn(
+                f"the file is not UTF-8 and is read as Latin-1; if {shown!r} is wrong, pass "
+                "encoding="
+            )
+        return raw.decode("cp1252", "replace")
 
 
-def blocks(
-    start: bytes, rest: IO[bytes], encoding: str | None
-) -> tuple[Iterator[bytes], str | None]:
-    """A stream's bytes in a form that can be cut at b"\\n", and their encoding if it is known."""
-    parts: Iterator[bytes] = chain([start], iter(lambda: rest.read(BLOCK), b""))
-    if (encoding := encoding or _wide_encoding(start)) and b"\0" in start:
-        parts, encoding = (text.encode() for text in codecs.iterdecode(parts, encoding)), "utf-8"
-    if b"\n" not in start:
-        parts = (part.replace(b"\r\n", b"\n").replace(b"\r", b"\n") for part in parts)
-    return parts, encoding
+class Records:
+    """The rows of some lines, blank ones too, in a form for pandas that needs no quotes."""
+
+    def __init__(self, text: str, sep: str, first: int) -> None:
+        self.sep, lines = sep, None
+        if '"' in text or sep == " " or not sep.isascii():
+            found = dict(_records(text, sep, True, first))
+            text = "".join(UNIT.join(row).replace("\n", " ") + "\n" for row in found.values())
+            self.sep, lines = UNIT, np.array(list(found), int)
+        self.raw, self.is_padded = text.encode(), f"{self.sep} " in text[:SAMPLE_SIZE]
+        codes = np.frombuffer(self.raw, np.uint8)
+        self.starts = np.append(0, np.flatnonzero(codes == ord("\n")) + 1)
+        self.lengths = 1 + np.diff(np.flatnonzero(codes == ord(self.sep)).searchsorted(self.starts))
+        self.lines = first + np.arange(len(self.lengths)) if lines is None else lines
+
+    def under_header(self, width: int) -> IO[bytes]:
+        return io.BytesIO(f"{self.sep.join('x' * width)}\n".encode() + self.raw)
+
+    def cells(self, row: int) -> list[str]:
+        line = self.raw[self.starts[row] : self.starts[row + 1]].decode()
+        return [cell.strip() for cell in line.split(self.sep)]
+
+
+def _as_utf8(blocks: Iterator[bytes], encoding: str) -> Iterator[bytes]:
+    try:
+        yield from (text.encode() for text in codecs.iterdecode(blocks, encoding))
+    except (UnicodeError, LookupError) as error:
+        raise _undecodable(encoding, error) from None
+
+
+def _undecodable(encoding: str, error: Exception) -> ValueError:
+    return ValueError(f"expected text in {encoding}: {error}; pass another encoding=")
 
 
 def _wide_encoding(raw: bytes) -> str | None:
@@ -68,51 +156,28 @@ def _wide_encoding(raw: bytes) -> str | None:
     return next((name for mark, name in MARKS.items() if raw.startswith(mark)), unmarked)
 
 
-def _decode(raw: bytes, encoding: str | None) -> str:
-    try:
-        return raw.decode(encoding or "utf-8")
-    except (UnicodeDecodeError, LookupError) as error:
-        if encoding:
-            raise ValueError(
-                f"expected text in {encoding}: {error}; pass another encoding="
-            ) from None
-
-    # A code page is a guess. Only names and markers depend on it.
-    found = re.findall(rb"[A-Za-z]{0,40}[\x80-\xff][A-Za-z\x80-\xff]*", raw)
-    words = b" ".join(dict.fromkeys(found))[:2000]
-    if re.search(rb"[\x80-\xff]{4}", words) and b"\0" not in raw:  # no Western word has that
-        raise ValueError(
-            "expected UTF-8, UTF-16 or Latin-1, got another encoding; name it, as in encoding= "
-            "with cp1251 for Cyrillic, gbk for Chinese, cp932 for Japanese or cp949 for Korean"
-        )
-    if b"\0" not in raw:
-        shown = words[:60].decode("cp1252", "replace")
-        warn(f"the file is not UTF-8 and is read as Latin-1; if {shown!r} is wrong, pass encoding=")
-    return raw.decode("cp1252", "replace")
+def split(text: str, sep: str, strict: bool) -> dict[int, list[str]]:
+    """As `rows`."""
+    found = ((line, [cell.strip() for cell in row]) for line, row in _records(text, sep, strict, 1))
+    return {line: row for line, row in found if len(row) > 1 or any(row)}
 
 
-def split(text: str, sep: str, strict: bool, first: int = 1) -> dict[int, list[str]]:
-    """As `rows`, for text that starts in the line `first`."""
-    lines = io.StringIO(text, newline="")
+def _records(text: str, sep: str, strict: bool, first: int) -> Iterator[tuple[int, list[str]]]:
+    """Each row with its line, for text that starts in the line `first`."""
+    lines, line = io.StringIO(text, newline=""), first
     reader = csv.reader(
         map(str.strip, lines) if sep == " " else lines, delimiter=sep, skipinitialspace=True
     )
-    rows, line = {}, first
     try:
         for row in reader:
-            if len(row) > 1 or (row and row[0].strip()):
-                rows[line] = [cell.strip() for cell in row]
-            if (
-                strict
-                and reader.line_num + first > line + 2
-                and any(cell.count(sep) > 2 for cell in row)
-            ):
+            after = first + reader.line_num
+            if strict and after > line + 2 and any(cell.count(sep) > 2 for cell in row):
                 raise csv.Error("it runs on over several rows")
-            line = reader.line_num + first
+            yield line, row
+            line = after
     except csv.Error as error:
         if strict:
             raise ValueError(f"expected the quote in line {line} to be closed: {error}") from None
-    return rows
 
 
 def _fit(rows: dict[int, list[str]]) -> float:

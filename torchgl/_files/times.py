@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 
 from torchgl._core.caller import warn
-from torchgl._files import cells
+from torchgl._files import cells, parts
 from torchgl._files.cells import NUMBER, TIME
 from torchgl._files.columns import Choice, matches
-from torchgl._files.layout import PERIOD, TIME_NAME, Table, columns_of
+from torchgl._files.header import PERIOD, TIME_NAME, Table, columns_of
 from torchgl._files.source import Dialect
 
-PARTS = ("year", "month", "day", "hour", "minute", "second")
 BLANKS = {
     "",
     "NaT",
@@ -29,14 +28,14 @@ def find(table: Table, choice: Choice) -> list[int]:
     """The columns that give the time: a date, with a clock or an hour; its parts; or a count."""
     names = [name.casefold() for name in table.names]
     timed = np.flatnonzero(columns_of(table.kinds, TIME)).tolist()
-    parts = [names.index(part) for part in PARTS if part in names]
+    split = parts.find(table)
     numeric = np.flatnonzero(columns_of(table.kinds, NUMBER)).tolist()
     clocks = [
         c for c in timed if all(re.fullmatch(_CLOCK, cell) for cell in table.cells[:, c] if cell)
     ]
     dates = [c for c in timed if c not in clocks] or clocks[:1]  # 01.02.03 looks like either
-    if set(PARTS[:3]) <= set(names) and dates == clocks[:1]:
-        return parts + clocks[:1]
+    if split and dates == clocks[:1]:
+        return [*split.values(), *clocks[:1]]
     if timed and "date" in names and names.index("date") in numeric:
         dates = [names.index("date")]
     if dates:
@@ -45,19 +44,20 @@ def find(table: Table, choice: Choice) -> list[int]:
         hours = [c for c in numeric if names[c] in ("hour", "time")]
         return dates[:1] + [c for c in clocks + hours if c != dates[0]][:1]
 
-    if {"year", "month"} <= {names[c] for c in numeric}:
-        return parts[:2]
-    rising = [c for c in numeric if _is_monotonic(table.cells[:, c])]
     for c in numeric:
-        sure = names[c] in ("time", "date", "datetime", "timestamp")
-        likely = TIME_NAME.search(names[c]) or names[c] in PARTS
-        if sure or (likely and c in rising and (c == 0 or len(names[c]) > 3) and any(names)):
+        if names[c] in ("time", "date", "datetime", "timestamp"):
             return [c]
+        likely = (TIME_NAME.search(names[c]) or names[c] in parts.PARTS) and any(names)
+        if likely and (c == 0 or len(names[c]) > 3) and _is_monotonic(table.cells[:, c]):
+            return [c]
+    rising = [c for c in numeric[:1] if _is_monotonic(table.cells[:, c])]
     if (
         0 in rising
         and len(table.cells) > 2
         and all(PERIOD.fullmatch(c) and len(c) > 4 for c in table.cells[:, 0])
     ):
+        return [0]
+    if 0 in rising and as_dates(pd.Index(_numbers(table.cells[:, 0])), False).dtype.kind == "M":
         return [0]
     even = [c for c in rising if len(set(np.diff(_numbers(table.cells[:, c])).round(6))) == 1]
     settled = choice.columns is not None or any(
@@ -72,9 +72,12 @@ def find(table: Table, choice: Choice) -> list[int]:
 
 
 def parse(
-    columns: list[pd.Series], headings: list[str], lines: np.ndarray, dayfirst: bool | None
+    columns: list[pd.Series], names: list[str], lines: np.ndarray, dayfirst: bool | None
 ) -> pd.Index:
-    """Dates as a DatetimeIndex, clocks alone as a TimedeltaIndex, and numbers as they are."""
+    """Dates as a DatetimeIndex, clocks alone as a TimedeltaIndex, and numbers as they are.
+
+    `names` says which part of a date each column holds, if any.
+    """
     if len(columns) == 1 and (quick := _ready(columns[0])) is not None:
         return quick
     text = pd.DataFrame({k: own.astype(str) for k, own in enumerate(columns)}, dtype=object)
@@ -82,13 +85,17 @@ def parse(
     if len(columns) == 1 and re.fullmatch(cells.CLOCK, text.iloc[0, 0]):  # they come again each day
         text, codes = text.iloc[codes], np.arange(len(codes))
     text, lines = text.reset_index(drop=True), lines[pd.Series(codes).drop_duplicates().index]
-    names, sample = [name.casefold() for name in headings], text[0].iloc[:1000]
-    if set(names) == set(PARTS[:2]):
-        text[2], names = "1", [*names, "day"]
-    if set(PARTS[:3]) <= set(names):
-        rest = [k for k, name in enumerate(names) if name not in PARTS]
-        parts = {n: _numbers(text[k].to_numpy()) for k, n in enumerate(names) if n in PARTS}
-        times = pd.to_datetime(pd.DataFrame(parts), errors="coerce")
+    if (
+        text[0]
+        .iloc[:1000]
+        .str.contains(r"\d \d\d? \d|[)–]| - | to |:\d\dZ?/|\d{4}-\d\d-\d\d/")
+        .any()
+    ):
+        text[0] = _starts(text[0])
+    sample = text[0].iloc[:1000]
+    if "year" in names:
+        rest = [k for k, name in enumerate(names) if not name]
+        times = parts.combined({n: _numbers(text[k].to_numpy()) for k, n in enumerate(names) if n})
         times = times + _clock(text[rest[0]]) if rest else times
     elif (
         sample.str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d").all()
@@ -110,9 +117,35 @@ def parse(
         r = int(times.isna().argmax())
         raise ValueError(
             f"expected a time in line {lines[r]}, got {' '.join(text.iloc[r])!r}; "
-            "correct it, or name other columns with time="
+            "write it like 2024-03-12 20:00, or pass time=False to take the rows as they stand"
         )
     return pd.Index(times).rename(None)[codes]
+
+
+def as_dates(times: pd.Index, wanted: bool) -> pd.Index:
+    """Numbers that count from 1970 as dates, if they fall between 1980 and 2100.
+
+    Seconds, and digits such as 2024031220, could be a plain count, and stay so unless dates are
+    `wanted`.
+    """
+    if times.dtype.kind != "f" or not len(times):
+        return times
+    form = {10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}.get(len(f"{times.max():.0f}"))
+    if wanted and form:
+        dates = pd.to_datetime(times.astype(np.int64).astype(str), format=form, errors="coerce")
+        if not dates.hasnans and dates.year.min() >= 1900:
+            return dates
+    if (scale := microseconds_in(times.min(), times.max())) and (wanted or scale < 1e6):
+        return pd.Index((times.to_numpy() * scale).round().astype(np.int64).view("M8[us]"))
+    return times
+
+
+def microseconds_in(first: float, last: float) -> float | None:
+    """The unit in which these numbers count from 1970, if any fits."""
+    return next(
+        (unit for unit in (1e6, 1e3, 1, 1e-3) if 3.2e14 < first * unit <= last * unit < 4.1e15),
+        None,
+    )
 
 
 def spelled(time: object) -> str:
@@ -124,9 +157,14 @@ def steps(
     index: pd.Index | None, resample: str | None, dialect: Dialect
 ) -> tuple[np.ndarray, pd.Index]:
     """Each row's step, and the steps' times: the distinct ones, or else those of even intervals."""
-    if index is None or (resample is not None and index.dtype.kind not in "Mm"):
+    if index is None:
         raise ValueError(
             "expected dates or clock times for resample=; name their column with time="
+        )
+    if resample is not None and index.dtype.kind not in "Mm":
+        raise ValueError(
+            "expected dates or clock times for resample=, got numbers such as "
+            f"{spelled(index[0])}; leave resample= out, or write the times as dates"
         )
     codes, distinct = pd.factorize(index, sort=True)
     if resample is None or not len(distinct):
@@ -164,10 +202,10 @@ def order(times: pd.Index, lines: np.ndarray) -> np.ndarray:
         ):
             warn(f"the times are out of order at line {line}, and the rows are sorted by them")
             return rows.take(np.asarray(times[rows].argsort(kind="stable")))
+        hint = "; columns= picks the readings, and for long form pass node= and value="
         warn(
-            f"a time comes again at line {line}, and both rows are kept"
-            + "; columns= picks the readings, and for long form pass node= and value="
-            * bool(back.mean() > 0.25)
+            f"a time comes again at line {line}, and both rows are "
+            f"kept{hint if back.mean() > 0.25 else ''}"
         )
     return rows
 
@@ -199,6 +237,13 @@ def _from_iso(column: pd.Series, utc: bool) -> pd.Index:
             stamps = pyarrow.array(column).cast(pyarrow.timestamp("us", "UTC" if utc else None))
             return pd.Index(stamps.to_pandas())
     return pd.Index(pd.to_datetime(column, format="ISO8601", utc=utc, cache=False))
+
+
+def _starts(text: pd.Series) -> pd.Series:
+    """Of an interval its start, and a date that has spaces with the usual marks."""
+    text = text.map(lambda cell: found[1] if (found := cells.TIME_CELL.fullmatch(cell)) else cell)
+    text = text.str.replace(r"^(\d{4}) (\d\d) (\d\d)\b", r"\1-\2-\3", regex=True)
+    return text.str.replace(r"^(\d\d?) (\d\d?) (\d{4})\b", r"\1/\2/\3", regex=True).astype(object)
 
 
 def _dates(text: pd.Series, clock: pd.Series, dayfirst: bool | None) -> pd.Series:

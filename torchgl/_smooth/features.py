@@ -47,7 +47,7 @@ def evidence_share(x: Tensor, ends: Tensor) -> Tensor:
 
 def centred(x: Tensor) -> Tensor:
     """Without a common offset, which would cancel in products, and with 0 for a gap."""
-    return (x - x.detach().nanmedian(0).values).nan_to_num()
+    return (x - _median(x.detach(), 0)).nan_to_num()
 
 
 def standardized(x: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ def standardized(x: Tensor) -> Tensor:
         )
     read = ~x.isnan()
     count = read.sum(1, keepdim=True).clamp(min=1)
-    x = torch.where(read, x - x.detach().nanmedian(1, keepdim=True).values, 0)  # a constant gives 0
+    x = torch.where(read, x - _median(x.detach(), 1), 0)  # a constant gives 0
     x = torch.where(read, x - x.sum(1, keepdim=True) / count, 0)
     variance = x.square().sum(1, keepdim=True) / count
     return torch.where(
@@ -71,6 +71,12 @@ def stuck(x: Tensor) -> Tensor:
     """The nodes whose many features are all one value, as in the series of a dead sensor."""
     flat = x.nan_to_num(torch.inf).amin(1) == x.nan_to_num(-torch.inf).amax(1)
     return flat & (x.isfinite().sum(1) > MIN_REPEATS)
+
+
+def _median(x: Tensor, axis: int) -> Tensor:
+    """As `nanmedian` with `keepdim`, which has no deterministic form on CUDA. NaN sorts last."""
+    middle = ((~x.isnan()).sum(axis, keepdim=True) - 1).clamp(min=0) // 2
+    return x.sort(axis).values.gather(axis, middle)
 
 
 def _products(a: Tensor, b: Tensor) -> Tensor:

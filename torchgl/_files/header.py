@@ -1,6 +1,5 @@
-"""Which rows are the data, and which one names the columns."""
+"""From a table's first rows: which of them are data, and which one names the columns."""
 
-import math
 import re
 from collections.abc import Collection, Sequence
 from itertools import zip_longest
@@ -18,15 +17,32 @@ PERIOD = re.compile(r"(1[789]|20)\d\d((0[1-9]|1[0-2])([0-3]\d)?)?")
 
 
 class Table(NamedTuple):
-    """The rows of data, with the kind of each cell and the line of each row."""
+    """The first rows of data, with the kind of each cell and the line of each row."""
 
     names: list[str]
     cells: np.ndarray
     kinds: np.ndarray
     lines: np.ndarray
-    spacers: list[int]  # lines between them that hold separators alone
-    header: tuple[list[str], ...] = ()  # its rows, which may come again further down
-    ended: bool = False  # whether another table follows
+
+
+class Layout(NamedTuple):
+    """What tells a table's rows of data from its other rows."""
+
+    sample: Table
+    header: list[list[str]]  # its rows, which may come again further down
+    numeric: np.ndarray  # the columns of numbers
+    time_column: list[int]  # the first of times, if there is one
+    least_cells: int  # in a row that does not end early
+
+    def kinds(self, rows: list[list[str]], markers: Collection[str]) -> np.ndarray:
+        return cells.classify(_padded(rows, len(self.numeric)), markers)
+
+    def are_data(self, rows: list[list[str]], markers: Collection[str]) -> np.ndarray:
+        return _are_data(self.kinds(rows, markers), self.numeric, self.time_column)
+
+    def is_aside(self, row: list[str]) -> bool:
+        """Whether it is a comment, or the header again."""
+        return row in self.header or row[0].startswith("#")
 
 
 def columns_of(kinds: np.ndarray, kind: int) -> np.ndarray:
@@ -39,69 +55,48 @@ class _Grid:
     """The rows that hold something, padded to one width, with the kind of each cell and column."""
 
     def __init__(self, rows: dict[int, list[str]], markers: Collection[str], after: float) -> None:
-        self.spacers = [line for line, row in rows.items() if not any(row)]
         self.rows = [row for row in rows.values() if any(row)]
         self.lines = np.array([line for line, row in rows.items() if any(row)], int)
         self.lengths = np.array([len(row) for row in self.rows], int)
-        self.cells = np.full((len(self.rows), self.lengths.max(initial=1)), "", object)
-        for r, row in enumerate(self.rows):
-            self.cells[r, : len(row)] = row
+        self.cells = _padded(self.rows, self.lengths.max(initial=1))
         self.kinds = kinds = cells.classify(self.cells, markers)
         voters = kinds[((kinds == NUMBER) | (kinds == TIME)).any(1) & (self.lines > after)]
         self.numeric, self.timed = columns_of(voters, NUMBER), columns_of(voters, TIME)
         if not self.numeric.any():
             got = f"rows like {self.rows[-1][:4]}" if self.rows else "nothing"
-            raise ValueError(f"expected columns of numbers, got {got}; check sep= and encoding=")
-        self.data = _are_data(kinds, self.numeric, self.timed) & (self.lines > after)
+            raise ValueError(
+                f"expected columns of numbers, got {got}; if its cells were not told apart, pass "
+                "sep="
+            )
+        self.data = _are_data(kinds, self.numeric, np.flatnonzero(self.timed)[:1].tolist())
+        self.data &= self.lines > after
         if self.timed.any() and (own := columns_of(kinds[self.data], NUMBER)).any():
             self.numeric = own  # without those of a wider line above the table
+        self.titles = np.zeros_like(self.data)
+        # A title may be mostly numbers, but then it has words too, and another length.
+        if not self.timed.any() and self.data.any():
+            usual = self.lengths == mode(self.lengths[self.data].tolist())
+            above = np.arange(len(kinds)) < (self.data & usual).argmax()
+            self.titles = above & self.data & (kinds[:, self.numeric] == TEXT).any(1)
+            self.data &= ~self.titles
 
-    def body(self, first: int, last: int, header: Collection[list[str]]) -> tuple[np.ndarray, bool]:
-        """The rows of data up to any second table, and whether there is one."""
-        rows = np.arange(first, last + 1)
-        others = [
-            r
-            for r in rows[~self.data[rows]]
-            if self.rows[r] in header or self.rows[r][0][:1] == "#"
-        ]
-        for r in rows[~self.data[rows]]:
-            words = (self.kinds[r, self.numeric] == TEXT).sum()
-            titled = not self.data[r - 1] and r - 1 not in others
-            apart = r not in others and self.lines[r] > self.lines[r - 1] + 1
-            if r > first and 2 * words > self.numeric.sum() and words > 1 and (titled or apart):
-                warn(f"left out a second table; header={self.lines[r]} would read that one")
-                last = int(np.flatnonzero(self.data[:r])[-1])
-                return np.setdiff1d(rows[rows <= last], others), True
-        for r in range(last + 1, len(self.rows)):
-            if (self.kinds[r, self.numeric] == NUMBER).any():
-                warn(f"left out line {self.lines[r]}, {_shown(self.rows[r])}")
-        return np.setdiff1d(rows, others), False
-
-    def table(
-        self, names: list[str] | None, first: int, last: int, header: tuple[list[str], ...]
-    ) -> Table:
-        body, ended = self.body(first, last, header) if first <= last else (np.arange(0), False)
-        fitted = _fit(names, self.kinds[body], self.lengths[body], self.lines[body])
-        inside = [
-            line
-            for line in self.spacers
-            if self.lines[max(first - 1, 0)] < line < self.lines[body[-1]]
-        ]
-        missing = (0, 0), (0, max(len(fitted) - self.cells.shape[1], 0))
-        grid = np.pad(self.cells[body, : len(fitted)], missing, constant_values="")
-        return Table(
-            fitted,
-            grid,
-            np.pad(self.kinds[body, : len(fitted)], missing),
-            self.lines[body],
-            inside,
-            header,
-            ended,
-        )
+    def layout(self, names: list[str] | None, first: int, header: list[list[str]]) -> Layout:
+        """The sample ends where a line of words after a blank one may start another table."""
+        rows = np.arange(first, len(self.rows))
+        wordy = (self.kinds[rows][:, self.numeric] == TEXT).sum(1) > max(self.numeric.sum() / 2, 1)
+        apart = (np.diff(self.lines[rows], prepend=0) > 1) | ~self.data[rows - 1]
+        body = rows[self.data[rows] & ~np.logical_or.accumulate(wordy & apart & (rows > first))]
+        names, least = _fit(names, self.kinds[body], self.lengths[body])
+        spare, kept = max(len(names) - self.cells.shape[1], 0), slice(len(names))
+        grid = np.pad(self.cells[body, kept], [(0, 0), (0, spare)], constant_values="")
+        kinds = np.pad(self.kinds[body, kept], [(0, 0), (0, spare)])
+        numeric, timed = np.pad(self.numeric[kept], (0, spare)), np.flatnonzero(self.timed[kept])
+        sample = Table(names, grid, kinds, self.lines[body])
+        return Layout(sample, header, numeric, timed[:1].tolist(), least)
 
 
-def find(rows: dict[int, list[str]], header: bool | int | None, markers: Collection[str]) -> Table:
-    """Take away titles, footers, comments, repeats of the header and empty rows."""
+def find(rows: dict[int, list[str]], header: bool | int | None, markers: Collection[str]) -> Layout:
+    """Tell the titles, the header and the first data apart."""
     given = None if isinstance(header, bool | None) else header
     if given is not None and not any(rows.get(given, ())):
         raise ValueError(f"expected the names in line header={given}, which is empty")
@@ -111,6 +106,9 @@ def find(rows: dict[int, list[str]], header: bool | int | None, markers: Collect
     wide = [r for r in range(first) if 2 * (g.kinds[r, g.numeric] > EMPTY).sum() > g.numeric.sum()]
     if not wide and first and g.lines[first - 1] + 1 == g.lines[first]:
         wide = [first - 1] if (g.kinds[first - 1] == TEXT).sum() > 1 else []  # it may be too short
+    for r in np.flatnonzero(g.titles):
+        warn(f"left out line {g.lines[r]}, {shown(g.rows[r])}")
+    wide = [r for r in wide if not g.titles[r]]
     dated = (g.kinds[first] == TEXT).any() and 2 * periods(g.rows[first]).sum() >= max(
         g.numeric.sum(), 5
     )
@@ -128,19 +126,11 @@ def find(rows: dict[int, list[str]], header: bool | int | None, markers: Collect
     for r in wide:
         if r not in tops and g.rows[r][0][:1] != "#":
             warn(
-                f"left out line {g.lines[r]}, {_shown(g.rows[r])}; "
+                f"left out line {g.lines[r]}, {shown(g.rows[r])}; "
                 "header= takes the line of the names"
             )
     names = _joined([g.rows[r] for r in tops], g.numeric) if tops else None
-    return g.table(names, first, last, tuple(g.rows[r] for r in {*tops, *wide}))
-
-
-def continued(start: Table, rows: dict[int, list[str]], markers: Collection[str]) -> Table:
-    """Further rows of a table, of which the first are known to be data."""
-    g = _Grid(rows, markers, -math.inf)
-    return g.table(start.names, 0, int(np.flatnonzero(g.data)[-1]), start.header)._replace(
-        names=start.names
-    )
+    return g.layout(names, first, [g.rows[r] for r in {*tops, *wide}])
 
 
 def periods(names: Sequence[str]) -> np.ndarray:
@@ -182,14 +172,19 @@ def _joined(rows: list[list[str]], numeric: np.ndarray) -> list[str]:
     return names
 
 
-def _are_data(kinds: np.ndarray, numeric: np.ndarray, timed: np.ndarray) -> np.ndarray:
+def _padded(rows: list[list[str]], width: int) -> np.ndarray:
+    grid = np.full((len(rows), width), "", object)
+    for r, row in enumerate(rows):
+        grid[r, : len(row)] = row[:width]
+    return grid
+
+
+def _are_data(kinds: np.ndarray, numeric: np.ndarray, time_column: list[int]) -> np.ndarray:
     """The rows that have a time, or with no column of times, mostly readings."""
-    if timed.any():
-        return np.asarray(kinds[:, timed.argmax()] == TIME)
+    if time_column:
+        return np.asarray(kinds[:, time_column[0]] == TIME)
     own = kinds[:, numeric]
-    data = np.asarray(((own == NUMBER) | (own == MARKER)).sum(1) > (own > NUMBER).sum(1))
-    data[-1] &= own[-1, 0] <= NUMBER  # a row of totals
-    return data
+    return np.asarray(((own == NUMBER) | (own == MARKER)).sum(1) > (own > NUMBER).sum(1))
 
 
 def _extent(data: np.ndarray, kinds: np.ndarray, may_lead: np.ndarray) -> tuple[int, int]:
@@ -236,16 +231,14 @@ def _are_ids(body: np.ndarray) -> bool:
         return True
     if unlike or (counts and len(ids) >= (5 if ids[0] else 3)):
         raise ValueError(
-            f"the first row, {_shown(list(top))}, may hold names or readings; "
+            f"the first row, {shown(list(top))}, may hold names or readings; "
             "pass header=True or header=False"
         )
     return False
 
 
-def _fit(
-    names: list[str] | None, kinds: np.ndarray, lengths: np.ndarray, lines: np.ndarray
-) -> list[str]:
-    """A name for each column, or "", having checked that the rows are as wide as the header."""
+def _fit(names: list[str] | None, kinds: np.ndarray, lengths: np.ndarray) -> tuple[list[str], int]:
+    """A name for each column, or ""; and the cells that a whole row has at least."""
     if not len(kinds):
         raise ValueError("expected rows of readings after the header, got none")
     filled = kinds.shape[1] - (kinds > EMPTY)[:, ::-1].argmax(1)  # up to each row's last content
@@ -253,17 +246,9 @@ def _fit(
         names = [""] * mode(lengths[filled > 1].tolist() or [1])
     elif len(names) + 1 == lengths.min() == filled.max() and (kinds[:, 0] > NUMBER).all():
         names = ["", *names]  # R gives the row labels no name
-    if (filled > len(names)).any():
-        r = int((filled > len(names)).argmax())
-        raise ValueError(
-            f"expected {len(names)} cells in line {lines[r]}, got {filled[r]}; a separator within "
-            "a cell needs quotes, and sep= or header= may be wrong"
-        )
-    width = max([int(filled.max()), *(c + 1 for c, name in enumerate(names) if name)])
-    if len(short := lines[(lengths < width) & (kinds == NUMBER).any(1)]):
-        warn(f"{len(short)} rows from line {short[0]} on end early; the rest of each is missing")
-    return names[:width]
+    named = max((c + 1 for c, name in enumerate(names) if name), default=0)
+    return names, max(named, min(int(filled.max()), len(names)))
 
 
-def _shown(row: list[str]) -> str:
+def shown(row: list[str]) -> str:
     return repr(", ".join(row)[:60])

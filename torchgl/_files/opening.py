@@ -17,7 +17,8 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from torchgl._files import binary, large
+from torchgl._files import binary, labelled
+from torchgl._files.delimited import Delimited
 from torchgl._files.frames import Frame
 from torchgl._files.source import Dialect, Source
 
@@ -30,6 +31,8 @@ PACKED: dict[bytes, Callable[..., Any]] = {
 BINARY: dict[bytes, Callable[..., Any]] = {
     b"PAR1": binary.parquet,
     b"\x89HDF": binary.hdf5,
+    b"CDF\x01": labelled.netcdf,
+    b"CDF\x02": labelled.netcdf,
     b"MATLAB 7.3": binary.hdf5,
     b"MATLAB 5": binary.mat,
     b"\x93NUMPY": binary.npy,
@@ -44,11 +47,14 @@ def opened(given: Any, key: binary.Key, dialect: Dialect) -> Iterator[Source | n
     with ExitStack() as stack:
         if isinstance(given, str | os.PathLike):
             given = stack.enter_context(Path(given).expanduser().open("rb"))
-        if hasattr(given, "read") and not isinstance(given, pd.DataFrame):
+        if labelled.is_xarray(given) and not isinstance(given, pd.DataFrame):
+            given = labelled.from_xarray(given, key, dialect)
+        elif hasattr(given, "read") and not isinstance(given, pd.DataFrame):
             given = _from_file(_seekable(given, dialect, stack), key, dialect, stack)
         elif not isinstance(given, pd.DataFrame):
             raise TypeError(
-                f"expected a path, an open file or a DataFrame, got {type(given).__name__}"
+                "expected a path, an open file or a DataFrame, or one of xarray's objects, got "
+                f"{type(given).__name__}"
             )
         if isinstance(given, np.ndarray) and given.dtype.names:
             given = pd.DataFrame(given)
@@ -70,9 +76,10 @@ def _seekable(file: Any, dialect: Dialect, stack: ExitStack) -> IO[bytes]:
 def _from_file(
     file: IO[bytes], key: binary.Key, dialect: Dialect, stack: ExitStack, packed: bool = False
 ) -> Any:
-    start = file.read(16)
+    start = file.read(256)
     file.seek(0)
     read = next((read for magic, read in BINARY.items() if start.startswith(magic)), None)
+    read = labelled.edf if labelled.is_edf(start) else read
     unpack = next((unpack for magic, unpack in PACKED.items() if start.startswith(magic)), None)
     try:
         if start.startswith(b"PK\3\4"):
@@ -93,6 +100,9 @@ def _from_file(
         raise ValueError(f"expected a whole compressed file, got a damaged one: {error}") from error
     if read is not None:
         try:
+            if start.startswith(b"\x89HDF") and labelled.is_netcdf(file):
+                read = labelled.netcdf
+            file.seek(0)
             return read(file, key, dialect)
         except (ValueError, ImportError, MemoryError):
             raise
@@ -105,4 +115,4 @@ def _from_file(
     if not packed:
         dialect.check_size(file.seek(0, os.SEEK_END), "the file")
         file.seek(0)
-    return large.opened(file, dialect)
+    return Delimited(file, dialect)

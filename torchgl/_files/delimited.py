@@ -1,0 +1,211 @@
+"""A text file of any length. Its layout is found on its first rows, and pandas parses all of them.
+
+It goes piece by piece, so that a limit on memory holds. Titles, notes and totals are parsed like
+any row, and are told from the data once the whole file has been seen.
+"""
+
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from itertools import chain
+from typing import IO, Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+
+from torchgl._core.caller import warn
+from torchgl._files import header, text
+from torchgl._files.cells import MARKER, NUMBER, TEXT
+from torchgl._files.source import Columns, Dialect, Source, not_a_number
+
+SAMPLE, SAMPLE_LINES = 2**19, 12  # the first rows have this many bytes or lines, whichever is more
+PIECE, PIECE_LINES = 2**22, 2000  # and so has a piece
+EXACT_DIGITS = 15  # up to which any pandas gives the nearest float without being asked
+ROUNDS_LONG_NUMBERS = [*map(int, pd.__version__.split(".")[:2])] < [3, 1]
+LIKE_A_TIME = r"\d[-\d/.:T +Z]{5,}"
+
+
+class Piece(NamedTuple):
+    """Rows as pandas has parsed them, be they data or not."""
+
+    columns: Columns
+    lengths: ndarray  # of each row, in cells
+    others: dict[int, list[str]]  # the rows that are no data, by their lines
+    faults: dict[int, ValueError]  # what is wrong with a row if it is kept, by its line
+
+
+class Delimited(Source):
+    def __init__(self, stream: IO[bytes], dialect: Dialect) -> None:
+        self.reader = text.Reader(stream, dialect.encoding)
+        start = self.reader.take(SAMPLE)
+        while start.count("\n") < SAMPLE_LINES and (more := self.reader.take(SAMPLE // 8)):
+            start += more
+        rows, sep = text.rows(start, dialect.sep)
+        self.layout = header.find(rows, dialect.header, dialect.markers)
+        super().__init__(self.layout.sample, dialect, sep)
+        self.start = start.split("\n", int(self.table.lines[0]) - 1)[-1]
+        self._totals: dict[int, list[str]] = {}
+        self.size = max(PIECE, PIECE_LINES * len(start) // (1 + start.count("\n")))
+
+    def fetch(self, labels: list[int], numbers: list[int]) -> Columns:
+        pieces, held = [], 0.0
+        for piece in self._pieces(labels, numbers):
+            pieces.append(piece)
+            texts, values, lines = piece.columns
+            held += 8 * values.size + lines.nbytes * (1 + len(labels))
+            held += sum(own.memory_usage(deep=True) for own in texts.values())
+            self.dialect.check_size(held, "the table", "take fewer with columns=, or ")
+        lines = np.concatenate([piece.columns.lines for piece in pieces])
+        others = {line: row for piece in pieces for line, row in piece.others.items()}
+        kept = self._body(lines, others)
+        faults = {line: fault for piece in pieces for line, fault in piece.faults.items()}
+        if refused := [line for line in faults if kept[lines.searchsorted(line)]]:
+            raise faults[refused[0]]
+
+        rows = slice(None) if kept.all() else kept
+        values = np.concatenate([piece.columns.values for piece in pieces])[rows]
+        lengths, lines = np.concatenate([piece.lengths for piece in pieces])[rows], lines[rows]
+        short = lengths < self.layout.least_cells
+        if len(short := lines[short][~np.isnan(values[short]).all(1)]):
+            warn(
+                f"{len(short)} rows from line {short[0]} on end early; the rest of each is missing"
+            )
+        texts = {
+            c: pd.concat([piece.columns.labels[c] for piece in pieces], ignore_index=True)
+            for c in labels
+        }
+        self.say_what_was_assumed()
+        return Columns(
+            {c: own.iloc[rows].reset_index(drop=True) for c, own in texts.items()}, values, lines
+        )
+
+    def _pieces(self, labels: list[int], numbers: list[int]) -> Iterator[Piece]:
+        """Two threads work ahead, as pandas lets go of the GIL."""
+        mark, line = self.decimal(numbers), int(self.table.lines[0])
+        sample = self.table.cells[:, numbers]
+        options: dict[str, Any] = {"decimal": mark}
+        if ROUNDS_LONG_NUMBERS and max(map(len, pd.unique(sample.ravel()))) > EXACT_DIGITS:
+            options["float_precision"] = "round_trip"
+        markers = ["", *pd.unique(sample[self.table.kinds[:, numbers] == MARKER])]
+        options["na_values"] = dict.fromkeys(numbers, markers) if markers[1:] else markers
+        with ThreadPoolExecutor(2) as pool:
+            queue: deque[Future[Piece]] = deque()
+            for part in chain([self.start], iter(lambda: self.reader.take(self.size), "")):
+                queue.append(pool.submit(self._parsed, part, line, labels, numbers, options))
+                line += part.count("\n")
+                if len(queue) > 2:
+                    yield queue.popleft().result()
+            yield from (future.result() for future in queue)
+
+    def _parsed(
+        self, part: str, first: int, labels: list[int], numbers: list[int], options: dict[str, Any]
+    ) -> Piece:
+        names, layout = self.table.names, self.layout
+        records = text.Records(part, self.sep, first)
+        as_text = {*labels, *layout.time_column}
+        frame = self._frame(records, as_text, options)
+        texts = {c: frame[c].fillna("") for c in as_text}
+        texts = {c: own.str.strip() for c, own in texts.items()} if " " in part else texts
+        values, bad = self.numbers(frame[numbers], options["decimal"])
+
+        # Only rows that are not plainly data are looked at cell by cell.
+        if layout.time_column:
+            doubtful = ~texts[layout.time_column[0]].str.fullmatch(LIKE_A_TIME).to_numpy(bool)
+        else:
+            doubtful = bad.any(1) | np.isnan(values).all(1) | (records.lengths != len(names))
+        rows = {int(records.lines[r]): records.cells(r) for r in np.flatnonzero(doubtful)}
+        data = layout.are_data(list(rows.values()), self.dialect.markers)
+        others = {
+            line: row
+            for (line, row), is_data in zip(rows.items(), data, strict=True)
+            if not is_data
+        }
+        if rows and not layout.time_column:  # a last row that starts with a word is one of totals
+            line = max((line for line in rows if line not in others), default=0)
+            if (
+                line
+                and layout.kinds([rows[line]], self.dialect.markers)[0, layout.numeric][0] > NUMBER
+            ):
+                self._totals[line] = rows[line]
+        faults = self._faults(records, bad, numbers, others, options["decimal"])
+        columns = Columns({c: texts[c] for c in labels}, values, records.lines)
+        return Piece(columns, records.lengths, others, faults)
+
+    def _frame(
+        self, records: text.Records, as_text: set[int], options: dict[str, Any]
+    ) -> pd.DataFrame:
+        """Every row. Asking for text is slow, and is left out where pandas will find it anyway."""
+        width, asked = len(self.table.names), dict.fromkeys(as_text, str)
+        wordy = all((self.table.kinds[:, c] > NUMBER).any() for c in as_text)
+        for types in (None, asked) if wordy else (asked,):
+            frame = pd.read_csv(
+                records.under_header(width),
+                sep=records.sep,
+                header=0,
+                names=range(width),
+                usecols=range(width) if (records.lengths > width).any() else None,
+                dtype=types,
+                keep_default_na=False,
+                skip_blank_lines=False,
+                skipinitialspace=records.is_padded,
+                quoting=text.NO_QUOTES,
+                low_memory=False,
+                **options,
+            )
+            if all(frame[c].dtype.kind == "O" for c in as_text):
+                break
+        return frame
+
+    def _faults(
+        self,
+        records: text.Records,
+        bad: ndarray,
+        numbers: list[int],
+        others: dict[int, list[str]],
+        mark: str,
+    ) -> dict[int, ValueError]:
+        """Those of the rows up to the first few that are data."""
+        names, faults, found = self.table.names, {}, 0
+        for r in np.flatnonzero(bad.any(1) | (records.lengths > len(names))):
+            line, row = int(records.lines[r]), records.cells(r)
+            filled = max((c + 1 for c, cell in enumerate(row) if cell), default=0)
+            if filled > len(names):
+                faults[line] = ValueError(
+                    f"expected {len(names)} cells in line {line}, got {filled}; a separator within "
+                    "a cell needs quotes, and sep= or header= may be wrong"
+                )
+            elif bad[r].any():
+                c = numbers[bad[r].argmax()]
+                alone = filled == 1 and line in others
+                faults[line] = not_a_number(row[c], line, names[c] or c, mark, alone)
+            if (found := found + (line in faults and line not in others)) > 1:
+                break
+        return faults
+
+    def _body(self, lines: ndarray, others: dict[int, list[str]]) -> ndarray:
+        """The rows to keep: without blank ones, comments, repeats of the header, a footer or a
+        second table. Another row between the data is kept, and its cells will be refused."""
+        blank = [line for line, row in others.items() if not any(row)]
+        notes = {line: row for line, row in others.items() if any(row)}
+        data = lines[~np.isin(lines, list(others))]
+        if len(data) > 1 and int(data[-1]) in self._totals:
+            notes[int(data[-1])], data = self._totals[int(data[-1])], data[:-1]
+        end, skipped = (
+            int(data[-1]),
+            {line for line, row in notes.items() if self.layout.is_aside(row)},
+        )
+        filled = lines[~np.isin(lines, blank)]
+        for line, row in notes.items():
+            kinds = self.layout.kinds([row], self.dialect.markers)[0, self.layout.numeric]
+            before, words = filled[filled.searchsorted(line) - 1], (kinds == TEXT).sum()
+            titled = before in notes and before not in skipped
+            apart = line not in skipped and line > before + 1
+            if line < end and 2 * words > len(kinds) and words > 1 and (titled or apart):
+                warn(f"left out a second table; header={line} would read that one")
+                end = int(data[data < line][-1])
+                break
+            if line > end and (kinds == NUMBER).any():
+                warn(f"left out line {line}, {header.shown(row)}")
+        self.spacers = [line for line in blank if line < end and len(others[line]) > 1]
+        return np.asarray((lines <= end) & ~np.isin(lines, [*blank, *skipped]))
