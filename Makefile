@@ -11,7 +11,7 @@ test: .venv/installed
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadgroup $(ARGS)
 
 quick: .venv/installed
-	$(BIN)/pytest -n auto --maxprocesses 4 -m "not slow" $(ARGS)
+	$(BIN)/pytest -n auto --maxprocesses 4 --quick $(ARGS)
 
 paper: .venv/installed
 	$(BIN)/python -m benchmarks.paper $(ARGS)

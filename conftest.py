@@ -1,3 +1,5 @@
+from itertools import groupby
+
 import pytest
 import torch
 
@@ -10,3 +12,23 @@ for name in torchgl.__all__:  # their examples are found under the package, once
 @pytest.fixture(autouse=True)
 def torch_in_docstrings(doctest_namespace):
     doctest_namespace["torch"] = torch
+
+
+def pytest_addoption(parser):
+    default = "cuda" if torch.cuda.is_available() else "cpu"
+    parser.addoption("--device", default=default, help="for the tests that take a device")
+    parser.addoption(
+        "--quick", action="store_true", help="no slow tests, and 2 cases of each other"
+    )
+
+
+def pytest_collection_modifyitems(config, items):
+    """The first and the middle case differ in most parameters, such as the layer."""
+    if not config.getoption("--quick"):
+        return
+    fast, kept = [item for item in items if not item.get_closest_marker("slow")], []
+    for _, group in groupby(fast, lambda item: item.nodeid.split("[")[0]):
+        cases = list(group)
+        kept += dict.fromkeys([cases[0], cases[len(cases) * 3 // 5]])
+    config.hook.pytest_deselected(items=list(set(items) - set(kept)))
+    items[:] = kept

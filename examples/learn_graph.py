@@ -10,7 +10,7 @@ from pathlib import Path
 import currency_converter
 import torch
 
-from torchgl._cli import graph, outputs, run
+from torchgl._cli import graph, outputs, pictures, run
 from torchgl._cli.parser import add_reader_flags, reader_options
 from torchgl.data import Series, read_series
 
@@ -50,7 +50,7 @@ def learn(args: argparse.Namespace) -> None:
     graphs = graph.stream(series, layer.to(series.values.dtype), always_show=True)
     edges = graph.strongest(layer.graph(), series.names)
     outputs.write_edges(edges, table)
-    outputs.draw(series, graphs, picture)
+    pictures.draw(series, graphs, picture)
 
     print(
         f"{len(series.names)} nodes, {len(series.values)} steps, {len(edges)} edges. The strongest:"

@@ -38,11 +38,6 @@ def each_class(request):
     return request.param
 
 
-def pytest_addoption(parser):
-    default = "cuda" if torch.cuda.is_available() else "cpu"
-    parser.addoption("--device", default=default, help="for the tests that take a device")
-
-
 @pytest.fixture
 def device(request):
     return torch.device(request.config.getoption("--device"))

@@ -113,7 +113,7 @@ def test_compare_gives_a_table_and_advice(run):
     assert "No graph is clearly better than none" in run("compare", "noise.csv").out
 
 
-@pytest.mark.parametrize("command", ["graph", "compare"])
+@pytest.mark.parametrize("command", ["graph", "compare", "links"])
 def test_with_no_file_it_runs_on_a_simulation(run, command):
     assert "2,000 steps of 30 nodes, 2.0% missing, from a simulation" in run(command).out
 

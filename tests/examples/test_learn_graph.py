@@ -8,7 +8,7 @@ from matplotlib.image import imread
 
 from examples import learn_graph
 from tests.helpers.streams import stream
-from tests.test_plot import NAMES
+from tests.plot.test_still import NAMES
 
 
 def edges(folder):

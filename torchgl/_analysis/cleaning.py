@@ -65,7 +65,7 @@ def _trend(x: ndarray, read: ndarray, jumps: ndarray) -> ndarray:
     """Each column's least-squares polynomial and jumps. The degree grows with its readings."""
 
     def basis(steps: ndarray) -> ndarray:
-        degree = min(1 + len(steps) // READINGS_A_DEGREE, MAX_DEGREE)
+        degree = min(2 + len(steps) // READINGS_A_DEGREE, MAX_DEGREE)
         curves = np.polynomial.legendre.legvander(np.interp(steps, steps[[0, -1]], [-1, 1]), degree)
         return np.hstack([curves, steps[:, None] >= jumps])
 

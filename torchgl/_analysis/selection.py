@@ -101,19 +101,25 @@ def fit(x: ndarray, y: ndarray, weights: ndarray, thresholds: ndarray) -> Fit:
 
 
 def evidence(f: Fit, k: int) -> float:
-    """How far coefficient k is from 0, in standard deviations, by the most cautious of the tests.
+    """How far coefficient k is from 0, in standard deviations.
 
-    The usual t needs errors of one size. The score over its own spread does not, and so holds under
-    heavy tails. Both take steps as independent. Where the column and the errors share a rhythm,
-    their product varies more than that as one is shifted against the other, and is scaled down.
+    The usual test takes errors of one size, and steps that are independent. It is scaled down by
+    how much more than that the column and the errors are large in the same steps, as under heavy
+    tails, and at the same frequencies, as under a shared rhythm.
     """
     own = f.inverse[k] @ f.x / f.inverse[k, k]  # what the other columns leave of this one
-    without = f.errors + f.coefficients[k] * own
-    scores = own * without
-    robust = scores.sum() ** 2 / max(scores @ scores, 1e-300)
-    first, second = np.abs(np.fft.rfft([own, without])) ** 2
-    overlap = (first * second).mean() / max(first.mean() * second.mean(), 1e-300)
-    return math.sqrt(min(f.t[k] ** 2, robust) / max(overlap, 1))
+    both = np.array([own, f.errors + f.coefficients[k] * own])  # and of the target
+    freedom = max(len(own) - len(f.kept) - 1, 1)
+    r2 = f.t[k] ** 2 / (f.t[k] ** 2 + freedom)
+    # A link alone raises the two by 2r² and r². That is allowed for only where it is strong.
+    in_time = _overlap(both**2) / (1 + 2 * r2**2)
+    in_frequency = _overlap(np.abs(np.fft.rfft(both)) ** 2) / (1 + r2**2)
+    return math.sqrt(freedom * r2 / max(in_time, 1) / max(in_frequency, 1))
+
+
+def _overlap(powers: ndarray) -> float:
+    """About 1 for two unrelated rows."""
+    return float(powers.prod(0).mean() / max(powers.mean(1).prod(), 1e-300))
 
 
 def _independent(gram: ndarray) -> list[int]:

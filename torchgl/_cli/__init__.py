@@ -3,11 +3,9 @@
 import importlib
 import os
 import sys
-import warnings
 from collections.abc import Callable
 
-from torchgl._cli import parser
-from torchgl._core.caller import GraphWarning
+from torchgl._cli import notes, parser
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -17,15 +15,8 @@ def main(argv: list[str] | None = None) -> None:
 
 def run(work: Callable[[], None]) -> None:
     """Show our warnings as notes, and an error as one line, both in the words of the flags."""
-
-    def note(message: Warning | str, category: type[Warning], *_: object) -> None:
-        if category is GraphWarning:
-            print(f"Note: {parser.in_flags(message)}", file=sys.stderr)
-
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("always", GraphWarning)
-            warnings.showwarning = note  # type: ignore[assignment]
+        with notes.shown():
             work()
     except BrokenPipeError:  # as under `head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

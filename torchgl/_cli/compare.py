@@ -3,16 +3,18 @@
 import argparse
 import math
 import shlex
+from importlib.util import find_spec
 
 import numpy as np
 import pandas as pd
 
 from torchgl import compare_graphs
 from torchgl._analysis.compare import EARLY
-from torchgl._cli import parser, reading, timeline
+from torchgl._cli import outputs, parser, reading, timeline
 from torchgl.data import Series
 
 MAX_NODES = 10_000
+PICTURE = "compare.png"
 OURS = ("smooth", "predictive")
 FORMATS = {"error": "{:.4f}", "gain": "{:.1f}%", "uncertainty": "{:.1f}%", "degree": "{:.1f}"}
 LEGEND = """
@@ -27,6 +29,13 @@ Each graph is learned from the first three quarters of the steps, and scored on 
 
 
 def run(args: argparse.Namespace) -> None:
+    if args.out:
+        outputs.protect(args.file, [args.out / PICTURE], "--out")
+        if not (find_spec("matplotlib") and find_spec("networkx")):
+            raise ImportError(
+                '--out writes a picture; for it, pip install matplotlib "networkx[default]"'
+            )
+        args.out.mkdir(parents=True, exist_ok=True)
     whole = reading.read(args)
     series = reading.first_share(whole, args.share)
     reading.check_nodes(len(series.names), MAX_NODES, "compare graphs")
@@ -35,6 +44,11 @@ def run(args: argparse.Namespace) -> None:
     table = compare_graphs(scored, horizon=args.horizon, detrend=args.detrend, period=args.period)
     formatters = {name: form.format for name, form in FORMATS.items()}
     print(f"{LEGEND}\n{table.to_string(formatters=formatters, index_names=False)}\n")
+    if args.out:
+        from torchgl._cli import pictures
+
+        pictures.draw_gains(table, args.out / PICTURE)
+        print(f"Saved {PICTURE} in {args.out.resolve()}")
     share = _share(_early_rows(series, scored), len(whole.values))
     commands = {name: _command(args, name, share) for name in OURS}
     parser.show(advice(table, commands, None if args.period else series))

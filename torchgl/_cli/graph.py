@@ -2,6 +2,8 @@
 
 import argparse
 import sys
+from collections.abc import Callable
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -10,7 +12,8 @@ import torch
 from tqdm import tqdm
 
 from torchgl import OPADMM, PredictiveGraph
-from torchgl._cli import outputs, parser, reading, resuming, state_file
+from torchgl._analysis import backing
+from torchgl._cli import links, notes, outputs, parser, positions, reading, resuming, state_file
 from torchgl._cli.resuming import Layer
 from torchgl._core.caller import warn
 from torchgl._core.graphs import Graph
@@ -20,6 +23,10 @@ SNAPSHOTS, SHOWN = 200, 15
 MAX_NODES = {"smooth": 10_000, "predictive": 15_000}  # for all pairs in float64: 0.9 and 3.6 GB
 MAX_DENSE = 20_000  # nodes, whose adjacency matrix takes 1.6 GB
 FILES = ("graph_edges.csv", "graph.pt", "graph.graphml", "adjacency.npy", "graph.png")
+LIBRARIES = {
+    "graph.png": ["matplotlib", "networkx"],
+    "graph.html": ["bokeh", "matplotlib", "networkx"],
+}
 
 
 def run(args: argparse.Namespace) -> None:
@@ -27,71 +34,138 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--horizon and --signed need --graph predictive")
     if args.wait is not None and not args.state:
         raise ValueError("--wait needs --state")
-    paths = [args.out / name for name in FILES]
-    outputs.protect(args.file, paths, "--out")
-    outputs.protect(args.state, paths, "--out")
+    for given in (args.file, args.state, args.positions):
+        outputs.protect(given, [args.out / name for name in FILES], "--out")
     outputs.protect(args.file, [args.state] if args.state else [], "--state")
-    series = reading.first_share(reading.read(args), args.share)
+    whole = reading.read(args)
     with state_file.locked(args.state):
-        _learn(args, series, paths)
+        job = Job(args, reading.first_share(whole, args.share))
+        job.learn()
+        saved = job.write(reading.summary(whole, simulated=not args.file))
+        job.save_state()
+    job.report(saved)
 
 
-def _learn(args: argparse.Namespace, series: Series, paths: list[Path]) -> None:
-    options = {
-        name: getattr(args, name) for name in ("graph", "degree", "signed", "detrend", "period")
-    }
-    options["horizon"] = 1 if args.horizon is None else args.horizon
-    settings = options | {"resample": args.resample}
+class Job:
+    """One run. `series` is what the file has, and `fresh` what the layer has not had before."""
 
-    def make(n: int) -> Layer:
-        return new_layer(n, args.forgetting, clip=not args.no_clip, **options)
+    def __init__(self, args: argparse.Namespace, series: Series) -> None:
+        self.args, self.series, self.fresh, self.ledger = args, series, series, None
+        self.resumed = bool(args.state and args.state.exists())
+        options = {
+            name: getattr(args, name) for name in ("graph", "degree", "signed", "detrend", "period")
+        }
+        options["horizon"] = 1 if args.horizon is None else args.horizon
+        self.directed = args.graph == "predictive"
+        self.leads = self.directed and options["horizon"] > 0
+        self.settings, step, since = options | {"resample": args.resample}, None, None
 
-    resumed, ledger, fresh, step, since = (
-        bool(args.state and args.state.exists()),
-        None,
-        series,
-        None,
-        None,
-    )
-    if args.state:
-        layer, ledger = resuming.resumed(args.state, series, settings, make)
-        since, fresh = ledger.last, ledger.take(series, args.wait, bool(args.resample))
-        step = ledger.interval
-        if resumed:
-            print(f"{len(fresh.values):,} steps are new since {args.state}.")
-    else:
-        layer = make(len(series.names))
-    if args.period:
-        fresh = reading.with_skipped_steps(fresh, step, since)
-    args.out.mkdir(parents=True, exist_ok=True)
-    settings["detrend"] = layer.detrend
-    reading.note_outages(series)
-    if not layer.detrend:
-        reading.note_drift(series, resumed)
-    if not args.period:
-        reading.note_cycle(reading.cycle_of(series))
+        def make(n: int) -> Layer:
+            return new_layer(n, args.forgetting, clip=not args.no_clip, **options)
 
-    directed, (table, tensors, graphml, matrix, picture) = args.graph == "predictive", paths
-    graphs, final = stream(fresh, layer), layer.graph()
-    edges = strongest(final, fresh.names, directed, required=args.state is None)
-    outputs.write_edges(edges, table)
-    outputs.write_tensors(final, fresh.names, tensors)
-    outputs.write_graphml(final, fresh.names, directed, graphml)
-    if layer.num_nodes <= MAX_DENSE:
-        outputs.write_matrix(final, layer.num_nodes, matrix)
-    else:
-        warn(f"left out {paths.pop(3).name}, which is too large for {layer.num_nodes:,} nodes")
-    if not (find_spec("matplotlib") and find_spec("networkx")):
-        warn(f'left out {paths.pop().name}; for it, pip install matplotlib "networkx[default]"')
-    elif graphs:
-        outputs.draw(fresh, graphs, picture)
-    else:
-        paths.pop()  # with no new rows, the last picture stands
-    if ledger is not None:
-        state_file.save(args.state, layer, settings, ledger.saved())
-    print(f"{len(edges):,} edges. The strongest:")
-    show(edges, directed)
-    print(f"Saved {', '.join(path.name for path in paths)} in {args.out.resolve()}")
+        if args.state:
+            self.layer, self.ledger = resuming.resumed(args.state, series, self.settings, make)
+            since = self.ledger.last
+            self.fresh = self.ledger.take(series, args.wait, resampled=bool(args.resample))
+            step = self.ledger.interval
+        else:
+            self.layer = make(len(series.names))
+        if self.resumed:
+            print(f"{len(self.fresh.values):,} steps are new since {args.state}.")
+        if args.period:
+            self.fresh = reading.with_skipped_steps(self.fresh, step, since)
+        self.places = positions.read(args.positions, self.fresh.names) if args.positions else None
+        args.out.mkdir(parents=True, exist_ok=True)
+
+    def learn(self) -> None:
+        args, series = self.args, self.series
+        reading.note_outages(series)
+        if not self.layer.detrend:
+            reading.note_drift(series, self.resumed)
+        self.cycle = None if args.period else reading.cycle_of(series)
+        reading.note_cycle(self.cycle)
+        self.graphs, self.graph = stream(self.fresh, self.layer), self.layer.graph()
+        self.edges = strongest(self.graph, self.fresh.names, self.directed, required=not args.state)
+
+        if self.ledger is not None and self.resumed and not self.ledger.starts_in(series):
+            self.links, self.verdict = None, links.ONLY_A_PART
+        else:
+            self.links, self.verdict = links.if_quick(series, args)
+        self.backing = {} if self.links is None else backing.by_pair(self.links, self.leads)
+        if self.links is not None:
+            backed = sum(edge[:2] in self.backing for edge in self.edges)
+            self.verdict = links.verdict(
+                len(self.links), backed, len(self.edges), args.max_lag, self.cycle
+            )
+
+    def write(self, summary: str) -> list[str]:
+        """Write each result that can be, and return their names."""
+        names, n, graph = self.fresh.names, self.layer.num_nodes, self.graph
+        writers: dict[str, Callable[[Path], None]] = {
+            "graph_edges.csv": partial(outputs.write_edges, self.edges),
+            "graph.pt": partial(outputs.write_tensors, graph, names),
+            "graph.graphml": partial(outputs.write_graphml, graph, names, self.directed),
+            "adjacency.npy": partial(outputs.write_matrix, graph, n),
+        }
+        if self.links is not None:
+            writers[links.FILE] = partial(outputs.write_links, self.links)
+        if self.graphs:  # with no new rows, the last pictures stand
+            writers |= {"graph.png": self._draw, "graph.html": partial(self._write_page, summary)}
+        saved = []
+        for name, write in writers.items():
+            if reason := self._obstacle(name):
+                warn(f"left out {name}{reason}")
+            else:
+                write(self.args.out / name)
+                saved.append(name)
+        return saved
+
+    def save_state(self) -> None:
+        if self.ledger is not None:
+            settings = self.settings | {"detrend": self.layer.detrend}
+            state_file.save(self.args.state, self.layer, settings, self.ledger.saved())
+
+    def report(self, saved: list[str]) -> None:
+        print(self.verdict)
+        n = len({name for edge in self.edges for name in edge[:2]})
+        if n >= 4 and len({frozenset(edge[:2]) for edge in self.edges}) == n * (n - 1) // 2:
+            print(
+                f"Every pair of the {n} nodes is an edge, as --degree {self.args.degree:g} allows "
+                f"that; --degree {2 if n > 4 else 1} keeps only the closest."
+            )
+        print(f"{len(self.edges):,} edges. The strongest:")
+        show(self.edges, self.directed, self.backing)
+        if any(edge[:2] in self.backing for edge in self.edges[:SHOWN]):
+            print("* marks an edge that a link backs.")
+        print(f"Saved {', '.join(saved)} in {self.args.out.resolve()}")
+
+    def _obstacle(self, name: str) -> str | None:
+        args, n = self.args, self.layer.num_nodes
+        if any(
+            outputs.is_same(given, args.out / name)
+            for given in (args.file, args.state, args.positions)
+        ):
+            return ", as that is a file that was given; choose another --out"
+        if name == "adjacency.npy" and n > MAX_DENSE:
+            return f", which is too large for {n:,} nodes"
+        if not all(map(find_spec, needed := LIBRARIES.get(name, []))):
+            return f'; for it, pip install {" ".join(needed[:-1])} "networkx[default]"'
+        return None
+
+    def _draw(self, path: Path) -> None:
+        from torchgl._cli import pictures
+
+        pictures.draw(self.fresh, self.graphs, path, self.places, self.resumed)
+
+    def _write_page(self, summary: str, path: Path) -> None:
+        from torchgl._cli import pictures
+
+        source = self.args.file.name if self.args.file else "a simulation"
+        title = f"The {self.args.graph} graph of {source}"
+        words = title, [f"{summary} {self.verdict}"], notes.said
+        pictures.write_page(
+            self.fresh, self.graphs, path, self.places, self.links, self.leads, *words
+        )
 
 
 def new_layer(
@@ -147,6 +221,12 @@ def strongest(
     return sorted(named, key=lambda edge: -abs(edge[2]))
 
 
-def show(edges: outputs.Edges, directed: bool = False) -> None:
+def show(
+    edges: outputs.Edges, directed: bool = False, backed: dict[Any, backing.Backing] | None = None
+) -> None:
     for a, b, weight in edges[:SHOWN]:
-        parser.show(f"{weight:8.3f}  {a} {'->' if directed else '-'} {b}")
+        line = f"{weight:8.3f}  {a} {'->' if directed else '-'} {b}"
+        if link := (backed or {}).get((a, b)):
+            leader = f", {b if link.reverse else a} leads" if link.lag and not directed else ""
+            line += f"  * lag {link.lag}{leader}"
+        parser.show(line)

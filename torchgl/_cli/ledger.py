@@ -114,6 +114,10 @@ class Ledger:
         if unit and timeline.kind(series.times) == "dates":  # times since 1970 stayed numbers
             self.kind, self.times = "dates", (self.times * unit).round()
 
+    def starts_in(self, series: Series) -> bool:
+        """Whether a file goes back to the first step that was taken."""
+        return series.times is None or timeline.numbers(series.times)[0] <= self.first
+
     def add_nodes(self, added: list[str]) -> None:
         names = self.names + added
         self.last_row = _in_order(self.last_row[None], self.names, names)[0]

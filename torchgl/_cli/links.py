@@ -6,19 +6,22 @@ import pandas as pd
 
 from torchgl import find_links
 from torchgl._analysis import links as limits
-from torchgl._cli import outputs, parser, reading
-from torchgl._core.caller import warn
+from torchgl._cli import outputs, parser, reading, timeline
 from torchgl.data import Series
 
 FILE, SHOWN = "links.csv", 30
 QUICK_PRODUCTS, QUICK_CELLS = 2e11, 1e7  # what `graph` searches unasked: about ten seconds
+ONLY_A_PART = (
+    "The search for links is skipped, as this file has only a part of what --state has seen."
+)
 
 
 def run(args: argparse.Namespace) -> None:
     outputs.protect(args.file, [args.out / FILE], "--out")
     series = reading.first_share(reading.read(args), args.share)
     reading.note_outages(series)
-    table = search(series, args)
+    even = reading.with_skipped_steps(series) if args.period else series
+    table = find_links(even, max_lag=args.max_lag, period=args.period, level=args.level)
     args.out.mkdir(parents=True, exist_ok=True)
     outputs.write_links(table, args.out / FILE)
     if table.empty:
@@ -36,25 +39,27 @@ def run(args: argparse.Namespace) -> None:
     print(f"Saved {FILE} in {args.out.resolve()}")
 
 
-def search(series: Series, args: argparse.Namespace) -> pd.DataFrame:
-    even = reading.with_skipped_steps(series) if args.period else series
-    return find_links(even, max_lag=args.max_lag, period=args.period, level=args.level)
-
-
-def if_quick(series: Series, args: argparse.Namespace) -> pd.DataFrame | None:
-    """The links, or else None and a note that says why not."""
+def if_quick(series: Series, args: argparse.Namespace) -> tuple[pd.DataFrame | None, str]:
+    """The links, or else None and a sentence that says why not."""
     n, cells = len(series.names), series.values.numel()
-    columns = n * (args.max_lag + 2)
+    columns, skipped = n * (args.max_lag + 2), "The search for links is skipped"
     if columns > limits.MAX_COLUMNS:
-        warn(f"skipped the search for links, as {n:,} nodes are too many; --columns takes fewer")
-    elif cells / n * columns**2 > QUICK_PRODUCTS or cells > QUICK_CELLS:
-        warn("skipped the search for links, which would be slow here; torchgl links does it")
-    else:
-        try:
-            return search(series, args)
-        except ValueError as error:
-            warn(f"skipped the search for links: {error}")
-    return None
+        return None, f"{skipped}, as {n:,} nodes are too many for it; --columns takes fewer."
+    if cells / n * columns**2 > QUICK_PRODUCTS or cells > QUICK_CELLS:
+        return None, f"{skipped}, as it would be slow here; torchgl links does it."
+    try:
+        even = timeline.evenly(series) if args.period else series
+        return find_links(even, max_lag=args.max_lag, period=args.period), ""
+    except ValueError as error:
+        return None, f"{skipped}: {parser.in_flags(error)}."
+
+
+def verdict(links: int, backed: int, edges: int, max_lag: int, cycle: int | None) -> str:
+    """What the links say of a graph."""
+    if not links:
+        return f"{nothing(max_lag)} The edges of this graph may all be chance."
+    text = f"A link that beats chance backs {backed:,} of the {edges:,} edges."
+    return f"{text} {distrust(cycle)}" if cycle else text
 
 
 def nothing(max_lag: int) -> str:

@@ -1,7 +1,6 @@
 """A graph in the forms that GNN code loads. Nodes are numbered in the order of their names."""
 
 import csv
-import warnings
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
@@ -11,20 +10,21 @@ import torch
 
 from torchgl._cli.parser import printable
 from torchgl._core.graphs import Graph
-from torchgl.data import Series
 
 Edges = list[tuple[str, str, float]]
-NAMED, DRAWN = 60, 500  # nodes: more names would hide the graph, and more nodes take long to place
 
 
 def protect(given: Path | None, results: list[Path], flag: str) -> None:
     """Refuse to write a result over a file that was given."""
+    if any(is_same(given, path) for path in results):
+        raise ValueError(f"a result would overwrite {given}; choose another {flag}")
+
+
+def is_same(given: Path | None, path: Path) -> bool:
     if given is None:
-        return
-    for path in results:
-        linked = path.exists() and given.exists() and path.samefile(given)
-        if linked or path.resolve() == given.resolve():
-            raise ValueError(f"a result would overwrite {given}; choose another {flag}")
+        return False
+    linked = path.exists() and given.exists() and path.samefile(given)
+    return linked or path.resolve() == given.resolve()
 
 
 def write_edges(edges: Edges, path: Path) -> None:
@@ -69,28 +69,3 @@ def write_graphml(graph: Graph, names: list[str], directed: bool, path: Path) ->
             edge = xml.SubElement(body, "edge", source=ids[i], target=ids[j])
             xml.SubElement(edge, "data", key="w").text = f"{weight:.9g}"
     xml.ElementTree(root).write(path, "utf-8", xml_declaration=True)
-
-
-def draw(series: Series, graphs: dict[int, Graph], path: Path) -> None:
-    """The last graph, or a part of a large one, and its strongest edges over time."""
-    from matplotlib.figure import Figure
-
-    from torchgl import plot
-
-    figure = Figure(figsize=(13, 6), layout="constrained")
-    names = list(map(printable, series.names))
-    (left, right), (edge_index, edge_weight) = figure.subplots(1, 2), graphs[max(graphs)]
-    title = "The graph at the last step"
-    if len(names) > DRAWN:
-        top = edge_weight.abs() >= edge_weight.abs().sort().values[-DRAWN:][:1].sum()
-        title = "The strongest edges at the last step"
-        edge_index = torch.unique(edge_index[:, top], return_inverse=True)[1]
-        edge_weight = edge_weight[top]
-    plot.graph(edge_index, edge_weight, names=names if len(names) <= NAMED else None, ax=left)
-    left.set_title(title)
-    times = list(graphs) if series.times is None else series.times[list(graphs)]
-    plot.history(graphs.values(), names=[name[:40] for name in names], times=times, ax=right)
-    right.set_title("The strongest edges over time")
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")
-        figure.savefig(path, dpi=100)

@@ -31,7 +31,8 @@ def make() -> Parser:
     commands = top.add_subparsers(dest="command", required=True)
     graph = commands.add_parser("graph", help="learn a file's graph, and save it with a picture")
     compare = commands.add_parser("compare", help="find out which graph helps to forecast a file")
-    for command in (graph, compare):
+    links = commands.add_parser("links", help="list the links that beat chance, with their lags")
+    for command in (graph, compare, links):
         option = command.add_argument
         option("file", nargs="?", type=Path, help="a table of readings (default: a simulation)")
         option(
@@ -40,20 +41,42 @@ def make() -> Parser:
             default=1.0,
             help="use only this first share of the steps, to keep a test split out (default: 1)",
         )
-        option(
+        option("--period", type=_whole(2), metavar="STEPS", help="take away a cycle of this length")
+    for command in (graph, compare):
+        command.add_argument(
             "--detrend",
             type=_whole(0),
             metavar="SPAN",
             help="learn from readings less their level, a running mean of this span, or with 0 "
             "from the readings (default: 12 for the predictive graph, 0 for the smooth one)",
         )
-        option("--period", type=_whole(2), metavar="STEPS", help="take away a cycle of this length")
-    compare.add_argument(
-        "--horizon", type=_whole(1), default=1, help="steps to forecast (default: 1)"
+    for command in (graph, links):
+        option = command.add_argument
+        option(
+            "--out",
+            type=Path,
+            default=Path(),
+            help="the folder for the results (default: this one)",
+        )
+        option(
+            "--max-lag", type=_whole(1), default=3, help="the longest delay of a link (default: 3)"
+        )
+    links.add_argument(
+        "--level", type=_within(0, 1), default=0.05, help="the false discovery rate (default: 0.05)"
     )
+    option = compare.add_argument
+    option("--horizon", type=_whole(1), default=1, help="steps to forecast (default: 1)")
+    option("--out", type=Path, help="a folder for a picture of the gains")
+    _add_graph_flags(graph)
+    for command in (graph, compare, links):
+        add_reader_flags(command)
+    return top
+
+
+def _add_graph_flags(graph: argparse.ArgumentParser) -> None:
     option = graph.add_argument
     option(
-        "--out", type=Path, default=Path(), help="the folder for the results (default: this one)"
+        "--positions", type=Path, help="a CSV file of the nodes' names and coordinates, for a map"
     )
     option(
         "--graph",
@@ -81,9 +104,6 @@ def make() -> Parser:
     option(
         "--state", type=Path, help="go on from this file, take only the new rows, and save it again"
     )
-    add_reader_flags(graph)
-    add_reader_flags(compare)
-    return top
 
 
 def add_reader_flags(parser: argparse.ArgumentParser, long_form_lists: bool = True) -> None:

@@ -83,3 +83,30 @@ def test_the_history_shows_direction_and_sign(ax):
     mesh = plot.history([LEADS, LEADS], ax=ax).collections[0]
     assert [label.get_text() for label in ax.get_yticklabels()] == ["2 → 1", "0 → 1"]
     assert (mesh.get_array().tolist(), mesh.get_clim()) == ([[-3, -3], [1, 1]], (-3, 3))
+
+
+def crowded():
+    """37 nodes with edges and long names, and 7 with none."""
+    layer = OPADMM(44, avg_degree=4, standardize=True)
+    layer.update(torch.cat([stream(100, 37), torch.ones(100, 7)], 1))
+    return layer.graph(), [f"Pressure at the junction of the northern mains {k}" for k in range(44)]
+
+
+def test_nodes_with_no_edges_stand_aside_and_leave_the_others_the_room(ax):
+    graph, names = crowded()
+    places = plot.graph(*graph, names=names, ax=ax).collections[1].get_offsets().data
+    assert places[37:, 1].max() < places[:37, 1].min()
+    assert (np.ptp(places[:37], axis=0) > 0.7 * np.ptp(places, axis=0)).all()
+    legend = [text.get_text() for text in ax.get_legend().get_texts()]
+    assert legend[0].startswith("group 1, ")
+    assert legend[-1] == "no edges"
+
+
+def test_long_names_are_shortened_and_do_not_collide(ax):
+    graph, names = crowded()
+    plot.graph(*graph, names=names, ax=ax).figure.savefig(io.BytesIO())
+    shown = [text for text in ax.texts if text.get_visible()]
+    boxes = [text.get_window_extent() for text in shown]
+    assert len(shown) > 12
+    assert all(box.count_overlaps(boxes) == 1 for box in boxes)
+    assert ax.texts[43].get_text() == "Pressure at th…ains 43"

@@ -1,0 +1,260 @@
+"""The page, as a person would use it, in a headless Chromium."""
+
+import contextlib
+import io
+import json
+import os
+import re
+import shutil
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+from selenium import webdriver
+from selenium.webdriver import ActionChains, Keys
+from selenium.webdriver.chrome.service import Service
+from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
+from selenium.webdriver.support.wait import WebDriverWait
+
+from tests.helpers.streams import random_links, system
+from torchgl import plot
+from torchgl._cli import main
+
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("browser")]
+NAMES = ["</script><script>alert(1)</script>", "<img src=x onerror=alert(2)>", "$$x$$", "pump"]
+NAMES += list("efgh")
+XS = torch.cat([system(random_links(8, seed), 500, seed) for seed in (0, 1)])  # a change halfway
+TABLE = pd.DataFrame(XS.numpy(), pd.date_range("2024", periods=1000, freq="h"), NAMES)
+PLACES = np.stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)], 1)
+FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
+    --disable-component-update --disable-sync --window-size=1400,1400"""
+FIND = """
+const deep = (root) => [...root.querySelectorAll("*")].flatMap(
+  (el) => [el, ...(el.shadowRoot ? deep(el.shadowRoot) : [])]);
+const model = (name) => Bokeh.documents[0].get_model_by_name(name);
+const view = (name) => Bokeh.index.find_one(model(name));
+"""
+
+
+@pytest.fixture(scope="module")
+def browser():
+    if not (driver := shutil.which("chromedriver")):
+        assert not os.environ.get("CI"), ".ci/run installs the browser"
+        pytest.skip("needs chromium and chromedriver on the PATH")
+    options = webdriver.ChromeOptions()
+    as_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    for flag in [*FLAGS.split(), *(["--no-sandbox"] if as_root else [])]:
+        options.add_argument(flag)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+    with webdriver.Chrome(options, Service(driver)) as chrome:
+        yield chrome
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("page")
+    TABLE.assign(**{"<b>state</b>": "ok"}).to_csv(folder / "<i>.csv")
+    pd.DataFrame(PLACES, NAMES, ["x", "y"])[::-1].to_csv(folder / "places.csv")
+    flags = ["--graph", "predictive", "--degree", "2", "--forgetting", "0.01", "--out", folder]
+    with contextlib.redirect_stdout(io.StringIO()):
+        main(
+            ["graph", *map(str, [folder / "<i>.csv", *flags, "--positions", folder / "places.csv"])]
+        )
+    return folder
+
+
+class Visit:
+    def __init__(self, browser, path):
+        self.browser, self.url = browser, path.as_uri()
+        browser.get_log("performance")
+        browser.get(self.url)
+
+    def js(self, code, *arguments):
+        return self.browser.execute_script(f"{FIND} return {code}", *arguments)
+
+    def until(self, condition):
+        return WebDriverWait(self.browser, 30, 0.05).until(lambda _: condition())
+
+    def ready(self):
+        self.until(lambda: self.js("window.Bokeh?.documents[0] && model('moment').text"))
+        return self
+
+    def data(self, name, column):
+        return self.js(f"Array.from(model('{name}').data.{column})")
+
+    def edges(self):
+        return list(zip(*(self.data("shown", c) for c in ("source", "target")), strict=True))
+
+    def element(self, selector, text=None):
+        found = "deep(document).filter((el) => el.matches(arguments[0]))"
+        return self.js(
+            f"{found}.find((el) => !arguments[1] || el.textContent.trim() == arguments[1])",
+            selector,
+            text,
+        )
+
+    def pointer_at(self, figure, x, y):
+        """An action that starts at this point, in the figure's units."""
+        place = f"v.frame.x_scale.compute({x}), v.frame.y_scale.compute({y})"
+        canvas, left, top = self.js(f"((v) => [v.canvas_view.el, {place}])(view('{figure}'))")
+        offset = left - canvas.size["width"] / 2, top - canvas.size["height"] / 2
+        return ActionChains(self.browser).move_to_element_with_offset(canvas, *map(round, offset))
+
+    def assert_quiet(self):
+        assert [
+            entry for entry in self.browser.get_log("browser") if entry["level"] != "INFO"
+        ] == []
+        events = [
+            json.loads(entry["message"])["message"] for entry in self.browser.get_log("performance")
+        ]
+        urls = [
+            e["params"]["request"]["url"]
+            for e in events
+            if e["method"] == "Network.requestWillBeSent"
+        ]
+        assert {url for url in urls if not url.startswith(("data:", "blob:", "chrome"))} == {
+            self.url
+        }
+
+
+@pytest.fixture
+def page(browser, folder):
+    visit = Visit(browser, folder / "graph.html").ready()
+    yield visit
+    visit.assert_quiet()
+
+
+def test_it_opens_on_the_last_graph_with_names_and_notes_as_text(page, folder):
+    saved = torch.load(folder / "graph.pt")
+    order = saved["edge_weight"].argsort(descending=True)
+    assert page.edges() == [(NAMES[i], NAMES[j]) for i, j in saved["edge_index"].T[order]]
+    np.testing.assert_allclose(page.data("shown", "weight"), saved["edge_weight"][order])
+    np.testing.assert_allclose(page.data("nodes", "x"), PLACES[:, 0], atol=1e-9)
+    text = page.js("document.body.innerText")
+    for words in ("graph of <i>.csv", "Read 1,000 steps of 8 nodes", "<b>state</b> (text such as"):
+        assert words in text
+    page.until(lambda: page.element(".slick-cell", NAMES[1]))
+    page.pointer_at("canvas", *PLACES[1]).perform()
+    page.until(lambda: page.element(".bk-tooltip-row-value", NAMES[1]))
+    assert page.element("img, b, i") is None
+
+
+def test_dragging_the_slider_changes_the_edges_and_not_the_nodes(page):
+    def where():
+        return page.js("[0.5, 1].map((x) => view('canvas').frame.x_scale.compute(x))")
+
+    before, places, handle = page.edges(), where(), page.element(".noUi-handle")
+    width = page.element(".noUi-base").size["width"]
+    ActionChains(page.browser).drag_and_drop_by_offset(handle, -round(0.52 * width), 0).perform()
+    page.until(lambda: page.edges() != before)
+    earlier = {(NAMES[i], NAMES[j]) for i, j in random_links(8).nonzero()}
+    assert len(earlier & set(page.edges())) >= 12 > len(earlier & set(before))
+    assert page.js("model('moment').text").startswith("2024-01-2")
+    assert where() == places
+
+
+def test_a_click_on_the_curve_goes_there(page):
+    page.pointer_at("change", page.data("curve", "time")[120], 0.01).click().perform()
+    page.until(lambda: abs(page.js("model('slider').value") - 120) <= 1)
+
+
+def test_a_search_or_a_click_leaves_a_nodes_neighbours(page):
+    every = page.edges()
+    page.element("input[type=text]").send_keys("pum")
+    page.until(lambda: page.element(".bk-menu > div", "pump"))
+    page.element("input[type=text]").send_keys(Keys.ENTER)
+    page.until(lambda: page.edges() == [edge for edge in every if "pump" in edge])
+    near = {name for edge in page.edges() for name in edge}
+    assert [alpha == 1 for alpha in page.data("nodes", "alpha")] == [n in near for n in NAMES]
+    page.element("button", "Show all").click()
+    page.until(lambda: page.edges() == every)
+    page.pointer_at("canvas", *PLACES[0]).click().perform()
+    page.until(lambda: page.edges() == [edge for edge in every if NAMES[0] in edge])
+
+
+def test_picking_an_edge_shows_its_series_and_its_weight(page):
+    def assert_picked(row):
+        ends = page.edges()[row]
+        page.until(lambda: tuple(page.js("[0, 1].map((k) => model('caption ' + k).text)")) == ends)
+        for column, name in zip("ab", ends, strict=True):
+            expected = (TABLE[name] - TABLE[name].mean()) / TABLE[name].std()
+            np.testing.assert_allclose(page.data("pair", column), expected, atol=1e-5)
+        assert page.data("curve", "weight")[-1] == page.data("shown", "weight")[row]
+
+    page.until(lambda: page.element(".slick-row:nth-child(4) .slick-cell")).click()
+    assert_picked(3)
+    single = next(
+        k for k, e in enumerate(page.edges()) if k not in (0, 3) and e[::-1] not in page.edges()
+    )
+    x0, y0, x1, y1 = (page.data("shown", column)[single] for column in ("x0", "y0", "x1", "y1"))
+    page.pointer_at("canvas", 0.88 * x0 + 0.12 * x1, 0.88 * y0 + 0.12 * y1).click().perform()
+    assert_picked(single)
+
+
+def test_the_table_sorts_and_has_lags_and_evidence(page):
+    def first_cell(column):
+        rows = "deep(document).filter((el) => el.matches('.slick-row'))"
+        top = ".sort((a, b) => a.getBoundingClientRect().top - b.getBoundingClientRect().top)[0]"
+        return page.js(f"{rows}{top}?.children[{column}].textContent")
+
+    page.until(lambda: first_cell(3) == "1")
+    assert 0 < float(first_cell(4)) < 0.05
+    page.element(".slick-header-column", "weight").click()
+    page.until(lambda: first_cell(2) == f"{min(page.data('shown', 'weight')):.3f}")
+
+
+def test_it_zooms_and_pans(page):
+    def span():
+        return np.array(page.js("[model('canvas').x_range.start, model('canvas').x_range.end]"))
+
+    start, origin = span(), ScrollOrigin.from_element(page.js("view('canvas').el"))
+    ActionChains(page.browser).scroll_from_origin(origin, 0, -300).perform()
+    page.until(lambda: np.ptp(span()) < 0.9 * np.ptp(start))
+    zoomed = span()
+    page.pointer_at("canvas", 0.05, 0.1).click_and_hold().move_by_offset(40, 0).move_by_offset(
+        40, 0
+    ).release().perform()
+    page.until(lambda: (span() < zoomed).all())
+
+
+@pytest.mark.parametrize("edges", [0, 2])
+def test_one_bare_graph_shows_itself_in_a_notebook(browser, tmp_path, edges):
+    graph = torch.tensor([[0, 1], [1, 0]])[:, :edges], torch.ones(edges)
+    shown = plot.explore([graph], names=NAMES[:3])._repr_html_()
+    (tmp_path / "notebook.html").write_text(
+        f"<!DOCTYPE html><title>A notebook</title>{shown}", "utf-8"
+    )
+    visit = Visit(browser, tmp_path / "notebook.html")
+    browser.switch_to.frame(0)
+    assert visit.ready().edges() == [tuple(NAMES[:2])][:edges]
+    browser.switch_to.default_content()
+    visit.assert_quiet()
+
+
+def test_a_large_and_long_input_is_thinned_and_says_so(tmp_path):
+    n, g = 3000, torch.Generator().manual_seed(0)
+    source = torch.arange(n).repeat(12)
+    index = torch.stack([source, (source + torch.arange(1, 13).repeat_interleave(n)) % n])
+    strength = (source < 480).float() + 0.01
+    graphs = ((index, strength * torch.rand(len(source), generator=g)) for _ in range(250))
+    series, places = torch.randn(6000, n, generator=g), torch.rand(n, 2, generator=g)
+    plot.explore(graphs, series=series, positions=places).save(path := tmp_path / "page.html")
+    assert path.stat().st_size < 8e6
+    for words in ("Of 3,000 nodes, the 500", "of the 250 graphs", "of their 6,000 steps"):
+        assert words in path.read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"times": [1, 2]}, "got 1 and 2"),
+        ({"times": ["Monday"]}, "dates or numbers as times"),
+        ({"names": NAMES, "series": XS[:, :3]}, "a series of 8 nodes, got one of 3"),
+        ({"times": [5], "series": TABLE}, "to be of one kind"),
+        ({"links": TABLE}, "links as find_links gives them"),
+    ],
+)
+def test_bad_input(options, message):
+    with pytest.raises(ValueError, match=re.escape(message)):
+        plot.explore([(torch.tensor([[0], [1]]), torch.ones(1))], **options)

@@ -1,0 +1,81 @@
+"""The commands' pictures, and the page. Only this part of them needs the extra `plot`."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import torch
+from matplotlib.figure import Figure
+
+from torchgl._cli.parser import printable
+from torchgl._core.graphs import Graph
+from torchgl._plot import content, placement, still
+from torchgl._plot.edges import Edges, heaviest
+from torchgl.data import Series
+
+NAMED, DRAWN = 60, 500  # nodes: more names would hide the graph, and more nodes take long to place
+ROWS = 20
+
+
+def draw(
+    series: Series,
+    graphs: dict[int, Graph],
+    path: Path,
+    places: np.ndarray | None = None,
+    resumed: bool = False,
+) -> None:
+    """The last graph, or a part of a large one, and its strongest edges over time."""
+    figure = Figure(figsize=(14, 6.5), layout="constrained")
+    names, (left, right) = (
+        list(map(printable, series.names)),
+        figure.subplots(1, 2, width_ratios=[5, 4]),
+    )
+    (edge_index, edge_weight), labels = graphs[max(graphs)], names if len(names) <= NAMED else None
+    places = None if places is None else placement.with_rest_aside(places)
+    left.set_title("The graph at the last step")
+    if len(names) > DRAWN and places is None:
+        top = edge_weight.abs() >= edge_weight.abs().sort().values[-DRAWN:][:1].sum()
+        edge_index, edge_weight = (
+            torch.unique(edge_index[:, top], return_inverse=True)[1],
+            edge_weight[top],
+        )
+        left.set_title("The strongest edges at the last step")
+    last = Edges.of([(edge_index, edge_weight)], labels if len(names) > DRAWN else names)
+    still.graph(left, last, labels, places)
+
+    edges, times = Edges.of(graphs.values(), names), np.asarray(_times(series, graphs))
+    read = ~series.values.reshape(len(series.values), len(names), -1).isnan().any(-1).numpy()
+    known = None if resumed else np.logical_or.accumulate(read)[list(graphs)]
+    hours = times / np.timedelta64(1, "h") if times.dtype.kind == "m" else times
+    still.history(right, edges, heaviest(edges.at(-1), ROWS), names, hours, known)
+    right.set_title("Its strongest edges over time")
+    figure.savefig(path, dpi=100)
+
+
+def write_page(
+    series: Series,
+    graphs: dict[int, Graph],
+    path: Path,
+    places: np.ndarray | None,
+    links: pd.DataFrame | None,
+    leads: bool,
+    title: str,
+    summary: list[str],
+    notes: list[str],
+) -> None:
+    from torchgl._plot.page import Page
+
+    places = None if places is None else placement.with_rest_aside(places)
+    times = _times(series, graphs)
+    shown = content.gathered(graphs.values(), series.names, times, places, series, links, leads)
+    Page(shown, title, summary, notes).save(path)
+
+
+def draw_gains(table: pd.DataFrame, path: Path) -> None:
+    figure = Figure(figsize=(7, 3.2), layout="constrained")
+    still.gains(figure.subplots(), table)
+    figure.savefig(path, dpi=110)
+
+
+def _times(series: Series, graphs: dict[int, Graph]) -> pd.Index:
+    return pd.Index(list(graphs)) if series.times is None else series.times[list(graphs)]

@@ -1,0 +1,1 @@
+"""What `plot` and the command draw with: matplotlib for still pictures, and Bokeh for the page."""

@@ -1,0 +1,191 @@
+"""What the page shows: the graphs and the series, thinned so that the file stays small."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy import ndarray
+from numpy.typing import ArrayLike
+
+from torchgl._analysis import backing
+from torchgl._analysis.naming import is_series, names_of, values_of
+from torchgl._core import inputs
+from torchgl._core.graphs import Graph
+from torchgl._plot import placement
+from torchgl._plot.edges import Edges, heaviest
+from torchgl._plot.labels import shortened
+
+MAX_NODES, MAX_EDGES, MAX_GRAPHS, MAX_STEPS, LONGEST_NAME = 500, 5000, 200, 5000, 120
+MAX_WEIGHTS, MAX_READINGS = 500_000, 450_000  # each takes up to 5.3 bytes of the file
+
+
+@dataclass
+class Content:
+    """Nodes and edges are numbered among those that are shown."""
+
+    names: list[str]
+    places: ndarray  # [nodes, 2]
+    colours: list[str]
+    pairs: ndarray  # [edges, 2]
+    directed: bool
+    weights: ndarray  # [graphs, edges]
+    change: ndarray  # [graphs]: the share of the whole graph's weight that moved since the last
+    times: pd.Index  # of the graphs
+    readings: ndarray | None  # [nodes, steps], standardised
+    reading_times: pd.Index | None
+    links: list[backing.Backing | None] | None  # for each edge
+    thinning: list[str]  # what is not shown, in sentences
+
+
+def gathered(
+    graphs: Iterable[Graph],
+    names: Sequence[str] | None,
+    times: ArrayLike | None,
+    positions: ArrayLike | None,
+    series: Any,
+    links: pd.DataFrame | None,
+    leads: bool | None = None,
+) -> Content:
+    """From the arguments of `plot.explore`. `leads` is as in `backing`, by default if directed."""
+    values = None if series is None else _first_feature(series)
+    if names is None and values is not None:
+        names = names_of(series, values.shape[1])
+    edges = Edges.of(graphs, names)
+    n, count = edges.num_nodes, len(edges.steps)
+    given = None if positions is None else placement.given(positions, n)
+    if names is None:
+        names = list(map(str, range(n := n if given is None else len(given))))
+    if values is not None and values.shape[1] != n:
+        raise ValueError(f"expected a series of {n} nodes, got one of {values.shape[1]}")
+    when, read_when = _both_times(times, count, series, values)
+
+    nodes, chosen, thinning = _part(edges, n)
+    steps = _spaced(count, min(MAX_GRAPHS, MAX_WEIGHTS // max(len(chosen), 1)))
+    if len(steps) < count:
+        thinning.append(f"The slider has {len(steps):,} of the {count:,} graphs.")
+    readings = None
+    if values is not None and read_when is not None:
+        rows = _spaced(len(values), min(MAX_STEPS, MAX_READINGS // max(len(nodes), 1)))
+        if len(rows) < len(values):
+            thinning.append(
+                f"The series are drawn at {len(rows):,} of their {len(values):,} steps."
+            )
+        table = pd.DataFrame(values[rows][:, nodes])
+        readings = ((table - table.mean()) / table.std().replace(0, 1)).to_numpy(np.float32).T
+        read_when = read_when[rows]
+
+    pairs, weights = nodes.searchsorted(edges.pairs[chosen]), edges.table(chosen, steps)
+    later = np.abs(weights[len(steps) // 5 :]).mean(0)  # the first graphs are mostly chance
+    lasting = heaviest(later + np.abs(weights[-1]), max(np.count_nonzero(weights[-1]), len(nodes)))
+    network = placement.network(pairs[lasting], (later + np.abs(weights[-1]))[lasting], len(nodes))
+    leads = edges.directed if leads is None else leads
+    return Content(
+        names=_distinct([shortened(names[node], LONGEST_NAME) for node in nodes]),
+        places=placement.laid_out(network) if given is None else given[nodes],
+        colours=placement.colours(network, placement.groups(network)),
+        pairs=pairs,
+        directed=edges.directed,
+        weights=weights,
+        change=_change(edges, steps),
+        times=when[steps],
+        readings=readings,
+        reading_times=read_when,
+        links=None if links is None else _backings(links, names, edges.pairs[chosen], leads),
+        thinning=thinning,
+    )
+
+
+def checked_times(times: ArrayLike | None, count: int) -> pd.Index:
+    shape = (count,) if times is None else np.shape(times)
+    if shape != (count,) or not count:
+        raise ValueError(
+            f"expected graphs and a time for each, got {count} and {np.prod(shape):.0f}"
+        )
+    return pd.RangeIndex(count) if times is None else pd.Index(np.asarray(times))
+
+
+def _first_feature(series: Any) -> ndarray:
+    values = inputs.as_real(values_of(series)).detach().cpu()
+    if values.dim() not in (2, 3) or not values.numel():
+        raise ValueError(
+            f"expected a series of shape [T, N] or [T, N, F], got {list(values.shape)}"
+        )
+    values = (values if values.dim() == 2 else values[..., 0]).double()
+    return values.where(values.isfinite(), np.nan).numpy()
+
+
+def _both_times(
+    times: ArrayLike | None, count: int, series: Any, values: ndarray | None
+) -> tuple[pd.Index, pd.Index | None]:
+    """Those of the graphs, and those of the series on the same axis."""
+    when = checked_times(times, count)
+    if when.dtype.kind not in "iufMm":
+        raise ValueError(f"expected dates or numbers as times, got {when[0]!r}")
+    if values is None:
+        return when, None
+    own = series.times if is_series(series) else series.index if hasattr(series, "iloc") else None
+    if own is None or own.dtype.kind not in "iufMm":
+        own = when if times is not None and count == len(values) else pd.RangeIndex(len(values))
+    if times is None:
+        return own[np.ceil(np.arange(1, count + 1) * len(own) / count).astype(int) - 1], own
+    if {when.dtype.kind, own.dtype.kind} - set("iuf") and when.dtype.kind != own.dtype.kind:
+        raise ValueError(
+            "expected the times of the graphs and of the series to be of one kind, got "
+            f"{when[0]!r} and {own[0]!r}; give the series as a DataFrame with its times as the "
+            "index"
+        )
+    return when, own
+
+
+def _part(edges: Edges, n: int) -> tuple[ndarray, ndarray, list[str]]:
+    """The nodes and the edges to show: first those of the last graph, then the longest lived."""
+    last = heaviest(edges.at(-1), 3 * MAX_EDGES // 4)
+    order = pd.unique(np.concatenate([last, heaviest(edges.totals(), len(edges.pairs))]))
+    nodes, thinning = np.arange(n), []
+    if n > MAX_NODES:
+        nodes = np.sort(pd.unique(edges.pairs[order].ravel())[:MAX_NODES])
+        order = order[np.isin(edges.pairs[order], nodes).all(1)]
+        thinning.append(f"Of {n:,} nodes, the {len(nodes):,} with the strongest edges are shown.")
+    if len(order) > MAX_EDGES:
+        thinning.append(
+            f"Of {len(order):,} pairs that are ever an edge, the {MAX_EDGES:,} heaviest are shown."
+        )
+    return nodes, order[:MAX_EDGES], thinning
+
+
+def _spaced(count: int, most: int) -> ndarray:
+    """Up to `most` evenly spaced places, the last included."""
+    return np.arange(count - 1, -1, -int(np.ceil(count / most)))[::-1]
+
+
+def _change(edges: Edges, steps: ndarray) -> ndarray:
+    change, before = np.full(len(steps), np.nan), edges.at(steps[0])
+    for k, step in enumerate(steps[1:], 1):
+        now = edges.at(step)
+        if total := np.abs(now).sum() + np.abs(before).sum():
+            change[k] = np.abs(now - before).sum() / total
+        before = now
+    return change
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """A search by name needs that."""
+    return (
+        names
+        if len(set(names)) == len(names)
+        else [f"{name} ({k})" for k, name in enumerate(names)]
+    )
+
+
+def _backings(
+    links: pd.DataFrame, names: Sequence[str], pairs: ndarray, leads: bool
+) -> list[backing.Backing | None]:
+    """The table may go by names or by positions."""
+    if missing := {"source", "target", "lag", "p_value"} - set(links.columns):
+        raise ValueError(
+            f"expected links as find_links gives them, got none with {sorted(missing)}"
+        )
+    found, by_name = backing.by_pair(links, leads), {*links.source, *links.target} <= set(names)
+    return [found.get((names[i], names[j]) if by_name else (i, j)) for i, j in pairs.tolist()]
