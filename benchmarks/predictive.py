@@ -17,7 +17,7 @@ ROUNDS, BLOCK, STEPS = 7, 256, 32
 
 
 def measure(n: int, device: str) -> str:
-    """The three take turns, and each figure is the median of the rounds' means."""
+    """The four take turns, and each figure is the median of the rounds' means."""
     xs = signals("smooth", WARM_UP + ROUNDS * BLOCK, n).to(device)
     xs[1:] += xs[:-1].roll(1, 1)
     layer, rival = PredictiveGraph(n, device=device), OnlineKNN(xs[:WARM_UP])
@@ -26,13 +26,14 @@ def measure(n: int, device: str) -> str:
         [
             np.mean(seconds(rival, block[:STEPS])),
             np.mean(seconds(layer, block[:STEPS])),
+            seconds(layer.scan, block[None, :STEPS])[0] / STEPS,
             seconds(layer.update, block[None])[0] / BLOCK,
         ]
         for block in torch.split(xs[WARM_UP:], BLOCK)
     ]
-    knn, step, update = 1e3 * np.array(rounds).T
-    cells = [f"{np.median(t):.2g} ms" for t in (knn, step, update)]
-    cells += [f"{np.median(step / knn):.2f}", f"{np.median(step / update):.1f}×"]
+    knn, step, scan, update = 1e3 * np.array(rounds).T
+    cells = [f"{np.median(t):.2g} ms" for t in (knn, step)]
+    cells += [f"{np.median(t / knn):.2f}" for t in (step, scan, update)]
     return f"| {n:,} | {' | '.join(cells)} |"
 
 
@@ -57,7 +58,7 @@ def on_a_list(n: int) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, nargs="+", default=[100, 1000, 4000])
+    parser.add_argument("--nodes", type=int, nargs="+", default=[100, 207, 1000, 4000])
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     args = parser.parse_args()
     torch.manual_seed(0)
@@ -65,7 +66,7 @@ def main() -> None:
         print(
             f"With 16 candidates a node, on the CPU, {pool.submit(on_a_list, 100_000).result()}\n"
         )
-    print("| nodes | kNN | step | `update`, a sample | step over kNN | `update` against steps |")
+    print("| nodes | kNN | step | step over kNN | `scan` over kNN | `update` over kNN |")
     print("| --- " * 6 + "|")
     for n in args.nodes:
         print(measure(n, args.device), flush=True)

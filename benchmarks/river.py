@@ -63,15 +63,14 @@ def draw(found: dict[str, Tensor], links: Tensor, path: Path) -> None:
         name.replace("`", ""): strongest(graph, links.shape[1]) for name, graph in found.items()
     }
     figure = Figure(figsize=(13, 8), layout="constrained")
-    axes = figure.subplots(2, 3).flat
-    for ax, (name, graph) in zip(axes, panels.items(), strict=False):
-        graph = graph.maximum(graph.T) if "kNN" in name or name.endswith("=0") else graph
+    for ax, (name, graph) in zip(figure.subplots(2, 3).flat, panels.items(), strict=True):
+        directed = "downstream" in name or "horizon=1" in name
+        graph = graph if directed else graph.maximum(graph.T)
         plot.graph(
             graph.nonzero().T, (graph[graph > 0] > 0).float(), positions=places, ax=ax
         ).set_title(name)
         ax.collections[1].set_color("k")
         ax.collections[1].set_sizes([14])
-    axes[-1].set_axis_off()
     figure.savefig(path, dpi=80)
 
 

@@ -68,7 +68,7 @@ def table(errors: np.ndarray, series: list[str]) -> str:
     means = errors.mean(2)
     percent = 100 * (means[..., 1] / means[..., 0] - 1)
     rows = [
-        [graph, event, signed(np.median(own := percent[:, g, e])), *map(signed, own)]
+        [graph, event, signed(np.median(percent[:, g, e])), *map(signed, percent[:, g, e])]
         for (g, graph), (e, event) in product(enumerate(GRAPHS), enumerate(EVENTS))
     ]
     return markdown(["graph", "test part", "median", *series], rows)
@@ -83,9 +83,10 @@ def main(argv: list[str] | None = None) -> None:
     option("--out", type=Path, default="build/tracking", help="(default: build/tracking)")
     args = parser.parse_args(argv)
     tasks.check(parser, args.series, args.data)
+    jobs = list(product(args.series, GRAPHS, args.seeds))
     results = [
         remembered(args.out, {"run": job}, partial(measure, *job, args.data))
-        for job in tqdm(list(product(args.series, GRAPHS, args.seeds)), unit="run")
+        for job in tqdm(jobs, unit="run")
     ]
     shape = (len(args.series), len(GRAPHS), len(args.seeds), len(EVENTS), 2)
     print(table(np.reshape(results, shape), args.series))

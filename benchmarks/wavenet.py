@@ -25,7 +25,7 @@ from benchmarks.journal import remembered
 from benchmarks.tables import markdown, over_seeds, signed
 from torchgl import PredictiveGraph
 
-SERIES = ("Molene", "Beijing", "Danube", "electricity", "Chicago")  # those with up to 40 nodes
+SERIES = ("Molene", "Beijing", "electricity", "Chicago")  # small enough to train on a CPU
 GRAPHS = ("correlation kNN", "own adjacency", "predictive", "predictive and own adjacency")
 BATCH, RATE, CHECK = 16, 5e-3, 100  # windows; Adam's; steps between two validations
 SLOWER, PATIENCE, MAX_CHECKS = 3, 6, 100  # validations with no gain, to cut the rate and to stop

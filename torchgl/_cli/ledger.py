@@ -305,10 +305,11 @@ def _merged(waiting: Rows, new: Rows, continues: bool) -> Rows:
     if not len(waiting.times):
         return new
     at, values = _places(waiting.times, new.times), new.values.clone()
-    earlier, own = waiting.values[at >= 0], values[at[at >= 0]]
+    shared = torch.from_numpy(at[at >= 0])
+    earlier, own = waiting.part(at >= 0).values, values[shared]
     if continues and at[-1] == 0:
         own[-1] = torch.stack([own[-1], earlier[-1]]).nanmean(0)
-    values[at[at >= 0]] = own.where(~own.isnan(), earlier)
+    values[shared] = own.where(~own.isnan(), earlier)
     alone = waiting.part(at < 0)
     both = Rows(np.concatenate([alone.times, new.times]), torch.cat([alone.values, values]))
     return both.part(both.times.argsort(kind="stable"))

@@ -114,7 +114,7 @@ class Delimited(Source):
             doubtful = ~texts[layout.time_column[0]].str.fullmatch(LIKE_A_TIME).to_numpy(bool)
         else:
             doubtful = bad.any(1) | np.isnan(values).all(1) | (records.lengths != len(names))
-        rows = {int(records.lines[r]): records.cells(r) for r in np.flatnonzero(doubtful)}
+        rows = {int(records.lines[r]): records.cells(r) for r in np.flatnonzero(doubtful).tolist()}
         data = layout.are_data(list(rows.values()), self.dialect.markers)
         others = {
             line: row
@@ -167,7 +167,7 @@ class Delimited(Source):
     ) -> dict[int, ValueError]:
         """Those of the rows up to the first few that are data."""
         names, faults, found = self.table.names, {}, 0
-        for r in np.flatnonzero(bad.any(1) | (records.lengths > len(names))):
+        for r in np.flatnonzero(bad.any(1) | (records.lengths > len(names))).tolist():
             line, row = int(records.lines[r]), records.cells(r)
             filled = max((c + 1 for c, cell in enumerate(row) if cell), default=0)
             if filled > len(names):

@@ -106,7 +106,7 @@ def find(rows: dict[int, list[str]], header: bool | int | None, markers: Collect
     wide = [r for r in range(first) if 2 * (g.kinds[r, g.numeric] > EMPTY).sum() > g.numeric.sum()]
     if not wide and first and g.lines[first - 1] + 1 == g.lines[first]:
         wide = [first - 1] if (g.kinds[first - 1] == TEXT).sum() > 1 else []  # it may be too short
-    for r in np.flatnonzero(g.titles):
+    for r in np.flatnonzero(g.titles).tolist():
         warn(f"left out line {g.lines[r]}, {shown(g.rows[r])}")
     wide = [r for r in wide if not g.titles[r]]
     dated = (g.kinds[first] == TEXT).any() and 2 * periods(g.rows[first]).sum() >= max(

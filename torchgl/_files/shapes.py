@@ -56,8 +56,8 @@ def wide(source: Source, when: list[int], request: Request) -> Result:
         )
     if index is None and source.spacers:
         warn(f"left out the empty rows from line {source.spacers[0]} on; a missing step needs NA")
-    rising = index is None or (index.is_monotonic_increasing and index.is_unique)
-    if request.resample is None and not rising:
+    rising = index is not None and index.is_monotonic_increasing and index.is_unique
+    if index is not None and not rising and request.resample is None:
         order = times.order(index, lines)
         values, index = values[order], index[order]
     names = [table.names[c] or str(k) for k, c in enumerate(chosen)]

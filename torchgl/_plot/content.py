@@ -78,7 +78,8 @@ def gathered(
 
     pairs, weights = nodes.searchsorted(edges.pairs[chosen]), edges.table(chosen, steps)
     later = np.abs(weights[len(steps) // 5 :]).mean(0)  # the first graphs are mostly chance
-    lasting = heaviest(later + np.abs(weights[-1]), max(np.count_nonzero(weights[-1]), len(nodes)))
+    count = max(int(np.count_nonzero(weights[-1])), len(nodes))
+    lasting = heaviest(later + np.abs(weights[-1]), count)
     network = placement.network(pairs[lasting], (later + np.abs(weights[-1]))[lasting], len(nodes))
     leads = edges.directed if leads is None else leads
     return Content(

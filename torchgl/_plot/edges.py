@@ -53,7 +53,7 @@ class Edges:
 def heaviest(weights: ndarray, count: int) -> ndarray:
     """The places of up to `count` weights other than 0, from the heaviest down."""
     order = np.argsort(-np.abs(weights), kind="stable")[:count]
-    return order[weights[order] != 0]
+    return np.compress(weights[order] != 0, order)
 
 
 def _checked(graph: Graph, names: Sequence[str] | None) -> tuple[ndarray, ndarray]:

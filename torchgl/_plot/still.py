@@ -32,7 +32,15 @@ def graph(ax: Axes, edges: Edges, names: Sequence[str] | None, places: ndarray |
     ax.add_collection(LineCollection(list(places[pairs]), linewidths=widths, colors=shades or None))
     colours, size = placement.colours(network, communities), np.clip(3000 / (n + 1), 10, 70)
     rims = [OTHER if colour == ALONE else "w" for colour in colours]
-    ax.scatter(*places.T, size, colours, edgecolors=rims or None, linewidths=0.6, zorder=2)
+    ax.scatter(
+        places[:, 0],
+        places[:, 1],
+        s=size,
+        c=colours,
+        edgecolors=rims or None,
+        linewidths=0.6,
+        zorder=2,
+    )
     if edges.directed and len(pairs):
         _point(ax, places[pairs], widths, shades)
 
