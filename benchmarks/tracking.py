@@ -85,7 +85,7 @@ def main(argv: list[str] | None = None) -> None:
     tasks.check(parser, args.series, args.data)
     jobs = list(product(args.series, GRAPHS, args.seeds))
     results = [
-        remembered(args.out, {"run": job}, partial(measure, *job, args.data))
+        remembered(args.out, {"run": job}, partial(measure, *job, data=args.data))
         for job in tqdm(jobs, unit="run")
     ]
     shape = (len(args.series), len(GRAPHS), len(args.seeds), len(EVENTS), 2)

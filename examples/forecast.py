@@ -1,6 +1,10 @@
 """Forecast a sensor network with a GNN, on a graph that is learned while the data streams in.
 
 To try your own GNN, replace `Network`.
+
+Nothing looks ahead. The first 70% of the steps train the network and give each node's scale, the
+next 10% validate it, and the rest test it. Each forecast uses the graph of its own step. A gap in a
+window is filled from the reading before it, and missing targets are left out.
 """
 
 import argparse

@@ -59,6 +59,9 @@ class OnlinePG(_Baseline):
     From w = 0, each iteration is
 
         w ← max(0, w - η (2βw - α Sᵀ(1 / Sw) + 2z)),  1 / η = 2β + 2α (N - 1) / min(Sw)².
+
+    It needs about 50 iterations in float64 to reach weights of the right size, and again when a
+    node joins.
     """
 
     _method = methods.PRIMAL

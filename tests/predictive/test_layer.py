@@ -114,6 +114,7 @@ def test_rows_that_are_solved_in_turn_keep_up():
 
 
 @pytest.mark.parametrize("name", tasks.SERIES)
+@pytest.mark.slow
 def test_on_real_series_the_sources_gain_what_a_fresh_solution_gains(shared, name):
     """The other is SciPy's on all sources, and then again on the 8 largest."""
     xs, horizon = tasks.read(name, shared / "data")[:2000], tasks.SERIES[name][1]

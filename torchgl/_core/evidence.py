@@ -1,6 +1,5 @@
 """An edge that rests on few samples is made light, since by luck it could be the heaviest."""
 
-import torch
 from torch import Tensor
 
 ENOUGH = 64  # samples, or half as many as the best-read node has, if that is less
@@ -8,5 +7,5 @@ ENOUGH = 64  # samples, or half as many as the best-read node has, if that is le
 
 def share(samples: Tensor, most: Tensor) -> Tensor:
     """The share of its weight that an edge keeps. It is 1 for complete data of any length."""
-    needed = (most / 2).clamp(min=torch.finfo(samples.dtype).tiny, max=ENOUGH)
-    return torch.where(samples < most, samples / needed, 1).clamp(max=1).square()
+    needed = (most / 2).clamp(max=ENOUGH)
+    return (samples / needed).nan_to_num(1).clamp(max=1).square()

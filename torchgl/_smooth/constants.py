@@ -1,4 +1,4 @@
-"""Constants that the two back ends share. The manual has the formulas."""
+"""Constants that the two back ends share."""
 
 MIN_READS = 3  # two standardised readings are ±1 whatever the signal
 

@@ -5,6 +5,9 @@ On the edges A, at a minimiser with the degrees d, the gradient g of a loss in w
     ∂L/∂z = (S_Aᵀy - g) / β,  where (S_A S_Aᵀ + diag(2βd²/α)) y = S_A g,
 
 and elsewhere ∂L/∂z = 0. It takes the graph, α and β, and nothing of how they were found.
+
+On the CPU, conjugate gradients run to 1e-6 in float32 and 1e-12 in float64. Elsewhere a layer's
+step runs 40 of them, since a test of convergence would read from the device.
 """
 
 from typing import Any

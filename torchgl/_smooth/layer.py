@@ -36,7 +36,11 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
     _mean: Tensor
 
     def quality(self, cost: Array | None = None) -> quality.Quality:
-        """Return the current graph's `objective`, `residual` and duality `gap`, under `cost`."""
+        """Return the current graph's `objective`, `residual` and duality `gap`, under `cost`.
+
+        The objective is within the gap of its minimum. All three cover the nodes that have
+        something to learn from. While one of those has no edge, two are infinite.
+        """
         pairs = self._selector.select(self, None)[1]
         factor = None if cost is None else self._as_cost(cost, pairs).detach()
         return quality.measure(state.view(self._buffers), pairs.listed, factor)

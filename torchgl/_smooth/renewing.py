@@ -1,6 +1,12 @@
 """`candidates="auto"`: a sketch of each node's history, and the list renewed from it.
 
-docs/scale.md gives the method. Only a renewal reads from the device: its search runs on the CPU.
+A sketch is 32 numbers, to one of which each sample is added with a random sign, so distances
+between sketches estimate those between nodes over the last 128 steps or so. At a renewal, `search`
+proposes nodes whose sketches fall on the same sides of random planes, and nodes with a neighbour in
+common. The nearest replace up to a third of the list. A proposal is chosen for a low estimate,
+which is therefore likely too low, so it starts farther off and has to earn its edge.
+
+Only a renewal reads from the device: its search runs on the CPU, and repeats bit for bit.
 """
 
 import math

@@ -37,7 +37,8 @@ def solve(
         alpha: α, given with `beta`.
         beta: β.
         avg_degree: In place of both: the mean number of edges at a node, whose weights then sum
-            to 1 on average. The default is 8, or N - 1 if that is less.
+            to 1 on average. The default is 8, or N - 1 if that is less. It is met within 0.5%, or
+            as nearly as ties allow, which takes about ten solves.
         candidates: An `edge_index` of the pairs that may be edges. `z` and the result then have
             an entry for each column. Columns of one pair share their mean distance and a weight.
 

@@ -2,6 +2,10 @@
 
 A sample counts (1 - γ)^age. Sums are centred as in Welford's method, so they equal the weighted
 covariances of the whole past. Samples are [B, T, N, F] here.
+
+Gaps are filled, as leaving out each incomplete pair could make G indefinite. With one feature, the
+scales are divided out when the moments are used, which is exact. Several features are each scaled
+by their running spread as they come.
 """
 
 import math

@@ -5,6 +5,10 @@ In standardised units, with G = E[u uᵀ] and c = E[yᵢ u], the row of node i m
     ½ bᵀGb - cᵀb + Σ_{j≠i} (½ λ bⱼ² + tollⱼ |bⱼ|),   bⱼ ≥ 0 unless signed,   bᵢ free,
 
 over at most `max_degree` sources. The toll is 0 at a cost of 1.
+
+Forward selection lists `max_degree` + SPARE sources, and an active-set method solves the problem on
+that list. The `max_degree` largest are kept, and it is solved again on those. No earlier solution
+plays a part.
 """
 
 import math

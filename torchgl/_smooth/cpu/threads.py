@@ -1,4 +1,4 @@
-"""Self-tuned steps on a triangle that is too large for the and so is worth threads.
+"""Self-tuned steps on a triangle that is too large for the cache, and so is worth threads.
 
 The threads are Python's, running kernels that release the GIL. They divide rows, whose results do
 not depend on each other, so their number changes no result.

@@ -35,6 +35,12 @@ def prox_log(x: Tensor, t: Tensor) -> Tensor:
 def iterate_tuned(s: Solver[Tensor], k: Tensor, pairs: Pairs, z: Tensor, iterations: int) -> None:
     """The same with 1/τ₂ = ρ for each node, and 1/τ₁ = ρᵢkᵢ + ρⱼkⱼ for each pair.
 
+        kᵢ = max(edges at i + 1, K_DECAY kᵢ)
+        ρᵢ = clamp(RHO_SHARE μᵢ, RHO_SCALE θ, MAX_RHO_SCALE θ) / (vᵢ √kᵢ)
+
+    The paper's bound on τ₁ allows for the complete graph, where k counts the edges that there are.
+    The term in μ takes over at a node whose distances dwarf θ, where λ would lag behind them.
+
     Then λ = -α/v after every iteration. Each operation is a launch on a GPU, so the lines are
     arranged to need few: the objective is divided by α, r stands for ρ / RHO_SHARE, and values that
     travel between nodes and pairs together share a tensor.

@@ -1,4 +1,11 @@
-"""Sensors that stick or join late. docs/faults.md gives the rules and their reasons."""
+"""Sensors that stick or join late.
+
+Stuck and copied nodes join each other, and would use up the edges that `avg_degree` allows. So they
+are left out of the degree, unless half of all nodes are stuck. So is an edge between duplicates.
+`learn_graph` does the same for nodes whose features are all equal, if there are more than 8.
+
+While a late node is held to one edge, `w` does not track `solve` on its pairs.
+"""
 
 import math
 
@@ -23,8 +30,9 @@ def hold_newcomers(used: Tensor, pairs: Pairs, z: Tensor, seen: Tensor) -> Tenso
 def stuck(s: State[Tensor], options: SmoothOptions) -> Tensor:
     """The nodes that have repeated themselves or a neighbour for a good part of the memory."""
     repeats, used = s.faults.repeats, s.faults.used.to(s.solver.w.dtype)
-    memory = used.clamp(max=1 / options.forgetting) if options.forgetting else used
-    return s.solver.live & (repeats >= (memory / SHARE).clamp_(min=MIN_REPEATS))
+    memory = 1 / max(options.forgetting, 1e-30)
+    needed = (used / SHARE).clamp_(MIN_REPEATS, max(memory / SHARE, MIN_REPEATS))
+    return s.solver.live & (repeats >= needed)
 
 
 def count(

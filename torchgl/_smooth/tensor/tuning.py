@@ -1,7 +1,15 @@
 """What the paper leaves to a grid search: α and β, and the starting point.
 
-docs/method.md gives the reasons. Throughout, θ = √(αβ) sets the number of edges, α / β only scales
-their weights, and μ = α / v is the dual variable.
+Throughout, θ = √(αβ) sets the number of edges, α / β only scales their weights, and μ = α / v is
+the dual variable. At the optimum, a weight is max(0, μᵢ + μⱼ - 2zᵢⱼ) / 2β.
+
+To hold `avg_degree`, each step takes
+
+    θ ← θ · (median growth of the nodes' nearest distances) · (avg_degree / degree reached)^gain.
+
+The first factor follows a change of units at once. A new sample also moves the solution, so each μ
+is moved to where the new z will want it: a node with k neighbours at its nearest distance m would
+have μ = (m + √(m² + 4θ²/k)) / 2. A new node starts there, and a known one is scaled by its change.
 
 Scalars are set with `[...] =`, as torch.compile drops a `copy_` into a float64 scalar on the CPU.
 """
@@ -118,5 +126,5 @@ def _guess_mu(nearest: Tensor, width: Tensor) -> Tensor:
 
 def _medians(values: Tensor, among: Tensor) -> Tensor:
     """The lower median of each row. `nanmedian` has no deterministic form on CUDA."""
-    middle = (among.sum(1, keepdim=True) - 1).clamp_(min=0) // 2
-    return values.where(among, math.inf).sort(1).values.gather(1, middle)[:, 0]
+    falling = values.where(among, -math.inf).sort(1, descending=True).values
+    return falling.gather(1, among.sum(1, keepdim=True) // 2)[:, 0]
