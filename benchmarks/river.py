@@ -69,6 +69,7 @@ def draw(found: dict[str, Tensor], links: Tensor, path: Path) -> None:
         plot.graph(
             graph.nonzero().T, (graph[graph > 0] > 0).float(), positions=places, ax=ax
         ).set_title(name)
+        ax.legend([], [], frameon=False)
         ax.collections[1].set_color("k")
         ax.collections[1].set_sizes([14])
     figure.savefig(path, dpi=80)

@@ -83,11 +83,10 @@ def main(argv: list[str] | None = None) -> None:
     option("--out", type=Path, default="build/tracking", help="(default: build/tracking)")
     args = parser.parse_args(argv)
     tasks.check(parser, args.series, args.data)
-    jobs = list(product(args.series, GRAPHS, args.seeds))
-    results = [
-        remembered(args.out, {"run": job}, partial(measure, *job, data=args.data))
-        for job in tqdm(jobs, unit="run")
-    ]
+    results = []
+    for series, graph, seed in tqdm(list(product(args.series, GRAPHS, args.seeds)), unit="run"):
+        run = partial(measure, series, graph, seed, args.data)
+        results.append(remembered(args.out, {"run": [series, graph, seed]}, run))
     shape = (len(args.series), len(GRAPHS), len(args.seeds), len(EVENTS), 2)
     print(table(np.reshape(results, shape), args.series))
 

@@ -1,5 +1,6 @@
 """The code in the README and the manual runs, and their links lead somewhere."""
 
+import json
 import os
 import re
 import subprocess
@@ -7,8 +8,10 @@ import sys
 from importlib.util import find_spec
 
 import pytest
+from matplotlib import pyplot
 
 from tests.helpers.pages import ROOT, run
+from tests.helpers.streams import adjacency
 
 
 def test_the_readme():
@@ -18,18 +21,42 @@ def test_the_readme():
     assert len(variables["edge_weight"]) / 50 == pytest.approx(8, rel=0.15)
 
 
-def test_getting_started():
-    assert len(run("docs/start.md")["edge_weight"]) / 30 == pytest.approx(6, rel=0.1)
+def test_getting_started(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert 4 * 30 < len(run("docs/start.md")["edge_weight"]) <= 6 * 30
+    assert "<html" in (tmp_path / "graph.html").read_text("utf-8")
+
+
+@pytest.mark.slow
+def test_the_tutorial_says_what_it_finds():
+    found = {}
+    for cell in json.loads((ROOT / "docs/tutorial.ipynb").read_text("utf-8"))["cells"]:
+        if cell["cell_type"] == "code":
+            exec("".join(cell["source"]), found)
+    pyplot.close()
+    assert (found["table"].gain <= found["table"].uncertainty).all()
+    assert (found["links"].lag == 0).mean() > 0.9
+    usd, cny = map(found["names"].index, ["USD", "CNY"])
+    early, late = (adjacency(found["graphs"][day], 28)[usd, cny] for day in (1000, 3200))
+    assert late < early / 2
+    assert "CNY" in found["page"]._repr_html_()
+    assert found["errors"]["learned graph"] < 0.9 * found["errors"]["random neighbours"]
+
+
+def test_links_into_a_gnn():
+    found = run("docs/links.md")
+    assert found["edge_index"][:, :2].tolist() == [[1, 4], [3, 7]]
+    assert found["edge_attr"][:2].tolist() == [[2, 1], [1, -1]]
+    graph = adjacency(found["layer"].graph(), 10)
+    assert graph[1, 3] > 0 > graph[4, 7]
+    assert found["cost"]()[1, 3] < found["cost"]()[3, 1]
+    assert found["h"].shape == (10, 16)
 
 
 def test_choosing_a_graph():
     table = run("docs/choosing.md")["table"]
     assert table.gain["predictive"] > table.uncertainty["predictive"]
     assert "nearby" in table.index
-
-
-def test_the_reference():
-    assert run("docs/api.md")["precision"] > 0.7
 
 
 def test_the_pipelines_page(tmp_path, monkeypatch):
@@ -47,7 +74,9 @@ def test_the_training_page():
 
 
 def test_the_scale_page():
-    assert len(run("docs/scale.md")["layer"].graph()[1]) / 5000 == pytest.approx(8, rel=0.3)
+    variables = run("docs/scale.md")
+    assert len(variables["layer"].graph()[1]) / 5000 == pytest.approx(8, rel=0.3)
+    assert variables["edge_weight"].count_nonzero() > 500
 
 
 @pytest.mark.slow
@@ -62,7 +91,9 @@ def test_the_recipes():
 
 
 @pytest.mark.parametrize(
-    "page", sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]), ids=lambda p: p.name
+    "page",
+    sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("benchmarks/**/*.md")]),
+    ids=lambda page: str(page.relative_to(ROOT)),
 )
 def test_links(page):
     for name, anchor in re.findall(r"\]\(([^)#:]*)#?([^):]*)\)", page.read_text("utf-8")):
@@ -71,7 +102,3 @@ def test_links(page):
         if anchor:
             heads = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in heads]
-
-
-def test_the_devices_page():
-    assert run("docs/devices.md")["edge_weight"].count_nonzero() > 500

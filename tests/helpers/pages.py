@@ -37,7 +37,7 @@ if __name__ == "__main__":
     )
     torch.testing.assert_close([(s.edge_index, s.edge_attr) for s in signal], made["graphs"])
     assert made["state"].isfinite().all()
-    assert made["cost"].pair.grad.any()
+    assert torch.autograd.grad(made["mixed"].square().sum(), made["cost"].pair)[0].any()
     assert made["prediction"].shape == (1, 3, 20, 1)
     assert torch.autograd.grad(made["prediction"].sum(), made["cost"].pair)[0].any()
     print("done")

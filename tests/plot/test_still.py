@@ -110,3 +110,12 @@ def test_long_names_are_shortened_and_do_not_collide(ax):
     assert len(shown) > 12
     assert all(box.count_overlaps(boxes) == 1 for box in boxes)
     assert ax.texts[43].get_text() == "Pressure at th…ains 43"
+
+
+def test_the_legend_fits_a_narrow_panel():
+    figure = Figure(figsize=(9, 4), layout="constrained")
+    pairs = torch.arange(16).view(8, 2).T
+    axes = [plot.graph(pairs, torch.ones(8), ax=ax) for ax in figure.subplots(1, 3)]
+    figure.draw_without_rendering()
+    left, middle, _ = (ax.get_legend().get_window_extent() for ax in axes)
+    assert 0 <= left.x0 < left.x1 <= middle.x0

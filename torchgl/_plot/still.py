@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib import colormaps, dates, ticker
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
+from matplotlib.colors import to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from numpy import ndarray
@@ -18,6 +19,8 @@ from torchgl._plot.labels import Labels, shortened
 from torchgl._plot.placement import ALONE, COLOURS, NEGATIVE, OTHER, POSITIVE
 
 UNREAD = "#d9d9d9"
+KEY_WIDTH = 1.4  # inches, for an entry of a legend
+CROWDED = 300  # edges, beyond which the lighter ones fade
 
 
 def graph(ax: Axes, edges: Edges, names: Sequence[str] | None, places: ndarray | None) -> None:
@@ -27,8 +30,15 @@ def graph(ax: Axes, edges: Edges, names: Sequence[str] | None, places: ndarray |
     network = placement.network(pairs, weights, n)
     communities, aside = placement.groups(network), places is None
     places = placement.laid_out(network) if places is None else places
-    widths = 0.3 + 3 * np.abs(weights) / np.abs(weights).max(initial=1e-300)
-    shades = [POSITIVE if weight > 0 else NEGATIVE for weight in weights]
+    shares = np.abs(weights) / np.abs(weights).max(initial=1e-300)
+    widths, opacity = (
+        0.3 + 3 * shares,
+        (shares**2).clip(min(CROWDED / (len(pairs) + 1), 1) ** 2, 1),
+    )
+    shades = [
+        to_rgba(POSITIVE if weight > 0 else NEGATIVE, alpha)
+        for weight, alpha in zip(weights, opacity, strict=True)
+    ]
     ax.add_collection(LineCollection(list(places[pairs]), linewidths=widths, colors=shades or None))
     colours, size = placement.colours(network, communities), np.clip(3000 / (n + 1), 10, 70)
     rims = [OTHER if colour == ALONE else "w" for colour in colours]
@@ -45,7 +55,7 @@ def graph(ax: Axes, edges: Edges, names: Sequence[str] | None, places: ndarray |
         _point(ax, places[pairs], widths, shades)
 
     keys = {}
-    if NEGATIVE in shades:
+    if (weights < 0).any():
         keys = {
             "positive": Line2D([], [], color=POSITIVE),
             "negative": Line2D([], [], color=NEGATIVE),
@@ -120,11 +130,12 @@ def _dot(colour: str) -> Line2D:
 
 
 def _legend(ax: Axes, keys: dict[str, Any], height: float) -> None:
-    style: dict[str, Any] = {"fontsize": 8, "frameon": False, "ncols": 4, "columnspacing": 1}
+    columns = int(np.clip(ax.bbox.width / ax.figure.dpi / KEY_WIDTH, 1, 4))
+    style: dict[str, Any] = {"fontsize": 8, "frameon": False, "ncols": columns, "columnspacing": 1}
     ax.legend(keys.values(), keys, loc="upper center", bbox_to_anchor=(0.5, height), **style)
 
 
-def _point(ax: Axes, lines: ndarray, widths: ndarray, shades: list[str]) -> None:
+def _point(ax: Axes, lines: ndarray, widths: ndarray, shades: list[Any]) -> None:
     """An arrowhead on each line, nearer to its target, so that two directions do not meet."""
     along = lines[:, 1] - lines[:, 0]
     directions = along / np.linalg.norm(along, axis=1, keepdims=True).clip(1e-30)

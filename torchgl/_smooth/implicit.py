@@ -63,7 +63,7 @@ def _pull_back(
     b = zeros.index_add(0, row, g).index_add_(0, col, g)
     with full_precision(w):  # a backward pass runs under whatever autocast surrounds it
         y = exact_solver(w).solve_hessian(edge_index, w.sign(), curvature, b, tolerance)
-    y = (y.index_select(0, row) + y.index_select(0, col)) / 2
+    y = torch.lerp(y.index_select(0, row), y.index_select(0, col), 0.5)
     return torch.where(active, (y - g) / beta.index_select(0, row), 0)
 
 

@@ -121,7 +121,7 @@ class SmoothKernels(Smooth):
         self.room = length + length // 8 + 16
         edge_index, edge_weight = out[0][: 2 * length].reshape(2, length), out[1][:length]
         s = self.streams[stream]
-        if self.cfg.tunes and s.distances.shared_count[()] < ENOUGH:  # or every pair has enough
+        if self.cfg.tunes and s.distances.shared_count.item() < ENOUGH:  # or all pairs have enough
             used, by_pair = s.faults.used, counts_pairs(self.options)
             self._discount(s.distances, used, self.ends, by_pair, edge_index, edge_weight)
         return torch.from_numpy(edge_index), torch.from_numpy(edge_weight)
