@@ -18,17 +18,17 @@ def pytest_addoption(parser):
     default = "cuda" if torch.cuda.is_available() else "cpu"
     parser.addoption("--device", default=default, help="for the tests that take a device")
     parser.addoption(
-        "--quick", action="store_true", help="no slow tests, and 2 cases of each other"
+        "--quick", action="store_true", help="no slow tests, and one case of each other"
     )
 
 
 def pytest_collection_modifyitems(config, items):
-    """The first and the middle case differ in most parameters, such as the layer."""
+    """Tests take turns at their first case and a later one, so that each layer has its share."""
     if not config.getoption("--quick"):
         return
     fast, kept = [item for item in items if not item.get_closest_marker("slow")], []
-    for _, group in groupby(fast, lambda item: item.nodeid.split("[")[0]):
+    for turn, (_, group) in enumerate(groupby(fast, lambda item: item.nodeid.split("[")[0])):
         cases = list(group)
-        kept += dict.fromkeys([cases[0], cases[len(cases) * 3 // 5]])
+        kept.append(cases[len(cases) * 3 // 5 if turn % 2 else 0])
     config.hook.pytest_deselected(items=list(set(items) - set(kept)))
     items[:] = kept

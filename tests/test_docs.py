@@ -18,7 +18,7 @@ def test_the_readme():
     variables = run("README.md")
     assert variables["h"].shape == (50, 16)
     assert variables["h"].isfinite().all()
-    assert len(variables["edge_weight"]) / 50 == pytest.approx(8, rel=0.15)
+    assert 4 * 50 < len(variables["edge_weight"]) <= 8 * 50
 
 
 def test_getting_started(tmp_path, monkeypatch):

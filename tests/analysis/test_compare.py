@@ -18,6 +18,7 @@ XS = system(LINKS)
 OWN = {"none", "correlation kNN", "distance kNN", "smooth", "predictive"}
 
 
+@pytest.mark.slow
 def test_the_true_graph_and_the_predictive_one_come_first():
     table = compare_graphs(XS, graphs={"true": LINKS, "reversed": LINKS.T})
     assert set(table.index) == OWN | {"true", "reversed"}
@@ -70,6 +71,7 @@ def test_no_graph_sees_the_later_part(monkeypatch):
     torch.testing.assert_close(seen[:2], seen[2:], rtol=0, atol=0)
 
 
+@pytest.mark.slow
 def test_independent_nodes_read_as_a_tie_even_where_errors_persist():
     tied = []
     for seed in range(20):
@@ -79,6 +81,7 @@ def test_independent_nodes_read_as_a_tie_even_where_errors_persist():
     assert np.mean(tied) > 0.93
 
 
+@pytest.mark.slow
 def test_the_interval_is_as_wide_as_the_gain_varies():
     tables = [
         compare_graphs(system(LINKS, 400, seed), graphs={"true": LINKS}) for seed in range(15)
@@ -89,6 +92,7 @@ def test_the_interval_is_as_wide_as_the_gain_varies():
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("features", [1, 2])
+@pytest.mark.slow
 def test_gaps_and_dead_nodes_change_little(features):
     xs = torch.stack(XS.chunk(features), -1)
     faulty = torch.cat([xs, torch.full_like(xs[:, :2], 0.1), torch.nan * xs[:, :1]], 1)

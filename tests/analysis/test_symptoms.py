@@ -65,6 +65,7 @@ def test_zeros_far_from_the_readings_are_outages():
     ("name", "drifts", "length"),
     [("los_speed", False, 288), ("us_employment", True, 12), ("montevideo_bus", False, 24)],
 )
+@pytest.mark.slow
 def test_real_series(shared, name, drifts, length):
     xs = pd.read_csv(shared / "data" / f"{name}.csv").to_numpy(float)
     assert (symptoms.drifts(xs), symptoms.cycle(xs), symptoms.outages(xs)) == (drifts, length, 0)

@@ -67,6 +67,7 @@ def test_every_call_of_a_layer_is_deterministic(each_class, options):
     assert cost.pair.grad.any()
 
 
+@pytest.mark.slow
 def test_every_other_public_path_is_deterministic():
     x, wide = XS[..., 0].T.clone().requires_grad_(), stream(12, 230, dtype=torch.float32)
     with Deterministic():

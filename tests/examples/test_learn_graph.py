@@ -16,6 +16,7 @@ def edges(folder):
         return [(row["source"], row["target"]) for row in csv.DictReader(file)]
 
 
+@pytest.mark.slow
 def test_the_example_finds_currency_blocs(tmp_path, capsys):
     learn_graph.main(["--out", str(tmp_path)])
     assert "28 nodes" in capsys.readouterr().out

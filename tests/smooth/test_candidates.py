@@ -55,6 +55,7 @@ def test_the_back_ends_agree_on_a_list_with_streams_and_gradients(options):
     assert not (graphs[-1][0] % N == 4).any()
 
 
+@pytest.mark.slow
 def test_a_list_that_covers_the_edges_gives_the_all_pairs_result(backend):
     whole = OPADMM(N, **FIXED, iterations=60).double()
     whole.update(XS)
@@ -108,6 +109,7 @@ def test_learn_graph_on_a_list():
 
 
 @compiles
+@pytest.mark.slow
 def test_a_list_compiles_and_runs_on_meta(backend):
     options = {"candidates": SOME, "sparse": False, "iterations": 1, "check_input": False}
     plain, layer = OPADMM(N, **options).double(), OPADMM(N, **options).double()

@@ -70,6 +70,7 @@ def test_standardize_uses_the_past_and_present_only():
         np.testing.assert_allclose(layer.z, z, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_standardize_removes_each_features_units():
     xs = stream(200, 15, 2)
     units = torch.logspace(-4, 4, 30, dtype=torch.float64).view(15, 2)

@@ -48,6 +48,7 @@ def test_a_forked_child_gets_threads_of_its_own():
 
 
 @pytest.mark.parametrize("missing", [0, 0.2])
+@pytest.mark.slow
 def test_a_long_block_gives_the_graph_of_its_steps(missing):
     n, generator = 2100, torch.Generator().manual_seed(0)
     phases = torch.rand(n, 2, generator=generator) @ (6 * torch.randn(2, 64, generator=generator))

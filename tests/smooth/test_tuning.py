@@ -51,12 +51,14 @@ def test_regularisation_far_too_weak_for_the_units(backend):
     assert second_half(OPADMM(30, alpha=1e-4, beta=1e-4).double(), stream(400, 30))[1] < 0.1
 
 
+@pytest.mark.slow
 def test_fixed_steps_with_a_degree(backend):
     reached, error = second_half(OPADMM(30, avg_degree=6, rho=0.5).double(), stream(1000, 30))
     assert reached == pytest.approx(6, rel=0.15)
     assert error < 0.1
 
 
+@pytest.mark.slow
 def test_follows_a_change_of_topology(backend):
     noise = torch.randn(400, 24, generator=torch.Generator().manual_seed(0))
     nodes, layer = torch.arange(24), OPADMM(24, avg_degree=3, forgetting=0.02)
@@ -75,6 +77,7 @@ def test_the_smallest_networks_are_complete(backend, n):
 
 
 @pytest.mark.parametrize("degree", [8, 15])
+@pytest.mark.slow
 def test_the_degree_settles_between_tight_clusters(backend, degree):
     """The degree leaps from 3 to 63 within a small range of θ, and a fixed gain would oscillate."""
     noise = torch.randn(2, 400, 64, generator=torch.Generator().manual_seed(0))

@@ -121,6 +121,7 @@ def test_ties_make_the_set_grow_or_are_told():
     assert overlap(*(adjacency(each.graph(), 300)[60:, 60:] for each in (fixed, kernels))) > 0.8
 
 
+@pytest.mark.slow
 def test_the_counts_that_a_gpu_would_see(monkeypatch):
     monkeypatch.setattr(devices, "STEPS", 1)
     rows = devices.counts(2000)
