@@ -205,7 +205,8 @@ LONG = {"time": "day", "node": "id", "value": "v"}
         (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-5], {}, "damaged"),
         (bytes(range(256)), {}, "binary data"),
         ("a,b\n", {}, "expected columns of numbers"),
-        ("", {}, "got nothing"),
+        ("", {}, "got nothing$"),
+        ("date,a,b\n", {}, r"got rows like \[.*\]$"),
     ],
 )
 @pytest.mark.filterwarnings("ignore")

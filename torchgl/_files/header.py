@@ -64,10 +64,9 @@ class _Grid:
         self.numeric, self.timed = columns_of(voters, NUMBER), columns_of(voters, TIME)
         if not self.numeric.any():
             got = f"rows like {self.rows[-1][:4]}" if self.rows else "nothing"
-            raise ValueError(
-                f"expected columns of numbers, got {got}; if its cells were not told apart, pass "
-                "sep="
-            )
+            if len(self.rows) > 1 and any(map(str.isdigit, "".join(self.rows[-1]))):
+                got += "; if its cells were not told apart, pass sep="
+            raise ValueError(f"expected columns of numbers, got {got}")
         self.data = _are_data(kinds, self.numeric, np.flatnonzero(self.timed)[:1].tolist())
         self.data &= self.lines > after
         if self.timed.any() and (own := columns_of(kinds[self.data], NUMBER)).any():

@@ -76,9 +76,8 @@ def _by_values(table: Table, columns: list[int], given: bool) -> dict[str, int]:
 
 def _fits(table: Table, c: int, part: str) -> bool:
     numbers, (low, high) = _numbers(table, c), RANGES[part]
-    return bool(
-        ((low <= numbers) & (numbers <= high) & ((numbers % 1 == 0) | (part == "second"))).all()
-    )
+    whole = (numbers == numbers.round()) | (part == "second")
+    return bool(((low <= numbers) & (numbers <= high) & whole).all())
 
 
 def _numbers(table: Table, c: int) -> np.ndarray:
