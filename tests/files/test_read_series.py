@@ -205,14 +205,19 @@ LONG = {"time": "day", "node": "id", "value": "v"}
         (gzip.compress(b"a,b\n1,2\n", mtime=0)[:-5], {}, "damaged"),
         (bytes(range(256)), {}, "binary data"),
         ("a,b\n", {}, "expected columns of numbers"),
-        ("", {}, "got nothing$"),
-        ("date,a,b\n", {}, r"got rows like \[.*\]$"),
+        ("", {}, "got nothing"),
     ],
 )
 @pytest.mark.filterwarnings("ignore")
 def test_what_is_ambiguous_or_damaged_is_refused(read, text, options, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         read(text, **options)
+
+
+@pytest.mark.parametrize("text", ["", "date,a,b\n"])
+def test_a_file_with_no_readings_gets_no_hint(read, text):
+    with pytest.raises(ValueError, match=r"^expected columns of numbers, got [^=]*$"):
+        read(text)
 
 
 def test_long_form(read):
