@@ -10,11 +10,12 @@ from torch import Tensor
 
 from torchgl._analysis import contenders
 from torchgl._analysis.cycles import cycle
-from torchgl._analysis.naming import names_of, shown, values_of
+from torchgl._analysis.naming import names_of, values_of
 from torchgl._analysis.ridge import BLOCKS, LAGS, Forecaster, standardized
 from torchgl._core import inputs
 from torchgl._core.arguments import integer
 from torchgl._core.caller import warn
+from torchgl._core.diagnosis import in_words
 from torchgl._core.graphs import Graph
 from torchgl._core.options import checked_period
 
@@ -132,12 +133,12 @@ def _against(blocks: Tensor, reference: int) -> tuple[Tensor, Tensor]:
 def _warn_of_single_nodes(rescaled: Tensor, errors: Tensor, names: Sequence[object]) -> None:
     if rescaled.any():
         warn(
-            f"{shown(names, rescaled)} moved far more in the last quarter than before it, and "
+            f"{in_words(rescaled, names)} moved far more in the last quarter than before it, and "
             "would decide the table alone, so the errors there are in units of that later spread"
         )
     if (errors > 0).sum() >= 5 and (largest := errors > errors.sum() / 2).any():
         warn(
-            f"{shown(names, largest)} makes up {float(errors.max() / errors.sum()):.0%} of the "
+            f"{in_words(largest, names)} makes up {float(errors.max() / errors.sum()):.0%} of the "
             "squared error with no graph, so the table is mostly about that node; leave it out to "
             "judge the others"
         )
@@ -145,10 +146,7 @@ def _warn_of_single_nodes(rescaled: Tensor, errors: Tensor, names: Sequence[obje
 
 def _checked(xs: inputs.Array, horizon: int, period: int | None) -> Tensor:
     series = inputs.as_real(xs).detach().cpu().double()
-    if series.dim() not in (2, 3) or series.shape[1] < 2 or 0 in series.shape[2:]:
-        raise ValueError(
-            f"expected a series of shape [T, N] or [T, N, F] with N >= 2, got {list(series.shape)}"
-        )
+    inputs.check_series_shape(series.shape)
     if len(series) < (least := 4 * (LAGS + (BLOCKS + 1) * horizon)):
         raise ValueError(
             f"expected at least {least} steps for horizon={horizon}, got {len(series)}: the series "

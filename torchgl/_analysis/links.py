@@ -13,10 +13,11 @@ from tqdm import tqdm
 
 from torchgl._analysis import cleaning, selection
 from torchgl._analysis.lagged import Lagged
-from torchgl._analysis.naming import names_of, shown, values_of
+from torchgl._analysis.naming import names_of, values_of
 from torchgl._core import inputs
 from torchgl._core.arguments import integer, number
 from torchgl._core.caller import warn
+from torchgl._core.diagnosis import in_words
 from torchgl._core.options import checked_period
 
 if TYPE_CHECKING:
@@ -129,7 +130,8 @@ class _Finder:
             (copies, "repeating an earlier node"),
         ]:
             if chosen.any():
-                warn(f"the search for links left out {shown(names, chosen)}, {reason}")
+                nodes = in_words(torch.from_numpy(chosen), names)
+                warn(f"the search for links left out {nodes}, {reason}")
         if self.active.sum() < 2:
             raise ValueError(f"expected 2 different nodes that vary, got {self.active.sum()}")
         self.weights = cleaning.weights(self.errors[self.active], self.lagged.usable[self.active])
@@ -217,10 +219,7 @@ def _benjamini_hochberg(p: ndarray, tests: float) -> ndarray:
 def _checked(xs: inputs.Array, max_lag: int, period: int | None) -> ndarray:
     """The series as [T, N, F] in float64. Its size is checked before anything is copied."""
     shape = tuple(getattr(xs, "shape", None) or inputs.as_real(xs).shape)
-    if len(shape) not in (2, 3) or shape[1] < 2 or 0 in shape[2:]:
-        raise ValueError(
-            f"expected a series of shape [T, N] or [T, N, F] with N >= 2, got {list(shape)}"
-        )
+    inputs.check_series_shape(shape)
     steps, n = shape[:2]
     if n * (max_lag + 2) > MAX_COLUMNS:
         raise ValueError(

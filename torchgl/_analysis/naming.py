@@ -1,9 +1,6 @@
 """The names of a series' nodes."""
 
-from collections.abc import Sequence
 from typing import Any
-
-import numpy as np
 
 
 def names_of(xs: Any, n: int) -> list[Any]:
@@ -21,11 +18,3 @@ def values_of(xs: Any) -> Any:
 def is_series(xs: Any) -> bool:
     """Whether it is a `data.Series`, without importing pandas to ask."""
     return all(hasattr(xs, field) for field in ("values", "names", "times"))
-
-
-def shown(names: Sequence[object], chosen: Any) -> str:
-    """The first few of the nodes that a mask has `chosen`, in words."""
-    places = np.flatnonzero(np.asarray(chosen))
-    words = ", ".join(repr(names[k]) for k in places[:5])
-    more = f" and {len(places) - 5} more" if len(places) > 5 else ""
-    return f"node {words}" if len(places) == 1 else f"nodes {words}{more}"

@@ -1,6 +1,7 @@
 """Warnings that say why a graph is empty or unsound, or why a node has no edges."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -114,12 +115,17 @@ class Diagnosis:
             warn(message)
 
     def named(self, chosen: Tensor) -> str:
-        """The first few of the `chosen` nodes, [(B,) N], in words."""
-        words = []
-        for *stream, node in chosen.nonzero()[:5].tolist():
-            word = str(node) if self.names is None else repr(self.names[node])
-            words.append(f"{word} of stream {stream[0]}" if stream else word)
-        if (count := int(chosen.sum())) == 1:
-            return f"node {words[0]}"
-        more = f" and {count - 5} more" if count > 5 else ""
-        return f"nodes {', '.join(words)}{more}"
+        """The `chosen` nodes in words, by name where the command has given names."""
+        return in_words(chosen, self.names)
+
+
+def in_words(chosen: Tensor, names: Sequence[object] | None) -> str:
+    """The first few of the nodes that a mask, [(B,) N], has `chosen`."""
+    words = []
+    for *stream, node in chosen.nonzero()[:5].tolist():
+        word = str(node) if names is None else repr(names[node])
+        words.append(f"{word} of stream {stream[0]}" if stream else word)
+    if (count := int(chosen.sum())) == 1:
+        return f"node {words[0]}"
+    more = f" and {count - 5} more" if count > 5 else ""
+    return f"nodes {', '.join(words)}{more}"

@@ -160,6 +160,14 @@ def usable_cost(cost: Tensor) -> Tensor:
     return torch.where((cost > 0) & (cost < math.inf), cost, 1)
 
 
+def check_series_shape(shape: tuple[int, ...]) -> None:
+    """For the functions that take a whole series, and so have no number of nodes to expect."""
+    if len(shape) not in (2, 3) or shape[1] < 2 or 0 in shape[2:]:
+        raise ValueError(
+            f"expected a series of shape [T, N] or [T, N, F] with N >= 2, got {list(shape)}"
+        )
+
+
 def check_readings(xs: Tensor, dtype: torch.dtype, steps_taken: Tensor) -> None:
     """Refuse the first reading that is infinite, or whose square would overflow."""
     limit = largest_reading(dtype, xs.shape[-1])
