@@ -14,7 +14,7 @@ import torch
 from tests.helpers.tables import NAMES, TABLE, TIMES, notes
 from torchgl._cli import state_file
 
-RELEASED = Path(__file__).parent / "released"  # as 012c2d9 saved them; never make them anew
+RELEASED = Path(__file__).parent / "released"  # by 012c2d9 and 35d043d; never make them anew
 
 
 @pytest.fixture
@@ -47,15 +47,16 @@ def late(start, stop):
 
 
 @pytest.mark.parametrize("graph", ["smooth", "predictive"])
-def test_a_state_of_format_1_goes_on_as_it_did_and_again_after_saving(run, graph):
-    shutil.copy(RELEASED / f"{graph}_v1.state", "state.pt")
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_released_state_goes_on_as_it_did_and_again_after_saving(run, graph, version):
+    shutil.copy(RELEASED / f"{graph}_{version}.state", "state.pt")
     flags = ["--graph", graph, "--degree", 2, "--state", "state.pt"]
     for share, new in [(0.75, 20), (1, 40)]:
         output = run("graph", RELEASED / "readings.csv", *flags, "--share", share)
         assert f"{new} steps are new" in output.out
         assert not [note for note in notes(output) if "left out" in note]
     np.testing.assert_allclose(
-        np.load("adjacency.npy"), np.load(RELEASED / f"{graph}_v1.npy"), 1e-5
+        np.load("adjacency.npy"), np.load(RELEASED / f"{graph}_{version}.npy"), 1e-5
     )
 
 

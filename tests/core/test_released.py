@@ -1,6 +1,6 @@
-"""What 012c2d9 saved goes on as it did there.
+"""What 012c2d9 and 35d043d saved, in formats 3 and 4, goes on as it did there.
 
-models_v3.pt holds pickled layers, their states, the samples before and after, and the last graphs.
+Each file holds pickled layers, their states, the samples before and after, and the last graphs.
 """
 
 import pickle
@@ -13,14 +13,20 @@ import torch.distributed.checkpoint as dcp
 import torchgl
 from torchgl._core.sharing import AnyShape
 
-NAMES = ["predictive", "predictive, features", "predictive, listed", "predictive, streams"]
-NAMES += ["smooth", "smooth, features"]
-pytestmark = pytest.mark.parametrize("name", NAMES)
+NAMES = {
+    3: ["predictive, features", "predictive, listed", "predictive, streams", "smooth, features"],
+    4: ["predictive, period", "predictive, detrend=0", "smooth, period"],
+}
+CASES = [
+    (format_, name) for format_, own in NAMES.items() for name in ["predictive", "smooth", *own]
+]
 
 
-@pytest.fixture
-def saved(name):
-    return torch.load(Path(__file__).parents[1] / "models_v3.pt", weights_only=False)[name]
+@pytest.fixture(params=CASES, ids=str)
+def saved(request):
+    format_, name = request.param
+    models = torch.load(Path(__file__).parents[1] / f"models_v{format_}.pt", weights_only=False)
+    return models[name] | {"format": format_}
 
 
 def new(saved, **options):
@@ -47,8 +53,8 @@ def test_a_pickle_loads_and_again_after_saving(saved):
     assert_goes_on(saved["layer"], saved)
 
 
-def test_detrend_0_gives_its_numbers(backend, saved):
-    layer = new(saved, detrend=0)
+def test_the_same_options_give_its_numbers(backend, saved):
+    layer = new(saved, detrend=0) if saved["format"] == 3 else new(saved)
     layer.update(saved["before"])
     assert_goes_on(layer, saved)
 
@@ -56,8 +62,10 @@ def test_detrend_0_gives_its_numbers(backend, saved):
 @pytest.mark.filterwarnings("ignore:torch.distributed is disabled")
 def test_a_distributed_checkpoint_loads(saved, tmp_path):
     state, layer = dict(saved["state"]), new(saved)
-    if saved["before"].shape[-1] == 2:  # 012c2d9 saved these entries as objects
+    if saved["before"].shape[-1] == 2:  # both releases saved these entries as objects
         state |= {key: AnyShape.of(state[key], key) for key in layer._layout.by_feature}
+    elif state["_limits"].shape[-2] > 5:
+        state["_limits"] = AnyShape.of(state["_limits"], "_limits")
     dcp.save({"layer": state}, checkpoint_id=tmp_path)
     dcp.load({"layer": layer}, checkpoint_id=tmp_path)
     assert_goes_on(layer, saved)
