@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from benchmarks.forecasting import sources, tasks, training
+from benchmarks.forecasting import search, sources, tasks, training
 from benchmarks.forecasting.tasks import Task
 from benchmarks.journal import remembered
 from benchmarks.tables import markdown, signed
@@ -44,11 +44,11 @@ def after(event: str, task: Task, seed: int) -> Task:
     return Task(xs, task.horizon)
 
 
-def measure(series: str, graph: str, seed: int, data: Path) -> list[list[float]]:
+def measure(series: str, graph: str, seed: int, centred: bool, data: Path) -> list[list[float]]:
     """For each event, the test errors with the graph frozen and with it still learning."""
     torch.set_num_threads(1)
     task, make = tasks.load(series, data, seed), GRAPHS[graph]
-    fitted = training.fit(task, make, seed, dropout=0.2, forgetting=0)
+    fitted = training.fit(task, make, seed, dropout=0.2, centred=centred, forgetting=0)
 
     def error(task: Task, graphs: Iterator[Tensor]) -> float:
         later = islice(graphs, len(task.validate), None)
@@ -83,10 +83,11 @@ def main(argv: list[str] | None = None) -> None:
     option("--out", type=Path, default="build/tracking", help="(default: build/tracking)")
     args = parser.parse_args(argv)
     tasks.check(parser, args.series, args.data)
+    runner = search.Search(args.data, args.out, args.seeds)
     results = []
     for series, graph, seed in tqdm(list(product(args.series, GRAPHS, args.seeds)), unit="run"):
-        run = partial(measure, series, graph, seed, args.data)
-        results.append(remembered(args.out, {"run": [series, graph, seed]}, run))
+        job = (series, graph, seed, runner.centres(series))
+        results.append(remembered(args.out, {"run": job}, partial(measure, *job, args.data)))
     shape = (len(args.series), len(GRAPHS), len(args.seeds), len(EVENTS), 2)
     print(table(np.reshape(results, shape), args.series))
 

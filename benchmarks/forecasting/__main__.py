@@ -7,7 +7,6 @@ import argparse
 import json
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
 from pathlib import Path
 
 import torch
@@ -23,6 +22,7 @@ def main(argv: list[str] | None = None) -> None:
     option = parser.add_argument
     option("--data", type=Path, help="the folder of the real series; see docs/data.md")
     option("--series", nargs="+", choices=names, help="(default: all, or the last without --data)")
+    option("--graphs", nargs="+", choices=SOURCES, help="beside the kNN graphs (default: all)")
     option("--seeds", type=int, nargs="+", default=[0, 1, 2], help="(default: 0 1 2)")
     option("--part", choices=["test", "validation"], default="test", help="the one to report")
     option("--workers", type=int, default=2, help="processes (default: 2)")
@@ -30,14 +30,18 @@ def main(argv: list[str] | None = None) -> None:
     option("--out", type=Path, default="build/forecasting", help="(default: build/forecasting)")
     args = parser.parse_args(argv)
     series = args.series or (names if args.data else names[-1:])
+    graphs = [*(args.graphs or SOURCES), *(graph for graph in SOURCES if "kNN" in graph)]
     tasks.check(parser, series, args.data or Path())
     args.out.mkdir(parents=True, exist_ok=True)
 
-    jobs, test = [(name, graph) for name in series for graph in SOURCES], args.part == "test"
-    settings = {"folder": args.data, "seeds": args.seeds, "test": test, "device": args.device}
-    run = partial(search.measure, **settings, runs=args.out / "runs")
+    jobs = [(name, graph) for name in series for graph in SOURCES if graph in graphs]
+    runner = search.Search(
+        args.data, args.out / "runs", args.seeds, args.part == "test", args.device
+    )
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
-        results = tqdm(pool.map(run, *zip(*jobs, strict=True)), total=len(jobs), unit="entry")
+        centred = dict(zip(series, pool.map(runner.centres, series), strict=True))
+        futures = [pool.submit(runner.measure, *job, centred[job[0]]) for job in jobs]
+        results = [future.result() for future in tqdm(futures, unit="entry")]
         entries = dict(zip(jobs, results, strict=True))
     (args.out / "runs.json").write_text(json.dumps(list(entries.items())), "utf-8")
     (args.out / "tables.md").write_text((text := report.tables(entries, args.part)) + "\n", "utf-8")

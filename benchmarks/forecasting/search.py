@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -28,22 +29,41 @@ def choose(options: Options, run: Callable[..., Result]) -> tuple[dict[str, Any]
     return chosen, best
 
 
-def measure(
-    series: str, graph: str, folder: Path, seeds: list[int], test: bool, device: str, runs: Path
-) -> Entry:
-    """Choose on the first seed, and run the others with that choice. Each run is kept in `runs`."""
-    torch.set_num_threads(1)
-    torch.set_flush_denormal(True)  # a softmax makes many, which would only cost time
-    make, options = SOURCES[graph]
+@dataclass(frozen=True)
+class Search:
+    """Trains on the series in `folder`, and keeps each run in `runs`."""
 
-    def afresh(seed: int, chosen: dict[str, Any]) -> Result:
-        task = tasks.load(series, folder, seed).to(device)
-        with torch.device(device) if device != "cpu" else nullcontext():
-            return train(task, make, seed, test, **chosen)
+    folder: Path
+    runs: Path
+    seeds: list[int]
+    test: bool = True  # whether the test part is scored
+    device: str = "cpu"
 
-    def run(seed: int, /, **chosen: Any) -> Result:
-        key = {"series": series, "graph": graph, "seed": seed, "test": test} | chosen
-        return Result(*remembered(runs, key, partial(afresh, seed, chosen)))
+    def centres(self, series: str) -> bool:
+        """Whether windows that are centred on their last reading validate better, with no graph."""
 
-    chosen, first = choose(options, partial(run, seeds[0]))
-    return chosen, [first, *(run(seed, **chosen) for seed in seeds[1:])]
+        def error(centred: bool) -> float:
+            results = [self.run(series, "no graph", seed, centred=centred) for seed in self.seeds]
+            return sum(result.validation for result in results)
+
+        return error(True) < error(False)
+
+    def measure(self, series: str, graph: str, centred: bool) -> Entry:
+        """Choose on the first seed, and run the others with that choice."""
+        run = partial(self.run, series, graph)
+        options = SOURCES[graph][1] | {"centred": [centred]}
+        chosen, first = choose(options, partial(run, self.seeds[0]))
+        return chosen, [first, *(run(seed, **chosen) for seed in self.seeds[1:])]
+
+    def run(self, series: str, graph: str, seed: int, /, **chosen: Any) -> Result:
+        """The result of one training run, which may have been kept."""
+
+        def afresh() -> Result:
+            torch.set_num_threads(1)
+            torch.set_flush_denormal(True)  # a softmax makes many, which would only cost time
+            task = tasks.load(series, self.folder, seed).to(self.device)
+            with torch.device(self.device) if self.device != "cpu" else nullcontext():
+                return train(task, SOURCES[graph][0], seed, self.test, **chosen)
+
+        key = {"series": series, "graph": graph, "seed": seed, "test": self.test} | chosen
+        return Result(*remembered(self.runs, key, afresh))

@@ -16,10 +16,14 @@ RATE, WIDTH = 0.01, 32
 
 
 class Network(nn.Module):
-    """A residual network on each node's embedding, its window, and its means over 1 and 2 hops."""
+    """A residual network on each node's embedding, its window, and its means over 1 and 2 hops.
 
-    def __init__(self, num_nodes: int, horizon: int) -> None:
+    If `centred`, it sees each window less its last reading, and so no level.
+    """
+
+    def __init__(self, num_nodes: int, horizon: int, centred: bool) -> None:
         super().__init__()
+        self.centred = centred
         self.embedding = nn.Parameter(0.1 * torch.randn(num_nodes, 1, EMBEDDING))
         self.first, self.second = nn.Linear(3 * WINDOW, WIDTH), nn.Linear(WIDTH, WIDTH)
         self.own, self.head = nn.Linear(EMBEDDING, WIDTH, bias=False), nn.Linear(WIDTH, horizon)
@@ -27,12 +31,15 @@ class Network(nn.Module):
     def forward(self, windows: Tensor, graph: Tensor) -> Tensor:
         """From [B, N, WINDOW] to [B, N, horizon]."""
         x = windows.transpose(0, 1).contiguous()
+        last = x[..., -1:]
+        if self.centred:
+            x = x - last
         mean = graph / graph.abs().sum(1, keepdim=True).clamp(min=1e-12)
         near = mean @ x.flatten(1)
         hops = torch.cat([x, near.view_as(x), (mean @ near).view_as(x)], -1)
         h = (self.first(hops) + self.own(self.embedding)).relu()
         change: Tensor = self.head(h + self.second(h).relu())
-        return (x[..., -1:] + change).transpose(0, 1)
+        return (last + change).transpose(0, 1)
 
 
 class Result(NamedTuple):
@@ -67,11 +74,12 @@ def fit(
     seed: int,
     rate: float = 0,
     dropout: float = 0,
+    centred: bool = False,
     **options: Any,
 ) -> Fitted:
     """`rate` is that of the source's parameters, and `dropout` the share of edges left out."""
     torch.manual_seed(seed)
-    network = Network(task.num_nodes, task.horizon)
+    network = Network(task.num_nodes, task.horizon, centred)
     batches = torch.cat(
         [torch.randperm(len(task.train)) for _ in range(STEPS * BATCH // len(task.train) + 1)]
     )

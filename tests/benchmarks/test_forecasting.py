@@ -88,3 +88,22 @@ def test_the_rivers_scores():
     graph[0, 1], graph[1, 0], graph[2, 1], graph[0, 3], graph[2, 3] = 5, 1, 4, 3, 2
     assert river.scores(graph, links) == (2, 3, 2)
     assert river.scores(graph + graph.T, links) == (2, 0, 0)
+
+
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_centred_network_sees_no_level(centred):
+    torch.manual_seed(0)
+    network, windows = training.Network(5, 2, centred), torch.randn(3, 5, tasks.WINDOW)
+    graph, levels = torch.rand(5, 5), 10 * torch.randn(5, 1)
+    moved = network(windows + levels, graph) - levels
+    assert torch.allclose(moved, network(windows, graph), atol=1e-4) == centred
+
+
+@pytest.mark.parametrize("better", [False, True])
+def test_centring_follows_validation_with_no_graph(monkeypatch, tmp_path, better):
+    def run(self, series, graph, seed, centred):
+        assert graph == "no graph"
+        return training.Result(validation=centred != better, test=centred == better, degree=0)
+
+    monkeypatch.setattr(search.Search, "run", run)
+    assert search.Search(tmp_path, tmp_path, [0, 1]).centres("Molene") == better
