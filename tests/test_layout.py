@@ -16,7 +16,8 @@ MAY_IMPORT = {
     "_files": {"_core"},
     "_smooth": {"_core", "_kernels"},
     "_predictive": {"_core", "_kernels"},
-    "_analysis": {"_core", "data", *METHODS},
+    "_filling": {"_core"},
+    "_analysis": {"_core", "_filling", "data", *METHODS},
 }
 
 

@@ -11,8 +11,10 @@ from torchgl import _startup
 if TYPE_CHECKING:
     from torchgl import baselines, synthetic
     from torchgl._analysis.compare import compare_graphs
+    from torchgl._analysis.gaps import fill_gaps
     from torchgl._analysis.links import find_links
     from torchgl._core.cost import LearnedCost
+    from torchgl._filling.filler import GapFiller
     from torchgl._predictive.layer import PredictiveGraph
     from torchgl._smooth.learn import learn_graph
     from torchgl._smooth.opadmm import OPADMM
@@ -20,10 +22,12 @@ if TYPE_CHECKING:
 
 __all__ = [
     "OPADMM",
+    "GapFiller",
     "LearnedCost",
     "PredictiveGraph",
     "baselines",
     "compare_graphs",
+    "fill_gaps",
     "find_links",
     "learn_graph",
     "solve",
@@ -34,6 +38,8 @@ __version__ = "0.1.0"
 _HOMES = {
     "OPADMM": "_smooth.opadmm",
     "PredictiveGraph": "_predictive.layer",
+    "GapFiller": "_filling.filler",
+    "fill_gaps": "_analysis.gaps",
     "LearnedCost": "_core.cost",
     "compare_graphs": "_analysis.compare",
     "find_links": "_analysis.links",

@@ -10,19 +10,20 @@ from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 from torch.optim.swa_utils import AveragedModel
 
-from torchgl._core.streaming import StreamingLayer
+from torchgl._core.tracker import Tracker
 
 __all__ = ["StreamCallback"]
 
 _KEY = "torchgl_ranks"  # in a checkpoint: a list of the ranks' _States
+_STEPPED_KEY = "torchgl_stepped"  # the names of the layers that training steps
 _States = dict[str, dict[str, Tensor]]  # each layer's state_dict, by its name in the model
 
 
 class StreamCallback(Callback):
-    """Keep every graph layer of a model in step with the stream.
+    """Keep every graph layer and `GapFiller` of a model in step with the stream.
 
-    - Each training epoch starts from a reset layer, or its first samples would get a graph of
-      their future.
+    - A layer that training steps starts each epoch afresh, or its first samples would get a graph
+      of their future. One that training only asks for its `graph` keeps what it has learned.
     - Validation, test and prediction track onward from the training state, and then put it back.
     - A checkpoint holds each rank's training state. A run that is resumed in mid-epoch skips the
       batches that it has had, unless its loader has a `state_dict` to do that.
@@ -31,10 +32,10 @@ class StreamCallback(Callback):
 
     def __init__(self) -> None:
         self._training: _States | None = None  # set aside while evaluation runs
-        self._trained: _States | None = (
-            None  # at the end of the last epoch, if weights are averaged
-        )
-        self._flags: dict[str, bool] = {}
+        self._trained: _States | None = None  # after the last epoch, if weights are averaged
+        self._flags: dict[str, tuple[bool, bool]] = {}  # those that evaluation changes
+        self._stepped: set[str] = set()  # the layers that training is known to step
+        self._watched: set[str] = set()  # those of which this epoch may show it
         self._clean = False
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -44,8 +45,13 @@ class StreamCallback(Callback):
             _skip_batches(trainer, loop.batch_progress.state_dict()["current"]["processed"])
 
     def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        for layer in _layers(pl_module).values():
-            layer.reset_state()
+        layers = _layers(pl_module)
+        for name, layer in layers.items():
+            if name in self._stepped or not layer._steps.any():
+                layer.reset_state()
+            else:  # it was fed beforehand, perhaps for good
+                layer._reset_is_due = True
+        self._watched = layers.keys() - self._stepped
         self._clean = True
 
     def on_train_batch_start(
@@ -56,6 +62,7 @@ class StreamCallback(Callback):
         self._clean = False
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._stop_watching(pl_module)
         self._trained = _copy(_layers(pl_module)) if _averages(trainer) else None
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -64,24 +71,34 @@ class StreamCallback(Callback):
             self._trained = None
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._note_stepped(pl_module)
         self._training = _copy(_layers(pl_module))
         _load(self._training, *_averages(trainer))  # whose buffers are about to be swapped in
         for name, layer in _layers(pl_module).items():
-            self._flags[name], layer.track_in_eval = layer.track_in_eval, True
+            self._flags[name] = layer.track_in_eval, layer._reset_is_due
+            layer.track_in_eval, layer._reset_is_due = True, False
 
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._training is not None:
             _load(self._training, pl_module, *_averages(trainer))
             for name, layer in _layers(pl_module).items():
-                layer.track_in_eval = self._flags[name]
+                layer.track_in_eval, layer._reset_is_due = self._flags[name]
             self._training = None
 
     on_test_start = on_predict_start = on_validation_start
-    on_test_end = on_predict_end = on_exception = on_validation_end  # type: ignore[assignment]
+    on_test_end = on_predict_end = on_validation_end
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        self.on_validation_end(trainer, pl_module)
+        self._stop_watching(pl_module)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
+        self._note_stepped(pl_module)
+        checkpoint[_STEPPED_KEY] = sorted(self._stepped)
         layers = _layers(pl_module)
         states = self._training or _copy(layers)
         entries = {f"{name}.{key}": t for name, state in states.items() for key, t in state.items()}
@@ -97,6 +114,7 @@ class StreamCallback(Callback):
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
+        self._stepped = set(checkpoint.get(_STEPPED_KEY, ()))
         ranks, layers = checkpoint.get(_KEY, [{}]), _layers(pl_module)
         if len(ranks) == trainer.world_size:
             for name, state in ranks[trainer.global_rank].items():
@@ -110,6 +128,22 @@ class StreamCallback(Callback):
                 f"{trainer.world_size}, so every rank starts from rank 0's",
                 stacklevel=2,
             )
+
+    def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._stepped = set()  # the next run may train in another way
+
+    def _note_stepped(self, model: nn.Module) -> None:
+        if self._training is not None:  # the steps of evaluation do not count
+            return
+        for name, layer in _layers(model).items():
+            if name in self._watched and not layer._reset_is_due and layer._steps.any():
+                self._stepped.add(name)
+
+    def _stop_watching(self, model: nn.Module) -> None:
+        self._note_stepped(model)
+        self._watched = set()
+        for layer in _layers(model).values():
+            layer._reset_is_due = False
 
 
 def _skip_batches(trainer: Trainer, done: int) -> None:
@@ -129,8 +163,8 @@ def _skip_batches(trainer: Trainer, done: int) -> None:
     fetcher.fetched -= done  # Lightning adds them itself
 
 
-def _layers(model: nn.Module) -> dict[str, StreamingLayer[Any, Any]]:
-    return {name: part for name, part in model.named_modules() if isinstance(part, StreamingLayer)}
+def _layers(model: nn.Module) -> dict[str, Tracker]:
+    return {name: part for name, part in model.named_modules() if isinstance(part, Tracker)}
 
 
 def _averages(trainer: Trainer) -> list[nn.Module]:
@@ -139,7 +173,7 @@ def _averages(trainer: Trainer) -> list[nn.Module]:
     return [value.module for value in held if isinstance(value, AveragedModel)]
 
 
-def _copy(layers: dict[str, StreamingLayer[Any, Any]]) -> _States:
+def _copy(layers: dict[str, Tracker]) -> _States:
     return {
         name: {key: t.detach().to("cpu", copy=True) for key, t in layer.state_dict().items()}
         for name, layer in layers.items()

@@ -10,6 +10,7 @@ from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from torch.optim.swa_utils import get_ema_avg_fn
 from torch.utils.data import DataLoader, IterableDataset
 
+from tests.helpers.kinds import compiles
 from tests.helpers.models import Model, make_trainer
 from tests.helpers.streams import assert_state, snapshot, stream
 from torchgl.lightning import StreamCallback
@@ -167,3 +168,56 @@ def test_only_resuming_in_mid_epoch_needs_lightnings_private_fetcher():
     StreamCallback().on_train_start(trainer(False), Model())
     with pytest.raises(RuntimeError, match=r"cannot resume in mid-epoch.*end of an epoch"):
         StreamCallback().on_train_start(trainer(True), Model())
+
+
+class Shuffled(Model):
+    """Training asks for the graph, and takes no step."""
+
+    def training_step(self, xs):
+        self.graphs.append(graph := self.layer.graph(self.cost()))
+        return self.conv(xs.nan_to_num()[..., None], *graph).square().mean()
+
+
+class Late(Model):
+    """Training asks for the graph before it takes the steps."""
+
+    def training_step(self, xs):
+        self.graphs.append(self.layer.graph())
+        self.layer.update(xs)
+        return self.conv(xs.nan_to_num()[..., None], *self.graphs[-1]).square().mean()
+
+
+def test_a_layer_that_training_does_not_step_is_left_alone(each_class, tmp_path):
+    model, saver = Shuffled(0, each_class), ModelCheckpoint(tmp_path, "mid", every_n_train_steps=7)
+    model.layer.update(XS[:16])
+    fed = snapshot(model.layer)
+    make_trainer(saver, max_epochs=2, val_check_interval=2).fit(model, TRAIN, LATER)
+    resumed = Shuffled(0, each_class)
+    make_trainer(max_epochs=3).fit(resumed, TRAIN, LATER, ckpt_path=tmp_path / "mid.ckpt")
+    for each in (model, resumed):
+        assert all(len(weight) for _, weight in each.graphs)
+        assert_state(each.layer, fed)
+        each.layer.update(XS[16:])  # and no reset is left waiting
+        assert each.layer._steps == len(XS)
+
+
+@pytest.mark.parametrize(
+    "compiled", [False, pytest.param(True, marks=[compiles, pytest.mark.slow])]
+)
+def test_a_layer_that_was_fed_and_is_stepped_starts_clean(each_class, compiled):
+    fed, fresh = (Model(0, each_class, sparse="padded") for _ in range(2))
+    fed.layer.update(XS)
+    if compiled:
+        fed.layer.scan = torch.compile(fed.layer.scan, backend="aot_eager", fullgraph=True)
+    for model in (fed, fresh):
+        make_trainer(max_epochs=2).fit(model, TRAIN)
+    torch.testing.assert_close(fed.graphs, fresh.graphs, rtol=2e-3, atol=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore:the graph is empty")
+def test_a_graph_before_the_first_step_of_an_epoch_knows_no_future(tmp_path):
+    model, resumed = Late(), Late()
+    make_trainer(ModelCheckpoint(tmp_path, "end"), max_epochs=2).fit(model, TRAIN)
+    make_trainer(max_epochs=3).fit(resumed, TRAIN, ckpt_path=tmp_path / "end.ckpt")
+    empty = [not len(weight) for _, weight in model.graphs + resumed.graphs]
+    assert empty == 3 * [True, False, False, False]

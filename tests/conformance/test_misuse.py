@@ -3,12 +3,14 @@
 import copy
 import warnings
 
+import pandas as pd
 import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
 
 from tests.helpers.streams import assert_state, snapshot, stream
 from torchgl import learn_graph, solve
+from torchgl.data import Series
 
 XS = stream(60, 6, 2, dtype=torch.float32)
 TRANSFORMS = {
@@ -153,3 +155,38 @@ def test_ordinary_faults_raise_no_warning(any_kind):
     xs, layer = stream(200, 6, 2, missing=0.1), any_kind(6, standardize=True)
     xs[:, 0], xs[:, 1], xs[:100, 2] = torch.nan, 5, torch.nan
     assert not said(lambda: [layer(x) for x in xs])
+
+
+@pytest.mark.parametrize("training", [True, False])
+@pytest.mark.parametrize("with_cost", [True, False])
+def test_the_graph_of_a_layer_that_was_never_fed_is_explained_once(kind, training, with_cost):
+    layer, cost = kind(6).train(training), kind.cost(6) if with_cost else None
+    (message,) = said(lambda: [layer.graph(cost) for _ in range(3)])
+    assert "the graph is empty: the layer has seen no samples" in message
+    used = kind(6).train(training)
+    used.update(XS)
+    assert not said(lambda: used.graph(cost))
+
+
+@pytest.mark.parametrize("call", ["table", "row", "series"])
+def test_columns_in_another_order_are_named_once(any_kind, call):
+    def feed(layer, names):
+        part = table[list(names)]
+        if call == "series":
+            return layer.scan(Series(torch.tensor(part.to_numpy()), list(names), None))
+        return layer.update(part) if call == "table" else layer(part.iloc[0])
+
+    table, layer = pd.DataFrame(XS[..., 0].numpy(), columns=list("abcdef")), any_kind(6)
+    assert not said(lambda: [feed(layer, "abcdef") for _ in range(2)])
+    renumbered = layer.with_nodes([0, 4, 2, 3, 1, -1])
+    assert not said(lambda: feed(renumbered, "aecdbf"))
+    (message,) = said(lambda: [feed(layer, "aecdbf") for _ in range(2)])
+    assert "another order than before: 'e' from 4 to 1, 'b' from 1 to 4. " in message
+
+
+def test_a_series_is_taken_as_it_is_read(any_kind):
+    layer, plain = any_kind(6), any_kind(6)
+    series = Series(XS, list("abcdef"), None)
+    layer.update(series)
+    plain.update(XS)
+    torch.testing.assert_close(layer.scan(series), plain.scan(XS), rtol=0, atol=0)

@@ -7,6 +7,7 @@ import torch
 
 from tests.helpers.streams import adjacency, random_links, system
 from torchgl import PredictiveGraph
+from torchgl.data import read_series
 
 RING = 0.5 * torch.eye(20).roll(1, 1).double()
 
@@ -42,3 +43,23 @@ def test_a_node_that_is_seldom_read_is_named_once(block, interval):
             layer.update(part)
     assert len(notes) == (interval >= 30)
     assert all("few sources can be found for node 3, read" in str(note.message) for note in notes)
+
+
+@pytest.mark.parametrize("block", [1, 15, 900])
+@pytest.mark.parametrize("start", [0, 60])
+def test_an_outage_with_stray_readings_is_no_slow_sensor(block, start):
+    xs, layer = system(random_links(8), 900), PredictiveGraph(8)
+    silent = torch.arange(start, 600)
+    xs[silent[~torch.isin(silent, torch.tensor([3, 520, 540, 560, 580]))], 3] = torch.nan
+    with warnings.catch_warnings(action="error"):
+        for part in xs.split(block):
+            layer.update(part)
+
+
+@pytest.mark.parametrize("block", [1, 88, 8759])
+def test_no_sensor_of_beijing_is_slow(shared, block):
+    xs = read_series(shared / "data" / "beijing_pm25.csv").values
+    layer = PredictiveGraph(xs.shape[1])
+    with warnings.catch_warnings(action="error"):
+        for part in xs.split(block):
+            layer.update(part)

@@ -16,13 +16,8 @@ PAIRS_A_NODE = 1.5  # for "auto", times the degree: three times the edges
 
 def checked(edge_index: Any, num_nodes: int | None, name: str = "candidates") -> Tensor:
     """An `edge_index` as int64 on the CPU."""
-    index = inputs.as_real(edge_index)
-    if index.dim() != 2 or len(index) != 2 or index.is_floating_point():
-        raise ValueError(
-            f"expected {name} to be an edge_index of integers, [2, E], "
-            f"got {index.dtype} of shape {list(index.shape)}"
-        )
-    index, top = index.cpu().long(), 2**31 if num_nodes is None else num_nodes
+    index = inputs.as_edge_index(edge_index, name).cpu()
+    top = 2**31 if num_nodes is None else num_nodes
     if (outside := (index < 0) | (index >= top)).any():
         end, e = outside.nonzero()[0].tolist()
         raise ValueError(

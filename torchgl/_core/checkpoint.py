@@ -19,7 +19,7 @@ from torch import Tensor
 
 from torchgl._core import conditioning
 from torchgl._core.layout import SKETCH_KEY, Buffer, Layout, typed
-from torchgl._core.method import METHODS, named
+from torchgl._core.method import CODES, named
 from torchgl._core.options import MAX_SPAN, Options
 
 FORMAT_VERSION = 4
@@ -38,7 +38,7 @@ class Header(NamedTuple):
     @classmethod
     def of(cls, options: Options, layout: Layout) -> "Header":
         identity = [float(value or 0) for value in layout.identity.values()]
-        return cls(METHODS[options.method].code, options.detrend, options.period or 0, identity)
+        return cls(CODES[options.method], options.detrend, options.period or 0, identity)
 
     def packed(self) -> Tensor:
         """A tensor, since that survives `weights_only` and `dict(state_dict)`."""
@@ -82,7 +82,7 @@ def fitted(saved: Saved, layout: Layout) -> dict[str, Tensor]:
 
     Between two layers that agree on `detrend` and `period`, only refinements can be cut off.
     """
-    rows, wanted = saved.get(ROWS), layout.sizes["R"]
+    rows, wanted = saved.get(ROWS), layout.sizes.get("R", 0)
     if rows is None or rows.dim() < 3 or rows.shape[-2] == wanted:
         return dict(saved)
     if rows.shape[-2] not in (conditioning.BASIC_ROWS, conditioning.PHASES):

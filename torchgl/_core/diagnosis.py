@@ -21,7 +21,7 @@ class Diagnosis:
     def __init__(self, options: Options) -> None:
         self.options, self.said = options, set[str]()
         self.sure = True  # that `unused` is right, which a copy or a trace cannot be
-        self.names: list[str] | None = None  # of the nodes, where the command knows them
+        self.names: Sequence[object] | None = None  # of the nodes, if the samples have any
         self.restart()
 
     def __deepcopy__(self, memo: Any) -> "Diagnosis":
@@ -93,8 +93,36 @@ class Diagnosis:
                 "NaN makes the whole reading missing. Fill that feature, or drop it for all nodes",
             )
 
-    def in_eval(self, steps_taken: Tensor) -> None:
-        """Warn if the layer has had nothing to learn a graph from."""
+    def watch_order(self, names: list[object]) -> None:
+        """Remember the nodes' names, and warn if any of them has changed its place since."""
+        if self.names is None:
+            self.names = names
+        if names == self.names or "order" in self.said:
+            return
+        places = {name: place for place, name in enumerate(self.names) if name is not None}
+        moved = [
+            f"{name!r} from {places[name]} to {place}"
+            for place, name in enumerate(names)
+            if name in places and name != self.names[place]
+        ]
+        if moved:
+            more = f" and {len(moved) - 5} more" if len(moved) > 5 else ""
+            self.say(
+                "order",
+                f"the columns come in another order than before: {', '.join(moved[:5])}{more}. "
+                "Nodes are matched by position, so these are now mixed up. Select the columns in "
+                "their first order, as in table[names], or renumber the nodes with with_nodes",
+            )
+
+    def inherit(self, old: "Diagnosis", index: Tensor) -> None:
+        """Go on from that of a module whose nodes `index` are this one's."""
+        self.unused = old.unused and not old.steps
+        self.sure = old.sure
+        if old.names is not None:
+            self.names = [old.names[k] if k >= 0 else None for k in index.tolist()]
+
+    def warn_if_unused(self, steps_taken: Tensor, message: str) -> None:
+        """Warn if the module has had nothing to learn from."""
         if torch.compiler.is_compiling() or self.steps or not self.unused:
             return
         if self.options.check_input and not steps_taken.is_meta:
@@ -102,11 +130,7 @@ class Diagnosis:
         elif not self.sure:
             return
         if self.unused:
-            self.say(
-                "eval",
-                "the graph is empty: the layer has seen no samples, and in eval mode it learns "
-                "from none. Call update(xs) first, load a checkpoint, or set track_in_eval=True",
-            )
+            self.say("unused", message)
 
     def say(self, cause: str, message: str | None) -> None:
         """Warn once for each cause."""
@@ -115,7 +139,7 @@ class Diagnosis:
             warn(message)
 
     def named(self, chosen: Tensor) -> str:
-        """The `chosen` nodes in words, by name where the command has given names."""
+        """The `chosen` nodes in words, by name where they have names."""
         return in_words(chosen, self.names)
 
 
@@ -123,7 +147,7 @@ def in_words(chosen: Tensor, names: Sequence[object] | None) -> str:
     """The first few of the nodes that a mask, [(B,) N], has `chosen`."""
     words = []
     for *stream, node in chosen.nonzero()[:5].tolist():
-        word = str(node) if names is None else repr(names[node])
+        word = str(node) if names is None or names[node] is None else repr(names[node])
         words.append(f"{word} of stream {stream[0]}" if stream else word)
     if (count := int(chosen.sum())) == 1:
         return f"node {words[0]}"

@@ -20,6 +20,33 @@ def as_real(x: Any) -> Tensor:
     return tensor
 
 
+def values_of(x: Any) -> Any:
+    """The tensor of a `data.Series`, and anything else as it is."""
+    return x.values if _is_series(x) else x
+
+
+def names_of(x: Any, axis: int) -> list[object] | None:
+    """The labels along an axis of a pandas table or a `data.Series`."""
+    if _is_series(x):
+        return list(x.names) if axis == 1 else None
+    return x.axes[axis].tolist() if hasattr(x, "iloc") else None
+
+
+def _is_series(x: Any) -> bool:
+    return hasattr(x, "names") and isinstance(getattr(x, "values", None), Tensor)
+
+
+def as_edge_index(edge_index: Any, name: str) -> Tensor:
+    """Check the shape of an `edge_index`, and return it as int64."""
+    index = as_real(edge_index)
+    if index.dim() != 2 or index.shape[0] != 2 or index.is_floating_point():
+        raise ValueError(
+            f"expected {name} to be an edge_index of integers, [2, E], "
+            f"got {index.dtype} of shape {list(index.shape)}"
+        )
+    return index.long()
+
+
 def _as_array(x: Any) -> np.ndarray:
     """A copy, as torch takes no read-only, reversed or big-endian arrays."""
     if hasattr(x, "iloc"):
@@ -168,16 +195,24 @@ def check_series_shape(shape: tuple[int, ...]) -> None:
         )
 
 
-def check_readings(xs: Tensor, dtype: torch.dtype, steps_taken: Tensor) -> None:
+def in_range(x: Tensor, dtype: torch.dtype, features: int) -> Tensor:
+    """Which readings are there, and small enough for a state of this dtype."""
+    return x.detach().to(dtype).abs() <= largest_reading(dtype, features)
+
+
+def check_readings(xs: Tensor, dtype: torch.dtype, steps_taken: Tensor | None = None) -> None:
     """Refuse the first reading that is infinite, or whose square would overflow."""
     limit = largest_reading(dtype, xs.shape[-1])
     if not xs.is_meta and (beyond := xs.to(dtype).abs() > limit).any():
         t, *stream, node, _ = at = beyond.nonzero()[0].tolist()
         place = f"node {node} of stream {stream[0]}" if stream else f"node {node}"
+        when = f"step {t}"
+        if steps_taken is not None:
+            overall = int(steps_taken.max()) + t
+            when += f" of this call (step {overall} of the stream, counting from 0)"
         raise ValueError(
             f"expected readings within ±{limit:.1e} for a {dtype} layer, or NaN for a missing one, "
-            f"got {float(xs[tuple(at)]):g} at {place} in step {t} of this call "
-            f"(step {int(steps_taken.max()) + t} of the stream, counting from 0)"
+            f"got {float(xs[tuple(at)]):g} at {place} in {when}"
         )
 
 

@@ -29,7 +29,7 @@ class Buffer(NamedTuple):
     constant: bool = False  # whether it always has its initial value
 
 
-STEPS = Buffer("_steps", "B", torch.int64, least=0)  # samples taken; every layer has it, and `w`
+STEPS = Buffer("_steps", "B", torch.int64, least=0)  # samples taken; every module has it
 ENDS = Buffer("_ends", "2P", torch.int64)  # only with candidates
 SKETCH_KEY = "_sketch"  # of a buffer that only a layer that finds its own candidates has
 
@@ -46,6 +46,7 @@ class Layout:
     renews: bool = False  # whether `_ends` changes
     counters: tuple[str, ...] = ("_steps",)  # the keys of buffers that are 0 until F is settled
     sized: bool = True  # whether the options make use of the buffers by feature
+    main: str = "w"  # the key of a floating buffer, whose dtype is the state's
 
     def axes(self, buffer: Buffer) -> str:
         """The buffer's axes in this layer, which may have no streams."""
@@ -71,7 +72,7 @@ class Layout:
     def expected(self, buffers: Buffers) -> dict[str, Tensor]:
         """Meta tensors like those that these buffers should be, given their precision and F."""
         features = max(buffers[self.by_feature[0]].shape[-1:], default=1)
-        return self.allocate("meta", state_dtype(buffers["w"].dtype), features)
+        return self.allocate("meta", state_dtype(buffers[self.main].dtype), features)
 
     def check(self, buffers: Buffers) -> None:
         """Refuse a buffer that was replaced by one that does not fit. Kernels check no bounds."""

@@ -27,17 +27,24 @@ class Method(Generic[OptionsT, PairsT]):
     kernels: Callable[[], Builder[OptionsT, PairsT] | None] | None = None  # imports a CPU back end
 
     def __post_init__(self) -> None:
-        if (taken := named(self.code)) not in (None, self.name):
-            raise ValueError(f"expected a new code for {self.name}, got that of {taken}")
+        register(self.name, self.code)
         METHODS[self.name] = self
 
 
 METHODS: dict[str, Method[Any, Any]] = {}
+CODES: dict[str, int] = {}  # of every module that has checkpoints, by its name
+
+
+def register(name: str, code: int) -> None:
+    """Let `code` stand for a module in checkpoints."""
+    if (taken := named(code)) not in (None, name):
+        raise ValueError(f"expected a new code for {name}, got that of {taken}")
+    CODES[name] = code
 
 
 def named(code: int) -> str | None:
-    """The name of the method that has this code, if it has been imported."""
-    return next((method.name for method in METHODS.values() if method.code == code), None)
+    """The name of the module that has this code, if it has been imported."""
+    return next((name for name, own in CODES.items() if own == code), None)
 
 
 def kernels_allowed() -> bool:

@@ -1,9 +1,12 @@
 """Ways to run a module that would go wrong with no word, or with an obscure one."""
 
+import sys
 import traceback
 
 import torch
 from torch import Tensor
+
+from torchgl._core.compiling import outside_trace
 
 
 def refuse_transforms(given: object) -> None:
@@ -24,6 +27,7 @@ def refuse_transforms(given: object) -> None:
 
 def refuse_replay(xs: Tensor) -> None:
     """Refuse a step that would not be taken exactly once for each call of the model."""
+    refuse_onnx("a layer that learns", "export the network alone, with layer.graph() as its input")
     if torch.compiler.is_compiling():
         return
     refuse_transforms(xs)
@@ -33,6 +37,19 @@ def refuse_replay(xs: Tensor) -> None:
             "take the step a second time and give wrong gradients; call the layer first, and pass "
             "edge_index and edge_weight to the checkpointed function"
         )
+
+
+def refuse_onnx(what: str, instead: str) -> None:
+    """Refuse a module whose state has to change between two calls."""
+    if torch.compiler.is_compiling() and _exports_to_onnx():
+        raise RuntimeError(
+            f"cannot export {what} to ONNX, which keeps no state between calls; {instead}"
+        )
+
+
+@outside_trace
+def _exports_to_onnx() -> bool:
+    return "torch.onnx" in sys.modules and torch.onnx.is_in_onnx_export()
 
 
 def _is_transformed(given: object) -> bool:

@@ -22,16 +22,12 @@ Device = torch.device | str | int | None
 class Stateful(torch.nn.Module):
     """The buffers of a `Layout`, which a subclass derives from the constructor's arguments."""
 
-    w: Tensor
+    _main = "w"  # the key of a floating buffer, whose dtype and device are the state's
     _steps: Tensor
     _layout: Layout
     _options: Options
     _arguments: dict[str, Any]  # plain values and tensors, from which `_configure` starts again
-    _derived: tuple[str, ...] = (
-        "_layout",
-        "_options",
-        "_copies",
-    )  # attributes that a pickle leaves out
+    _derived: tuple[str, ...] = ("_layout", "_options", "_copies")  # left out of a pickle
 
     def __init__(
         self, arguments: dict[str, Any], device: Device, dtype: torch.dtype | None
@@ -58,6 +54,10 @@ class Stateful(torch.nn.Module):
             for key, buffer in self._layout.allocate(device, dtype).items():
                 self.register_buffer(key, buffer)
 
+    @property
+    def _like(self) -> Tensor:
+        return self._buffers[self._main]  # type: ignore[return-value]
+
     def reset_state(self) -> None:
         """Forget every sample."""
         self._layout.reset(self._buffers)
@@ -68,7 +68,8 @@ class Stateful(torch.nn.Module):
         return self._buffers[self._layout.by_feature[0]].shape[-1]  # type: ignore[union-attr]
 
     def _has_statistics(self) -> bool:
-        return not self.w.is_meta and any(getattr(self, key).any() for key in self._layout.counters)
+        counters = (getattr(self, key) for key in self._layout.counters)
+        return not self._like.is_meta and any(counter.any() for counter in counters)
 
     def _expect_features(self, features: int) -> None:
         if features == (own := self._width()):
@@ -129,7 +130,7 @@ class Stateful(torch.nn.Module):
         twin, attributes = type(self).__new__(type(self)), self.__getstate__()
         del attributes["_checkpoint"]
         torch.nn.Module.__setstate__(twin, copy.deepcopy(attributes))  # type: ignore[no-untyped-call]
-        twin._build(arguments, self.w.device, self.w.dtype)
+        twin._build(arguments, self._like.device, self._like.dtype)
         twin._size_statistics(self._width())
         twin.reset_state()
         return twin
@@ -146,7 +147,7 @@ class Stateful(torch.nn.Module):
     def __setstate__(self, state: dict[str, Any]) -> None:
         attributes = {key: value for key, value in state.items() if key != "_checkpoint"}
         super().__setstate__(attributes)  # type: ignore[no-untyped-call]
-        dtype = state_dtype(state["_checkpoint"]["w"].dtype)
+        dtype = state_dtype(state["_checkpoint"][self._main].dtype)
         self._build(self._arguments, "meta", dtype)
         saved = self._accepted(state["_checkpoint"], type(self).__name__, dtype)
         self._buffers.update({key: saved[key] for key in self._state_buffers()})
@@ -165,21 +166,22 @@ class Stateful(torch.nn.Module):
         if keep_vars or torch.compiler.is_compiling():
             return
         key = prefix + checkpoint.ROWS
-        rows = destination[key] = checkpoint.trimmed(destination[key])
+        if key in destination:
+            destination[key] = checkpoint.trimmed(destination[key])
         if self._width() > 1:
             used = self._has_statistics()  # or else the width is a leftover, or a copy's guess
             for key in (prefix + name for name in self._layout.by_feature):
                 entry = destination[key]
                 destination[key] = AnyShape.of(entry, key) if used else entry[..., :1].clone()
-        elif rows.shape[-2] > BASIC_ROWS:
-            destination[key] = AnyShape.of(rows, key)
+        elif key in destination and destination[key].shape[-2] > BASIC_ROWS:
+            destination[key] = AnyShape.of(destination[key], key)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = {k.removeprefix(prefix): t for k, t in state_dict.items() if k.startswith(prefix)}
         if saved.keys() & {checkpoint.HEADER, *self._state_buffers()}:  # or `strict` decides
-            saved = self._accepted(saved, prefix[:-1] or type(self).__name__, self.w.dtype)
+            saved = self._accepted(saved, prefix[:-1] or type(self).__name__, self._like.dtype)
             keys = self._layout.by_feature
-            if saved["w"].is_meta or any(saved[key].any() for key in self._layout.counters):
+            if saved[self._main].is_meta or any(saved[key].any() for key in self._layout.counters):
                 self._size_statistics(saved[keys[0]].shape[-1])
             for key in keys:  # statistics of nothing fit any width
                 if saved[key].shape != (shape := getattr(self, key).shape):
@@ -206,13 +208,13 @@ class Stateful(torch.nn.Module):
         """Unused copies follow, as in `_size_statistics`."""
         if span == self._options.detrend:
             return
-        self._configure(self._arguments | {"detrend": span}, self.w.dtype)
+        self._configure(self._arguments | {"detrend": span}, self._like.dtype)
         rows = getattr(self, checkpoint.ROWS)
         with torch.inference_mode(False):
             shape = (*rows.shape[:-2], self._layout.sizes["R"], rows.shape[-1])
             setattr(self, checkpoint.ROWS, rows.new_zeros(shape))
         for twin in self._copies:
-            if twin.w.is_meta or not twin._steps.any():
+            if twin._like.is_meta or not twin._steps.any():
                 twin._set_detrend(span)
 
 

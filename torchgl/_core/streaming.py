@@ -11,18 +11,25 @@ from torch import Tensor
 from torchgl._core import inputs, misuse, nodes
 from torchgl._core.backend import Backend
 from torchgl._core.caller import warn
-from torchgl._core.diagnosis import Diagnosis
 from torchgl._core.graphs import Graph, cast_weights
 from torchgl._core.inputs import Array, Block
 from torchgl._core.layout import Layout
 from torchgl._core.method import Method, OptionsT, PairsT
 from torchgl._core.options import is_auto
-from torchgl._core.pooling import world
 from torchgl._core.selector import Selector
-from torchgl._core.sharing import OfOneRank
-from torchgl._core.stateful import Device, Stateful
+from torchgl._core.stateful import Device
+from torchgl._core.tracker import Tracker
 
 Candidates = Array | Literal["auto"] | None
+
+UNUSED = (
+    "the graph is empty: the layer has seen no samples, or was reset since. Call update(xs) first, "
+    "or load a checkpoint"
+)
+UNUSED_IN_EVAL = (
+    "the graph is empty: the layer has seen no samples, and in eval mode it learns from none. Call "
+    "update(xs) first, load a checkpoint, or set track_in_eval=True"
+)
 
 
 class Recorder(Protocol):
@@ -32,16 +39,17 @@ class Recorder(Protocol):
     def attach(self, graphs: list[Graph]) -> list[Graph]: ...
 
 
-class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
+class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
     """The public methods that all layers share.
 
     A subclass sets `_method` and `_directed`, and supplies the methods at the end.
     """
 
+    w: Tensor
     _method: Method[OptionsT, PairsT]
     _options: OptionsT
     _directed = False
-    _derived = (*Stateful._derived, "_selector", "_node_axes", "_diagnosis")
+    _derived = (*Tracker._derived, "_selector")
 
     def __init__(
         self,
@@ -51,8 +59,8 @@ class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
         device: Device,
         dtype: torch.dtype | None,
     ) -> None:
-        super().__init__(options.arguments() | {"candidates": candidates}, device, dtype)
-        self.track_in_eval = track_in_eval
+        arguments = options.arguments() | {"candidates": candidates}
+        super().__init__(arguments, track_in_eval, device, dtype)
 
     def forward(self, x: Array, cost: Array | None = None) -> Graph:
         """Take one step on `x`, [N] or [N, F], and return `edge_index, edge_weight`.
@@ -60,17 +68,17 @@ class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
         `cost` is a positive factor for each pair, which the graph's gradient reaches. In eval mode
         the state is left alone, unless `track_in_eval` is set.
         """
-        return self._scan(inputs.as_block(x, self._node_axes, block=False), cost)[0]
+        return self._scan(self._block(x, several=False), cost)[0]
 
     def scan(self, xs: Array, cost: Array | None = None) -> list[Graph]:
         """`forward` on each step of `xs`, [T, N] or [T, N, F]: T graphs, each of its own past."""
-        return self._scan(inputs.as_block(xs, self._node_axes, block=True), cost)
+        return self._scan(self._block(xs, several=True), cost)
 
     def update(self, xs: Array, cost: Array | None = None) -> None:
         """Take T steps on `xs`, [T, N] or [T, N, F], in train or eval mode."""
-        block = inputs.as_block(xs, self._node_axes, block=True)
+        block = self._block(xs, several=True)
+        self._before_steps(block.values)
         backend, _, cost = self._prepare(block, cost)
-        misuse.refuse_replay(block.values)
         factor = _detached(cost)
         backend.update(backend.accept(block, factor), factor)
         if self._diagnosis.is_due(block.shape[0]):
@@ -83,14 +91,11 @@ class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
         not change, so this is the graph to train a cost with on shuffled windows.
         """
         backend, pairs = self._selector.select(self, None)
-        if cost is None:
+        checked = None if cost is None else self._checked_cost(cost, pairs)
+        self._diagnosis.warn_if_unused(self._steps, UNUSED)
+        if checked is None:
             return backend.graph()
-        return self._graph_under(self._checked_cost(cost, pairs), pairs, in_eval=False)
-
-    def reset_state(self) -> None:
-        """Forget every sample."""
-        super().reset_state()
-        self._diagnosis.restart()
+        return self._graph_under(checked, pairs, in_eval=False)
 
     def with_nodes(self, index: Array | Sequence[int], *, candidates: Array | None = None) -> Self:
         """Return a new layer for a network that has gained, lost or reordered nodes.
@@ -109,16 +114,10 @@ class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
         elif candidates is not None:
             raise ValueError("expected candidates only for a layer that has a list of them")
         layer = self._renumbered(arguments, index)
-        layer._diagnosis.unused = self._diagnosis.unused and not self._diagnosis.steps
-        layer._diagnosis.sure = self._diagnosis.sure
+        layer._diagnosis.inherit(self._diagnosis, index)
         if isinstance(listed, Tensor) and candidates is None and (index < 0).any():
             warn("the new nodes are in no pair, and will get no edges; pass candidates= for them")
         return layer
-
-    @property
-    def num_nodes(self) -> int:
-        """The number of nodes, N."""
-        return self._options.num_nodes
 
     @property
     def detrend(self) -> int:
@@ -146,9 +145,11 @@ class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
         )
 
     def _scan(self, block: Block, cost: Array | None) -> list[Graph]:
-        (backend, pairs, checked), xs = self._prepare(block, cost), block.values
-        if self.training or self.track_in_eval:
-            misuse.refuse_replay(xs)
+        xs, learns = block.values, self.training or self.track_in_eval
+        if learns:
+            self._before_steps(xs)
+        backend, pairs, checked = self._prepare(block, cost)
+        if learns:
             factor, recorder = _detached(checked), None
             samples = backend.accept(block, factor)
             if (xs.requires_grad or factor is not checked) and torch.is_grad_enabled():
@@ -158,7 +159,7 @@ class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
             if self._diagnosis.is_due(block.shape[0]):
                 self._diagnose(block)
         else:
-            self._diagnosis.in_eval(self._steps)
+            self._diagnosis.warn_if_unused(self._steps, UNUSED_IN_EVAL)
             if checked is None:
                 graph = backend.graph()
             else:
@@ -197,15 +198,9 @@ class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
         return replace(o, as_json=json.dumps(asdict(o))), layout
 
     def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
-        self._options, self._layout = self._resolve(arguments, dtype)
+        super()._configure(arguments, dtype)
         self._selector: Selector[PairsT] = Selector(self._options)
-        self._diagnosis = Diagnosis(self._options)
-        self._node_axes = tuple(self._layout.sizes[a] for a in "BN" if a in self._layout.sizes)
-        self._arguments = {  # a default stays open, as it may depend on the number of nodes
-            name: None if value is None else getattr(self._options, name)
-            for name, value in arguments.items()
-            if name != "candidates"
-        } | {"candidates": "auto" if self._options.renews else self._layout.candidates}
+        self._arguments["candidates"] = "auto" if self._options.renews else self._layout.candidates
 
     def _set_detrend(self, span: int) -> None:
         kernels = self._selector.kernels
@@ -220,17 +215,6 @@ class StreamingLayer(Stateful, Generic[OptionsT, PairsT]):
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if not (keep_vars or torch.compiler.is_compiling()):  # a save reads from the device anyway
             self._diagnosis.say("crowded", self._crowding())
-        if world()[1] > 1 and not (self._options.pool_ranks or keep_vars):
-            key = prefix + "_steps"
-            destination[key] = OfOneRank.of(destination[key], key)
-
-    def _accepted(
-        self, saved: dict[str, Tensor], name: str, dtype: torch.dtype
-    ) -> dict[str, Tensor]:
-        saved = super()._accepted(saved, name, dtype)
-        self._diagnosis.restart()
-        self._diagnosis.unused = not saved["_steps"].is_meta and not saved["_steps"].any()
-        return saved
 
     def _describe(self, options: OptionsT, candidates: Array | None, dtype: torch.dtype) -> Layout:
         """Say which buffers these checked options and this list, if any, call for."""

@@ -8,32 +8,47 @@ from torchgl._core.diagnosis import Diagnosis
 SELDOM = 4  # steps from one reading to the next, on average, from which many sources are lost
 LEAST_READINGS, LEAST_STEPS = 4, 128  # before anything is said
 MAX_WATCHED = 2048  # steps in a row
+MIN_FREQUENT = 16  # readings, at most steps of a run, that clear a node for good
+MAX_SILENCE = (
+    8  # mean intervals. Readings at random times keep within that, and an outage does not.
+)
 
 
 class Rarity:
-    """Counts readings over a run of steps, for as long as a node may be a rare one."""
+    """Counts readings over a run of steps, for as long as a node may be a rare one.
+
+    An outage is told from a slow sensor in two ways: one silence takes up much of the run, or the
+    node was read at most steps of an earlier run.
+    """
 
     def __init__(self) -> None:
         self.restart()
 
     def restart(self) -> None:
+        """The layer has been reset."""
+        self.was_frequent: Tensor | bool = False
+        self._start_run()
+
+    def _start_run(self) -> None:
         self.steps = 0
         self.readings: Tensor | int = 0
-        self.in_a_row: Tensor | int = 0
-        self.last: Tensor | None = None
+        self.in_a_row: Tensor | int = 0  # readings that came right after another
+        self.silence: Tensor | int = 1  # steps since the last reading
+        self.longest_silence: Tensor | int = 0
 
     def watch(self, xs: Tensor, known: Tensor, diagnosis: Diagnosis) -> None:
         """Warn, or ask for the next samples. `known`, [(B,) N], are the nodes ever read."""
-        read = ~xs[-MAX_WATCHED:].detach().isnan().any(-1).cpu()
-        before = torch.cat([(~read[0] if self.last is None else self.last)[None], read[:-1]])
-        readings, in_a_row = self.readings + read.sum(0), self.in_a_row + (read & before).sum(0)
-        self.steps, self.last = self.steps + len(read), read[-1]
-        self.readings, self.in_a_row = readings, in_a_row
-
+        read = ~xs[-MAX_WATCHED:].detach().cpu().isnan().any(-1)
+        readings, in_a_row, longest_silence = self._count(read)
         scattered = (3 * in_a_row <= readings) & (readings < self.steps)
+        frequent = ~scattered & (readings >= MIN_FREQUENT) & (2 * readings > self.steps)
+        self.was_frequent = frequent | self.was_frequent
+        suspect = scattered & ~self.was_frequent
         counted = (readings >= LEAST_READINGS) & (self.steps >= LEAST_STEPS)
-        rare = scattered & counted & (SELDOM * (readings - 1) < self.steps)
-        undecided = scattered & ~counted & known.cpu()
+        seldom = SELDOM * (readings - 1) < self.steps
+        evenly = longest_silence <= self.steps * (MAX_SILENCE / readings).clamp(max=0.5)
+        rare = suspect & counted & seldom & evenly
+        undecided = suspect & ~counted & known.cpu()
         if rare.any():
             interval = self.steps / float(readings[rare].float().mean())
             diagnosis.say(
@@ -45,4 +60,17 @@ class Rarity:
             )
         elif undecided.any() and self.steps < MAX_WATCHED:
             return diagnosis.keep_watching()
-        self.restart()
+        self._start_run()
+
+    def _count(self, read: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Add these steps to the run. Give its readings, those in a row and its longest silence."""
+        step = torch.arange(1, len(read) + 1, device="cpu").view(-1, *[1] * (read.dim() - 1))
+        start = torch.zeros_like(read[:1], dtype=torch.int64) + self.silence
+        silence = step - torch.where(read, step, -start).cummax(0).values
+        after_reading = torch.cat([start, silence[:-1]]) == 0
+        self.steps += len(read)
+        self.silence = silence[-1]
+        self.readings = self.readings + read.sum(0)
+        self.in_a_row = self.in_a_row + (read & after_reading).sum(0)
+        self.longest_silence = silence.amax(0).clamp(min=self.longest_silence)
+        return self.readings, self.in_a_row, self.longest_silence

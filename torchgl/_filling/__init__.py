@@ -1,0 +1,1 @@
+"""`GapFiller` and `fill_gaps`: estimates for missing readings, from the past and the neighbours."""

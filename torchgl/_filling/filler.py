@@ -1,0 +1,197 @@
+"""The GapFiller module."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import Any, Self, cast
+
+import torch
+from torch import Tensor
+
+from torchgl._core import compiling, inputs, method, misuse, nodes
+from torchgl._core.graphs import Graph
+from torchgl._core.inputs import Array, Block
+from torchgl._core.layout import Layout
+from torchgl._core.stateful import Device
+from torchgl._core.tracker import Tracker
+from torchgl._filling import state, steps
+from torchgl._filling.steps import FillOptions
+
+AnyGraph = tuple[Array, Array | None]
+
+method.register("GapFiller", code=4)
+
+
+class GapFiller(Tracker):
+    r"""Replace each missing reading by an estimate from the node's past and its neighbours.
+
+    The estimate is the node's last real reading plus a linear correction, from how its neighbours
+    and the whole network have moved since, and from how far it then was from its recent level. Each
+    node fits that correction as it goes, on the readings that do come. It needs no training, takes
+    any graph, and uses nothing later than the present step.
+
+    A node that has never been read gets the mean of the nodes that have, or 0 if none has. Each
+    feature is filled on its own.
+
+    Args:
+        num_nodes: The number of nodes, N.
+        forgetting: γ. The fit remembers about 1/γ readings, and with 0 all of them.
+        track_in_eval: Let `forward` and `scan` go on learning in eval mode. Without it, each step
+            there is filled as if it came right after the last one that was learned from.
+        check_input: If false, an infinite or overflowing reading is filled like a missing one
+            instead of raising, and the graph is not checked, so nothing is read from the device.
+        device: The device of the state.
+        dtype: The dtype of the state, which is never less than float32.
+
+    Example:
+        >>> wave = torch.arange(200.0).sin()
+        >>> xs = torch.stack([wave, 10 * wave + 50], 1)
+        >>> xs[-1, 1] = torch.nan  # it was 41.2, and the reading before it 49.2
+        >>> edge_index = torch.tensor([[0, 1], [1, 0]])
+        >>> GapFiller(num_nodes=2).scan(xs, (edge_index, None))[-1, 1].round()
+        tensor(41.)
+    """
+
+    _main = "_last"
+
+    def __init__(
+        self,
+        num_nodes: int,
+        *,
+        forgetting: float = 2e-3,
+        track_in_eval: bool = False,
+        check_input: bool = True,
+        device: Device = None,
+        dtype: torch.dtype | None = None,
+    ) -> None:
+        arguments = {"num_nodes": num_nodes, "forgetting": forgetting, "check_input": check_input}
+        super().__init__(arguments, track_in_eval, device, dtype)
+
+    def forward(self, x: Array, edge_index: Array, edge_weight: Array | None = None) -> Tensor:
+        """Take one step, and fill its gaps.
+
+        Args:
+            x: One time step, [N] or [N, F], with NaN for a missing reading.
+            edge_index: [2, E]. A node listens to the sources of its edges, as in PyG.
+            edge_weight: [E], of either sign. The default is 1 for every edge.
+
+        Returns:
+            `x` with no NaN. Real readings are unchanged and keep their gradient, and estimates
+            have none.
+        """
+        return self._fill(self._block(x, several=False), [(edge_index, edge_weight)])
+
+    def scan(self, xs: Array, graphs: Sequence[AnyGraph] | AnyGraph) -> Tensor:
+        """`forward` on each of several steps.
+
+        Args:
+            xs: [T, N] or [T, N, F].
+            graphs: An `(edge_index, edge_weight)` for each step, as a layer's `scan` gives, or one
+                for all steps.
+
+        Returns:
+            `xs` with no NaN.
+        """
+        block = self._block(xs, several=True)
+        if not isinstance(graphs, Sequence):
+            raise TypeError(
+                "expected graphs to be a list of (edge_index, edge_weight), or one such pair, "
+                f"got {type(graphs).__name__}"
+            )
+        if len(graphs) == 2 and not isinstance(graphs[0], Sequence):
+            graphs = [cast(AnyGraph, graphs)] * block.shape[0]
+        if len(graphs) != block.shape[0]:
+            raise ValueError(
+                f"expected a graph for each of {block.shape[0]} steps, got {len(graphs)}"
+            )
+        return self._fill(block, graphs)
+
+    def with_nodes(self, index: Array | Sequence[int]) -> Self:
+        """Return a new filler for a network that has gained, lost or reordered nodes.
+
+        Args:
+            index: Node k of the new filler is this one's node `index[k]`, with all that has been
+                learned of it, or a new node where that is -1.
+        """
+        index = nodes.checked(index, self.num_nodes)
+        filler = self._rebuilt(self._arguments | {"num_nodes": len(index)})
+        nodes.carry_over(filler._layout, self._buffers, filler._buffers, {"N": index})
+        filler._diagnosis.inherit(self._diagnosis, index)
+        return filler
+
+    def extra_repr(self) -> str:
+        shown = self._arguments | {"track_in_eval": self.track_in_eval}
+        return ", ".join(f"{name}={value}" for name, value in shown.items())
+
+    def _fill(self, block: Block, given: Sequence[Any]) -> Tensor:
+        x, learns = block.values, self.training or self.track_in_eval
+        if not given:
+            return x.clone()
+        misuse.refuse_onnx("GapFiller", "fill the gaps before the exported model")
+        if learns:
+            self._before_steps(x)
+        _prepare(self, block.shape[-1])
+        inputs.check_device("input", x, self._like.device)
+        graphs = [self._checked(graph) for graph in given]
+        if not learns:
+            misuse.refuse_transforms(x)
+            self._diagnosis.warn_if_unused(
+                self._steps,
+                "the filler has seen no samples, and in eval mode it learns from none, so it fills "
+                "with the mean of the other nodes. Scan earlier steps in train mode first, load a "
+                "checkpoint, or set track_in_eval=True",
+            )
+        fill = steps.fill_in_trace if torch.compiler.is_compiling() else steps.fill
+        filled = fill(self._options, self._buffers, block.tensor().detach(), graphs, learns)
+        if learns:
+            self._diagnosis.is_due(len(graphs))
+        if not x.is_floating_point():
+            return x.clone()
+        largest = min(torch.finfo(x.dtype).max, torch.finfo(filled.dtype).max)
+        estimates = filled.view(x.shape).clamp(-largest, largest).to(x.dtype)
+        return torch.where(inputs.in_range(x, filled.dtype, block.shape[-1]), x, estimates)
+
+    def _checked(self, graph: Any) -> Graph:
+        """Check all that can be known of a graph without reading a value."""
+        if not isinstance(graph, Sequence) or len(graph) != 2:
+            raise TypeError(
+                f"expected each graph as (edge_index, edge_weight), got {type(graph).__name__}"
+            )
+        index = inputs.as_edge_index(graph[0], "edge_index")
+        inputs.check_device("edge_index", index, self._like.device)
+        if graph[1] is None:
+            return index, self._like.new_ones(()).expand(index.shape[1])
+        weight = inputs.as_real(graph[1])
+        if weight.shape != index.shape[1:]:
+            raise ValueError(
+                f"expected edge_weight of shape {list(index.shape[1:])}, one for each edge, "
+                f"got {list(weight.shape)}"
+            )
+        inputs.check_device("edge_weight", weight, self._like.device)
+        return index, weight.detach() if weight.requires_grad else weight
+
+    def _resolve(self, arguments: dict[str, Any], dtype: torch.dtype) -> tuple[FillOptions, Layout]:
+        options = FillOptions(**arguments).checked()
+        options = replace(options, as_json=json.dumps(asdict(options)))
+        return options, state.describe(options.num_nodes)
+
+
+def _prepare(filler: GapFiller, features: int) -> None:
+    """Size the state for this many features, which a trace cannot do."""
+    if torch.compiler.is_dynamo_compiling():
+        _prepare_trace(filler, features)
+    elif torch.compiler.is_compiling():
+        compiling.check_torch()
+        compiling.check_exported_features(filler._layout, filler._buffers, features)
+    else:
+        filler._expect_features(features)
+        if filler._like.dtype.itemsize < 4:
+            filler._layout.check(filler._buffers)
+
+
+@compiling.outside_trace
+def _prepare_trace(filler: GapFiller, features: int) -> bool:
+    compiling.check_torch()
+    filler._expect_features(features)
+    filler._diagnosis.lose_count()
+    return True

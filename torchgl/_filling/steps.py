@@ -1,0 +1,117 @@
+"""A block of steps on a filler's buffers: as a function, and as an operator for a trace."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchgl._core import inputs, interrupts
+from torchgl._core.graphs import Graph
+from torchgl._core.layout import Buffers
+from torchgl._core.options import Options
+from torchgl._core.ranges import full_precision
+from torchgl._filling import estimate, refit, state
+from torchgl._filling.state import REFIT_PERIOD, State
+
+MAX_FORGETTING = 0.1  # a shorter memory would hold fewer samples than there are coefficients
+
+
+@dataclass(frozen=True, kw_only=True)
+class FillOptions(Options):
+    method: str = "GapFiller"
+
+    def checked(self) -> Self:
+        options = super().checked()
+        if options.forgetting > MAX_FORGETTING:
+            raise ValueError(
+                f"expected forgetting between 0 and {MAX_FORGETTING}, got {options.forgetting}: "
+                "so short a memory cannot fit a regression"
+            )
+        return options
+
+
+def fill(
+    options: Options, buffers: Buffers, xs: Tensor, graphs: Sequence[Graph], learns: bool
+) -> Tensor:
+    """The samples `xs`, [T, N, F], filled. If it `learns`, each moves the state on."""
+    s = state.view(buffers)
+    if options.check_input:
+        inputs.check_readings(xs, s.last.dtype, s.steps)
+        for graph in graphs:
+            _check_graph(graph, options.num_nodes)
+    may_read = s.steps.is_cpu or (options.check_input and not s.steps.is_meta)
+    filled, start = s.last.new_empty(xs.shape), 0
+    until_refit = REFIT_PERIOD - int(s.steps) % REFIT_PERIOD if may_read else 1
+    with torch.inference_mode(), full_precision(xs):  # the first makes small operations quicker
+        while start < len(xs):
+            stop = start + (until_refit if learns else 1)
+            part = xs[start:stop].to(filled.dtype).contiguous()
+            new = estimate.estimate(s, part, graphs[start:stop])
+            filled[start:stop] = new.filled.view_as(part)
+            if learns:
+                with interrupts.held():
+                    estimate.remember(s, new)
+                    if len(part) == until_refit:
+                        _refit(s, options.forgetting)
+            start, until_refit = stop, REFIT_PERIOD if may_read else 1
+    return filled
+
+
+def _refit(s: State[Tensor], forgetting: float) -> None:
+    """The result is kept only if it is due, which a caller that reads nothing cannot know."""
+    is_due = s.steps % REFIT_PERIOD == 0
+    for name, new in refit.refitted(s, forgetting).items():
+        old = getattr(s, name)
+        torch.where(is_due, new, old, out=old)
+
+
+def _check_graph(graph: Graph, num_nodes: int) -> None:
+    edge_index, edge_weight = graph
+    if edge_index.is_meta or not len(edge_weight):
+        return
+    least, most = map(int, edge_index.aminmax())
+    if least < 0 or most >= num_nodes:
+        raise ValueError(
+            f"expected edge_index among the nodes 0 to {num_nodes - 1}, "
+            f"got {least if least < 0 else most}"
+        )
+    if not float(edge_weight.abs().max()) < torch.inf:
+        edge = int((~edge_weight.isfinite()).nonzero()[0])
+        raise ValueError(f"expected finite weights, got {edge_weight[edge]:g} at edge {edge}")
+
+
+def fill_in_trace(
+    options: Options, buffers: Buffers, xs: Tensor, graphs: Sequence[Graph], learns: bool
+) -> Tensor:
+    """`fill` as one operation, whose graphs may have any number of edges."""
+    steps, *others = (buffers[buffer.key] for buffer in state.BUFFERS)
+    indices, weights = [index for index, _ in graphs], [weight for _, weight in graphs]
+    tensors = [steps[None], *others]  # writes to a tensor with no axis would get lost
+    filled: Tensor = _fill(tensors, options.as_json, xs, indices, weights, learns)
+    return filled
+
+
+@torch.library.custom_op(
+    "torchgl::fill",
+    mutates_args=["tensors"],
+    schema="(Tensor(a0!)[] tensors, str as_json, Tensor xs, Tensor[] indices, Tensor[] weights, "
+    "bool learns) -> Tensor",
+)
+def _fill(
+    tensors: Sequence[Tensor],
+    as_json: str,
+    xs: Tensor,
+    indices: Sequence[Tensor],
+    weights: Sequence[Tensor],
+    learns: bool,
+) -> Tensor:
+    keys = [buffer.key for buffer in state.BUFFERS]
+    buffers = dict(zip(keys, [tensors[0][0], *tensors[1:]], strict=True))
+    graphs = list(zip(indices, weights, strict=True))
+    return fill(FillOptions(**json.loads(as_json)), buffers, xs, graphs, learns)
+
+
+_fill.register_fake(lambda tensors, as_json, xs, *_: tensors[1].new_empty(xs.shape))
