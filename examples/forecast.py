@@ -4,13 +4,18 @@ To try your own GNN, replace `Network`.
 
 Nothing looks ahead. The first 70% of the steps train the network and give each node's scale, the
 next 10% validate it, and the rest test it. Each forecast uses the graph of its own step. A gap in a
-window is filled from the reading before it, and missing targets are left out.
+window is filled from the graph, or in the run with no graph from the reading before it. Missing
+targets are left out.
+
+A network that sees levels fails on a series that leaves its training range, and gains on one that
+returns to its mean. So the run with no graph tries both, and the validation part decides.
 """
 
 import argparse
 import logging
 import sys
 import warnings
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +29,7 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 from torch_geometric.nn import GraphConv
 
-from torchgl import OPADMM, LearnedCost, PredictiveGraph, plot, synthetic
+from torchgl import OPADMM, LearnedCost, PredictiveGraph, fill_gaps, plot, synthetic
 from torchgl.data import read_series
 from torchgl.lightning import StreamCallback
 from torchgl.pyg import to_batch
@@ -49,10 +54,18 @@ class Network(nn.Module):
 class Forecaster(lightning.LightningModule):
     """Takes batches of consecutive steps, in time order, and gives each step its own graph."""
 
+    validation_loss = float("nan")  # after training
+
     def __init__(
-        self, num_nodes: int, horizon: int, use_graph: bool = True, graph: str = "smooth"
+        self,
+        num_nodes: int,
+        horizon: int,
+        use_graph: bool = True,
+        graph: str = "smooth",
+        centred: bool = False,
     ) -> None:
         super().__init__()
+        self.centred = centred  # whether the network sees each window less its last value
         directed = graph == "predictive"
         self.learner = (
             PredictiveGraph(num_nodes) if directed else OPADMM(num_nodes, standardize=True)
@@ -64,11 +77,12 @@ class Forecaster(lightning.LightningModule):
         """From `readings` [B, N] and `windows` [B, N, WINDOW] to forecasts [B, N, horizon]."""
         if self.use_graph:
             graphs = self.learner.scan(readings, self.cost())
-        else:  # a layer that has seen nothing gives an empty graph
-            graphs = [self.learner.graph()] * len(readings)
-        batch = to_batch(graphs, windows)
+        else:
+            graphs = [(readings.new_empty(2, 0).long(), readings.new_empty(0))] * len(readings)
+        last = windows[..., -1:]
+        batch = to_batch(graphs, windows - last if self.centred else windows)
         change: Tensor = self.network(batch.x, batch.edge_index, batch.edge_weight)
-        return windows[..., -1:] + change.view(*readings.shape, -1)
+        return last + change.view(*readings.shape, -1)
 
     def training_step(self, batch: list[Tensor]) -> Tensor:
         misses = errors(self(*batch), batch[2])
@@ -100,10 +114,18 @@ class Series:
         self.values = torch.tensor(table.to_numpy(float))
         self.filled = torch.tensor(table.ffill().to_numpy(float))
 
-    def loader(self, start: int, stop: int | None = None) -> DataLoader[tuple[Tensor, ...]]:
+    @cached_property
+    def estimated(self) -> Tensor:
+        """The values with their gaps filled from the graph, in units of the training part."""
+        return fill_gaps((self.values - self.mean) / self.std)
+
+    def loader(
+        self, start: int, stop: int | None = None, fill_from_graph: bool = False
+    ) -> DataLoader[tuple[Tensor, ...]]:
         """For each of these steps: its readings, the window that it ends, and the steps after."""
         readings, filled = ((x[:stop] - self.mean) / self.std for x in (self.values, self.filled))
-        windows = nn.functional.pad(filled.nan_to_num(), (0, 0, WINDOW - 1, 0)).unfold(0, WINDOW, 1)
+        filled = self.estimated[:stop] if fill_from_graph else filled.nan_to_num()
+        windows = nn.functional.pad(filled, (0, 0, WINDOW - 1, 0)).unfold(0, WINDOW, 1)
         parts = (x[start:].float() for x in (readings, windows, self.following(readings)))
         return DataLoader(TensorDataset(*parts), BATCH)  # never shuffled
 
@@ -130,10 +152,13 @@ def train_and_forecast(
     seed: int = 0,
     accelerator: str = "cpu",
     graph: str = "smooth",
+    centred: bool = False,
+    fill_from_graph: bool = False,
 ) -> tuple[Forecaster, Tensor]:
     """Fit, then stream onward. Forecasts are of the test part, in the data's units."""
     torch.manual_seed(seed)
-    model = Forecaster(len(series.names), series.horizon, use_graph, graph)
+    model = Forecaster(len(series.names), series.horizon, use_graph, graph, centred)
+    loader = partial(series.loader, fill_from_graph=fill_from_graph)
     split = series.validation
     bars = [TQDMProgressBar(refresh_rate=25)] if sys.stdout.isatty() else []
     trainer = lightning.Trainer(
@@ -146,8 +171,9 @@ def train_and_forecast(
         enable_checkpointing=False,
         enable_model_summary=False,
     )
-    trainer.fit(model, series.loader(0, split), series.loader(split, series.test))
-    scaled = torch.cat(trainer.predict(model, series.loader(split)))  # type: ignore[arg-type]
+    trainer.fit(model, loader(0, split), loader(split, series.test))
+    model.validation_loss = float(trainer.callback_metrics["val_loss"])
+    scaled = torch.cat(trainer.predict(model, loader(split)))  # type: ignore[arg-type]
     return model, scaled[series.test - split :] * series.std[:, None] + series.mean[:, None]
 
 
@@ -223,11 +249,15 @@ def main(argv: list[str] | None = None) -> None:
     warnings.filterwarnings("ignore", ".*(many workers|LeafSpec)")  # workers would gain nothing
     last = series.filled.where(~series.filled.isnan(), series.mean)
     forecasts = {"last value": last[series.test :, :, None]}
-    for name, use_graph in [("no graph", False), ("learned graph", True)]:
-        print(f"Training with {name}", flush=True)
-        model, forecasts[name] = train_and_forecast(
-            series, use_graph, args.epochs, args.seed, args.accelerator, args.graph
-        )
+    train = partial(train_and_forecast, series, epochs=args.epochs, seed=args.seed)
+    train = partial(train, accelerator=args.accelerator, graph=args.graph)
+    print("Training with no graph", flush=True)
+    runs = [train(use_graph=False, centred=centred) for centred in (False, True)]
+    best, forecasts["no graph"] = min(runs, key=lambda run: run[0].validation_loss)
+    print("Training with learned graph", flush=True)
+    model, forecasts["learned graph"] = train(
+        use_graph=True, centred=best.centred, fill_from_graph=True
+    )
 
     print(f"\nTest error over the next {args.horizon} steps, in the data's units")
     print(f"{'':14}{'MAE':>10}{'RMSE':>10}")

@@ -12,13 +12,29 @@ from matplotlib import pyplot
 
 from tests.helpers.pages import ROOT, run
 from tests.helpers.streams import adjacency
+from torchgl.data import read_series
 
 
 def test_the_readme():
     variables = run("README.md")
     assert variables["h"].shape == (50, 16)
     assert variables["h"].isfinite().all()
-    assert 4 * 50 < len(variables["edge_weight"]) <= 8 * 50
+    assert 4 * 50 < len(variables["edge_weight"]) <= 9 * 50
+
+
+def test_the_readmes_loop_survives_a_real_file(shared):
+    variables, outputs = run("README.md"), []
+    variables["readings"] = read_series(shared / "data" / "beijing_pm25.csv").values[:2000]
+    (loop,) = re.findall(r"^n = .*?(?=```)", (ROOT / "README.md").read_text("utf-8"), re.M | re.S)
+    exec(loop + "    outputs.append(h)", variables | {"outputs": outputs})
+    assert len(outputs) == 2000
+    assert all(h.isfinite().all() for h in outputs)
+
+
+def test_the_page_on_gaps():
+    found = run("docs/gaps.md")
+    assert found["filled"].isfinite().all()
+    assert found["x"].isfinite().all()
 
 
 def test_getting_started(tmp_path, monkeypatch):

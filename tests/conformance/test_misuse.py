@@ -8,8 +8,9 @@ import pytest
 import torch
 from torch.utils.checkpoint import checkpoint
 
+from tests.helpers.kinds import compiles
 from tests.helpers.streams import assert_state, snapshot, stream
-from torchgl import learn_graph, solve
+from torchgl import OPADMM, GapFiller, PredictiveGraph, learn_graph, solve
 from torchgl.data import Series
 
 XS = stream(60, 6, 2, dtype=torch.float32)
@@ -190,3 +191,13 @@ def test_a_series_is_taken_as_it_is_read(any_kind):
     layer.update(series)
     plain.update(XS)
     torch.testing.assert_close(layer.scan(series), plain.scan(XS), rtol=0, atol=0)
+
+
+@pytest.mark.slow
+@compiles
+@pytest.mark.parametrize("make", [OPADMM, PredictiveGraph, GapFiller])
+def test_onnx_export_of_a_live_module_says_what_to_do(make):
+    pytest.importorskip("onnxscript")
+    module, graph = make(6, track_in_eval=True).eval(), [torch.tensor([[0], [1]])]
+    with pytest.raises(RuntimeError, match="ONNX, which keeps no state between calls; "):
+        torch.onnx.export(module, (XS[0, :, 0], *graph[: make is GapFiller]), verbose=False)

@@ -96,3 +96,24 @@ def test_bad_input_is_named_before_training(tmp_path, capsys, text, options, mes
     with pytest.raises(SystemExit):
         forecast.main(["--data", str(tmp_path / "in.csv"), *options])
     assert message in capsys.readouterr().err
+
+
+def test_a_centred_forecaster_sees_no_level():
+    model, windows = (
+        forecast.Forecaster(12, 3, use_graph=False, centred=True),
+        torch.randn(2, 12, 12),
+    )
+    moved = model(windows[..., -1], windows + 50)
+    torch.testing.assert_close(moved - 50, model(windows[..., -1], windows), rtol=0, atol=1e-4)
+
+
+def test_windows_that_are_filled_from_the_graph_keep_readings_and_know_no_future():
+    changed = TABLE.copy()
+    changed.iloc[123:] *= 3
+    series = forecast.Series(TABLE, 3)
+    readings, windows, _ = series.loader(0, fill_from_graph=True).dataset.tensors
+    other = forecast.Series(changed, 3).loader(0, fill_from_graph=True).dataset.tensors[1]
+    assert torch.equal(windows[:123], other[:123])
+    assert torch.equal(windows[..., -1][readings.isfinite()], readings[readings.isfinite()])
+    assert windows.isfinite().all()
+    assert not torch.equal(windows, series.loader(0).dataset.tensors[1])

@@ -37,9 +37,11 @@ def through_a_file(filler):
 @pytest.mark.parametrize("size", [1, 7, 16])
 def test_a_block_equals_its_steps_and_leaves_its_input_alone(size):
     whole, parts, xs = GapFiller(6), GapFiller(6), XS.clone()
+    xs[:, 0], xs[:50, 1], xs[40:75, 2] = torch.nan, torch.nan, torch.nan
+    given = xs.clone()
     filled = torch.cat([parts.scan(part, [GRAPH] * len(part)) for part in xs.split(size)])
     torch.testing.assert_close(filled, whole.scan(xs, GRAPH), rtol=0, atol=1e-3)
-    torch.testing.assert_close(xs, XS, equal_nan=True)
+    torch.testing.assert_close(xs, given, equal_nan=True)
 
 
 @pytest.mark.parametrize(

@@ -40,4 +40,8 @@ if __name__ == "__main__":
     assert torch.autograd.grad(made["mixed"].square().sum(), made["cost"].pair)[0].any()
     assert made["prediction"].shape == (1, 3, 20, 1)
     assert torch.autograd.grad(made["prediction"].sum(), made["cost"].pair)[0].any()
+
+    graph, windows = made["layer"].graph(made["cost"]()), made["windows"]
+    torch.testing.assert_close(made["h"][5], made["attention"](windows[5], *graph))
+    torch.testing.assert_close(made["program"](windows)[0], made["trained"](windows, *graph))
     print("done")

@@ -85,6 +85,7 @@ def estimate(state: State[Tensor], xs: Tensor, graphs: Sequence[Graph]) -> Estim
 
     real = (x - state.mean).mul_(state.gain).clamp_(-MAX_DEVIATIONS, MAX_DEVIATIONS)
     u = u0 = at_last_reading(state.anchor[0, U], real)
+    settled = read | (state.gain == 0)  # with no units yet, there is only the last reading
     anchors, final_levels = [], []
     for old_anchor, old_levels in zip(state.anchor, state.levels, strict=True):
         signals = neighbours.signals(u)
@@ -92,7 +93,7 @@ def estimate(state: State[Tensor], xs: Tensor, graphs: Sequence[Graph]) -> Estim
         now = torch.cat([signals, torch.stack(levels[:-1], 1)])
         anchor = at_last_reading(old_anchor, now)
         guess = regressors(now, anchor).mul_(c).sum(0).add_(u0)
-        u = torch.where(read, u0, guess.clamp_(-MAX_DEVIATIONS, MAX_DEVIATIONS))
+        u = torch.where(settled, u0, guess.clamp_(-MAX_DEVIATIONS, MAX_DEVIATIONS))
         anchors.append(anchor)
         final_levels.append(levels[-1])
 
