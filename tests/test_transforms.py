@@ -1,14 +1,16 @@
-"""The PyG transform."""
+"""The PyG transforms."""
+
+import pickle
 
 import pytest
 import torch
-from torch_geometric.data import Batch, Data, InMemoryDataset
+from torch_geometric.data import Batch, Data, HeteroData, InMemoryDataset
 from torch_geometric.loader import DataLoader
 
 from tests.helpers.streams import adjacency
 from tests.smooth.test_learn import CLOUDS, X
-from torchgl import learn_graph
-from torchgl.transforms import SmoothGraph
+from torchgl import learn_graph, weighted_knn_graph
+from torchgl.transforms import SmoothGraph, WeightedKNNGraph
 
 
 class Clouds(InMemoryDataset):
@@ -24,12 +26,19 @@ class Clouds(InMemoryDataset):
 
 
 @pytest.mark.parametrize("role", ["transform", "pre_transform"])
-def test_the_transform_in_a_dataset_with_workers(tmp_path, role):
-    dataset = Clouds(tmp_path, **{role: SmoothGraph(4)})
+@pytest.mark.parametrize(
+    ("transform", "build"),
+    [
+        (SmoothGraph(4), lambda x, batch: learn_graph(x, avg_degree=4, batch=batch)),
+        (WeightedKNNGraph(4), lambda x, batch: weighted_knn_graph(x, 4, batch)),
+    ],
+)
+def test_a_transform_in_a_dataset_with_workers(tmp_path, role, transform, build):
+    dataset = Clouds(tmp_path, **{role: transform})
     batches = list(DataLoader(dataset, 2, num_workers=2, timeout=120))
     assert len(batches) == 3
     for batch in batches:
-        expected = learn_graph(batch.x, avg_degree=4, batch=batch.batch)
+        expected = build(batch.x, batch.batch)
         torch.testing.assert_close((batch.edge_index, batch.edge_weight), expected)
 
 
@@ -57,3 +66,47 @@ def test_standardize_reaches_the_graph_and_the_caches_key():
     torch.testing.assert_close(result.edge_weight, learn_graph(X, standardize=True)[1])
     assert repr(SmoothGraph()) == "SmoothGraph(avg_degree=8.0, alpha=None, beta=None, key='x')"
     assert repr(SmoothGraph(standardize=True)).endswith("key='x', standardize=True)")
+
+
+def test_weighted_knn_reads_pos_before_x():
+    data = Data(pos=X[:, :3], x=X[:, 3:], other=X)
+    for transform, x in [(WeightedKNNGraph(), data.pos), (WeightedKNNGraph(key="other"), X)]:
+        torch.testing.assert_close(transform(data).edge_weight, weighted_knn_graph(x, 6)[1])
+    by_angle = WeightedKNNGraph(3, cosine=True)
+    expected = weighted_knn_graph(X, 3, cosine=True)[1]
+    torch.testing.assert_close(by_angle(Data(x=X)).edge_weight, expected)
+    assert repr(by_angle) == "WeightedKNNGraph(k=3, cosine=True, key=None)"
+
+
+def test_candidates_apply_to_each_graph_of_a_batch():
+    ring = torch.stack([torch.arange(30), torch.arange(30).roll(1)])
+    result = SmoothGraph(2, candidates=ring)(Batch.from_data_list([Data(x=X)] * 2))
+    expected = learn_graph(X, avg_degree=2, candidates=ring)
+    torch.testing.assert_close((result[1].edge_index, result[1].edge_weight), expected)
+    shown = {repr(SmoothGraph(candidates=given)) for given in (None, "auto", ring, ring % 29)}
+    assert len(shown) == 4
+
+
+def test_a_pickle_from_before_an_option_was_added():
+    transform = SmoothGraph(4)
+    del transform.candidates, transform.max_pairs
+    assert pickle.loads(pickle.dumps(transform))(Data(x=X)).num_edges == pytest.approx(120, abs=2)
+
+
+@pytest.mark.parametrize("transform", [SmoothGraph(), WeightedKNNGraph()], ids=repr)
+def test_other_kinds_of_data(transform):
+    with pytest.raises(TypeError, match="got a HeteroData"):
+        transform(HeteroData(paper={"x": X}))
+    expected = transform(Data(x=X)).edge_weight
+    torch.testing.assert_close(transform(Data(x=X.to_sparse())).edge_weight, expected)
+
+
+@pytest.mark.filterwarnings("always:the graph has")
+def test_a_loaders_workers_do_not_repeat_a_warning(unwarned, recwarn):
+    clouds = [Data(x=torch.ones(30, 1), pos=X)] * 4
+    loader = torch.utils.data.DataLoader(
+        clouds, None, num_workers=2, timeout=120, collate_fn=SmoothGraph(6)
+    )
+    assert [cloud.num_edges for cloud in loader] == [30 * 29] * 4
+    SmoothGraph(6)(clouds[0])
+    assert not [warning for warning in recwarn if "avg_degree" in str(warning.message)]

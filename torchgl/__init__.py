@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchgl._core.cost import LearnedCost
     from torchgl._filling.filler import GapFiller
     from torchgl._predictive.layer import PredictiveGraph
+    from torchgl._smooth.knn import weighted_knn_graph
     from torchgl._smooth.learn import learn_graph
     from torchgl._smooth.opadmm import OPADMM
     from torchgl._smooth.solve import solve
@@ -32,6 +33,7 @@ __all__ = [
     "learn_graph",
     "solve",
     "synthetic",
+    "weighted_knn_graph",
 ]
 __version__ = "0.1.0"
 
@@ -45,6 +47,7 @@ _HOMES = {
     "find_links": "_analysis.links",
     "learn_graph": "_smooth.learn",
     "solve": "_smooth.solve",
+    "weighted_knn_graph": "_smooth.knn",
 }
 _MODULES = ("baselines", "data", "lightning", "plot", "pyg", "synthetic", "transforms")
 

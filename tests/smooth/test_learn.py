@@ -103,8 +103,13 @@ def test_masked_features_and_tables():
     torch.testing.assert_close(learn_graph(pd.DataFrame(x.numpy())), learn_graph(x))
 
 
-def test_many_features_are_multiplied_in_parts(monkeypatch):
-    x = stream(20, 12, missing=0.2).T
-    expected = learn_graph(x)
-    monkeypatch.setattr("torchgl._smooth.features.PRODUCTS", 7 * 12**2)
-    torch.testing.assert_close(learn_graph(x), expected)
+def test_many_features_are_compared_in_parts(monkeypatch):
+    x = stream(20, 12, missing=0.2).T.requires_grad_()
+
+    def results():
+        graph = learn_graph(x)
+        return graph, torch.autograd.grad(graph[1].square().sum(), x)
+
+    expected = results()
+    monkeypatch.setattr("torchgl._smooth.features.CPU_CHUNK", 7 * 20)
+    torch.testing.assert_close(results(), expected)

@@ -46,7 +46,7 @@ def test_bad_options(options, error, message):
     ],
 )
 def test_too_many_pairs_are_refused_before_allocating(build):
-    with pytest.raises(ValueError, match=r"499,999,500,000 from 1,000,000 nodes.* GB.*candidates="):
+    with pytest.raises(ValueError, match=r"499,999,500,000 from 1,000,000 nodes.*candidates="):
         build(10**6)
     with pytest.raises(ValueError, match="max_pairs=44 pairs, got 45"):
         build(10, max_pairs=44)

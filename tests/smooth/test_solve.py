@@ -128,6 +128,6 @@ def test_it_says_so_when_numbers_overflow(unit):
 
 
 def test_it_says_so_when_it_runs_out_of_steps(monkeypatch):
-    monkeypatch.setattr("torchgl._smooth.solve.MAX_STEPS", 2)
+    monkeypatch.setattr("torchgl._smooth.exact.MAX_STEPS", 2)
     with pytest.raises(RuntimeError, match="did not converge"):
         solve(Z, alpha=1, beta=1)

@@ -1,6 +1,5 @@
 """The graphs that `compare_graphs` ranks. Series are [T, N, F], in float64 on the CPU."""
 
-import math
 from typing import Any
 
 import torch
@@ -11,6 +10,7 @@ from torchgl._core.graphs import Graph
 from torchgl._core.options import DEFAULT_DEGREE
 from torchgl._predictive.layer import PredictiveGraph
 from torchgl._smooth import features
+from torchgl._smooth.nearest import k_nearest
 from torchgl._smooth.opadmm import OPADMM
 
 OWN = ("none", "correlation kNN", "distance kNN", "smooth", "predictive")
@@ -54,10 +54,7 @@ def rewired(graph: Graph, usable: Tensor, generator: torch.Generator) -> Graph:
 
 def _nearest(x: Tensor, k: int) -> Graph:
     """Each node's k nearest. Among standardised rows they are the most correlated."""
-    row, col = torch.triu_indices(len(x), len(x), 1, device="cpu")
-    distances = x.new_full((len(x), len(x)), math.inf)
-    distances[row, col] = distances[col, row] = features.all_distances(x)
-    near, source = distances.topk(k, largest=False)
+    near, source = k_nearest(features.Points(x), k)
     target, rank = near.isfinite().nonzero().T
     return torch.stack([source[target, rank], target]), x.new_ones(len(target))
 

@@ -13,9 +13,10 @@ from torch import Tensor
 
 from torchgl._core import inputs
 from torchgl._core.backend import Backend, Samples, Wrapper
+from torchgl._core.devices import kernels_allowed
 from torchgl._core.inputs import Block
 from torchgl._core.layout import Buffers, Layout
-from torchgl._core.method import METHODS, eager, kernels_allowed
+from torchgl._core.method import METHODS, eager
 from torchgl._core.options import Options
 
 Function = TypeVar("Function", bound=Callable[..., Any])

@@ -14,6 +14,18 @@ def join(graphs: Sequence[Graph], num_nodes: int) -> Graph:
     return edge_index, torch.cat([weight for _, weight in graphs])
 
 
+def in_both_directions(ends: Sequence[Tensor], weights: Sequence[Tensor], x: Tensor) -> Graph:
+    """A sorted graph with the device and the dtype of `x`, from lists of distinct pairs."""
+    if not ends:
+        no_edges = torch.empty(2, 0, dtype=torch.int64, device=x.device)
+        return no_edges, (x.values()[:0] if x.is_sparse else x[:0, 0])
+    one_way = torch.cat(list(ends), 1)
+    edge_index = torch.cat([one_way, one_way.flip(0)], 1)
+    edge_weight = cast_weights(torch.cat(list(weights)), x).repeat(2)
+    order = (edge_index[0] * len(x) + edge_index[1]).argsort()
+    return edge_index[:, order].to(x.device), edge_weight[order].to(x.device)
+
+
 def cast_weights(weights: Tensor, like: Tensor) -> Tensor:
     """Cast to the input's dtype if it is floating, so that no edge rounds to zero or infinity."""
     if weights.dtype == like.dtype or not like.is_floating_point():

@@ -10,11 +10,14 @@ from torch import Tensor
 from torchgl._core.ranges import largest_reading
 
 Array = Tensor | np.ndarray  # or a pandas table
+MAX_DENSIFIED = 2**28  # entries of a sparse table, which then take 2 GB in float64
 
 
 def as_real(x: Any) -> Tensor:
     """Return a tensor, or a NumPy or pandas array, as a tensor. What is masked becomes NaN."""
     tensor = x if isinstance(x, Tensor) else torch.from_numpy(_as_array(x))
+    if tensor.layout != torch.strided:
+        raise TypeError(f"expected a dense tensor, got one of {tensor.layout}; see to_dense()")
     if tensor.dtype.is_complex:
         raise TypeError(f"expected real numbers, got {tensor.dtype}; see torch.view_as_real")
     return tensor
@@ -92,9 +95,33 @@ def count_nodes(z: Tensor) -> int:
     return n
 
 
-def as_features(x: Array) -> Tensor:
-    """Return node features as floats, [N, F]."""
-    x = as_real(x)
+def as_features(x: Any, max_dense: float = math.inf) -> Tensor:
+    """Return node features as floats, [N, F].
+
+    A sparse table of more than `max_dense` entries stays sparse, as a coalesced COO tensor, unless
+    it has NaN or needs a gradient.
+    """
+    if hasattr(x, "tocoo") or (isinstance(x, Tensor) and x.layout != torch.strided):
+        table = _as_sparse(x)
+        if table.numel() > max_dense and _can_stay_sparse(table):
+            return table if table.is_floating_point() else table.to(torch.get_default_dtype())
+        if table.numel() > MAX_DENSIFIED:
+            raise ValueError(
+                "expected a sparse table that is small enough to make dense, got one of "
+                f"{list(table.shape)}; weighted_knn_graph takes any size, if the values are finite "
+                "and need no gradient"
+            )
+        x = table.to_dense()
+    return _as_dense_features(as_real(x))
+
+
+def _can_stay_sparse(x: Tensor) -> bool:
+    if x.requires_grad or x.is_complex() or not x.sparse_dim() == x.dim() == 2:
+        return False
+    return bool(x.values().isfinite().all())
+
+
+def _as_dense_features(x: Tensor) -> Tensor:
     if x.dim() not in (1, 2) or 0 in x.shape[1:]:
         raise ValueError(f"expected shape [N] or [N, F] with F >= 1, got {list(x.shape)}")
     x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
@@ -107,6 +134,17 @@ def as_features(x: Array) -> Tensor:
             f"got {float(x.detach()[node, feature]):g} at node {node}, feature {feature}"
         )
     return x
+
+
+def _as_sparse(x: Any) -> Tensor:
+    """A coalesced COO tensor, from any sparse form of torch or SciPy."""
+    if isinstance(x, Tensor):
+        return x.to_sparse_coo().coalesce()  # type: ignore[no-untyped-call, no-any-return]
+    table = x.tocoo()
+    places = np.stack([table.row, table.col][-table.ndim :]).astype(np.int64)
+    indices, values = torch.from_numpy(places), as_real(table.data)
+    coo = torch.sparse_coo_tensor(indices, values, table.shape, device="cpu", check_invariants=True)
+    return coo.coalesce()
 
 
 def as_groups(batch: Array | None, num_nodes: int) -> tuple[Tensor, ...]:

@@ -1,6 +1,5 @@
 """What a method hands to the shared code."""
 
-import os
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -45,13 +44,6 @@ def register(name: str, code: int) -> None:
 def named(code: int) -> str | None:
     """The name of the module that has this code, if it has been imported."""
     return next((name for name, own in CODES.items() if own == code), None)
-
-
-def kernels_allowed() -> bool:
-    """Whether CPU tensors may take the numba kernels."""
-    if (name := os.environ.get("TORCHGL_BACKEND", "")) not in ("", "cpu", "tensor"):
-        raise ValueError(f"expected TORCHGL_BACKEND to be tensor, cpu or unset, got {name!r}")
-    return name != "tensor"
 
 
 def eager(options: Options, buffers: Buffers, pairs: PairSet, kernels: bool) -> Backend:

@@ -8,9 +8,10 @@ from torch import Tensor
 
 from torchgl._core import compiling
 from torchgl._core.backend import Backend
+from torchgl._core.devices import kernels_allowed
 from torchgl._core.diagnosis import Diagnosis
 from torchgl._core.layout import Buffers, Layout
-from torchgl._core.method import METHODS, PairsT, eager, kernels_allowed
+from torchgl._core.method import METHODS, PairsT, eager
 from torchgl._core.options import Options
 from torchgl._core.pairs import PairSet
 from torchgl._core.pooling import Pooled

@@ -9,14 +9,18 @@ from torch import Tensor
 
 from torchgl._core import candidates as lists
 from torchgl._core import inputs, misuse, options
-from torchgl._core.graphs import Graph, cast_weights
+from torchgl._core.arguments import number
+from torchgl._core.devices import searching_device
+from torchgl._core.graphs import Graph, in_both_directions
 from torchgl._core.pairs import Pairs
-from torchgl._smooth import features, neighbours, search, solve
+from torchgl._smooth import exact, features, misfit, neighbours, search
 from torchgl._smooth.options import any_size_degree
 
 FEW = 200  # nodes, up to which "auto" takes all pairs
-MAX_ROUNDS, SETTLED = 40, 1e-4  # the mean relative gain in a round that ends the search
-BYTES_A_PAIR = 80  # at the peak
+MAX_ROUNDS = 40
+SETTLED = 1e-4  # the mean relative gain in a round that ends the search
+MAX_COMPARED_PAIRS = 10**11  # which take minutes
+MAX_HELD_PAIRS = 125_000_000  # which take about 10 GB
 
 
 def learn_graph(
@@ -27,13 +31,14 @@ def learn_graph(
     beta: float | Tensor | None = None,
     batch: Tensor | np.ndarray | None = None,
     candidates: Tensor | np.ndarray | Literal["auto"] | None = None,
-    max_pairs: float = options.MAX_PAIRS // 8,
+    max_pairs: float | None = None,
     standardize: bool = False,
 ) -> Graph:
-    """Return the `edge_index, edge_weight` on which `x` is smooth: a weighted `knn_graph`.
+    """Return the `edge_index, edge_weight` on which `x` is smooth.
 
     It is `solve` on the squared distances between the rows of `x`, and is differentiable in `x`,
-    `alpha` and `beta`.
+    `alpha` and `beta`. It suits rows that are series, such as the channels of a trial. On tables
+    and point clouds the graph tends to fall into islands, so take `weighted_knn_graph` for those.
 
     Args:
         x: Node features, [N] or [N, F]. Two nodes are compared on the features that neither has
@@ -43,10 +48,15 @@ def learn_graph(
         alpha: α, given with `beta` in place of `avg_degree`.
         beta: β.
         batch: The graph that each node belongs to, [N]. No edge joins two graphs.
-        candidates: An `edge_index` of the pairs that may be edges, or "auto" to search for them.
-        max_pairs: With no `candidates`, refuse a graph of more pairs. One takes about 80 bytes.
+        candidates: An `edge_index` of the pairs that may be edges, or "auto" for an approximate
+            search, which is quicker on very large graphs.
+        max_pairs: With no `candidates`, refuse a graph of more pairs. By default, up to 10¹¹ are
+            compared, and up to 1.25 × 10⁸ are held in memory as possible edges.
         standardize: Centre and scale each node's row, such as a channel's series. A row that does
             not vary then gets no edges.
+
+    Returns:
+        `edge_index`, sorted and with each edge in both directions, and `edge_weight`.
 
     Example:
         >>> learn_graph(torch.tensor([[0.0], [1.0], [5.0], [6.0]]), avg_degree=1)
@@ -56,31 +66,53 @@ def learn_graph(
     misuse.refuse_transforms(x)
     x = inputs.as_features(x)
     degree = any_size_degree(avg_degree, alpha, beta)
-    exact, groups = solve.in_float64(x), inputs.as_groups(batch, len(x))
-    exact = features.standardized(exact) if standardize else exact
+    groups = inputs.as_groups(batch, len(x))
+    table = x.to(searching_device(x, max(map(len, groups), default=0))).double()
+    table = features.standardized(table) if standardize else table
     auto = options.is_auto(candidates)
     splits = [None] * len(groups) if candidates is None or auto else _split(candidates, groups)
-    indices, weights = [torch.empty(2, 0, dtype=torch.int64, device=exact.device)], [exact[:0, 0]]
-    for nodes, pairs in zip(groups, splits, strict=True):
-        nodes = nodes.to(exact.device)
-        n, own = len(nodes), exact[nodes]
-        if auto and n > FEW:
-            pairs = _find(own, degree or 0)
-        if n < 2 or (pairs is not None and not pairs.numel()):
+
+    graphs_ends, weights = [], []
+    for nodes, listed in zip(groups, splits, strict=True):
+        n = len(nodes)
+        if n < 2 or (listed is not None and not listed.numel()):
             continue
-        if pairs is None:
-            options.check_size(n * (n - 1) // 2, n, max_pairs, BYTES_A_PAIR)
-        among = Pairs(n, None if pairs is None else pairs.to(own.device), own.device)
-        z = features.all_distances(own) if pairs is None else features.distances(own, among.index())
-        stuck = features.stuck(own) if degree else None
-        w = solve.weights(z, among, degree and min(degree, n - 1), alpha, beta, stuck)
-        ends = among.ends_at(w.nonzero()[:, 0])
-        edge_index = nodes[ends]
-        indices += [edge_index, edge_index.flip(0)]
-        weights += 2 * [w[w > 0] * features.evidence_share(own, ends)]
-    edge_index, edge_weight = torch.cat(indices, 1), torch.cat(weights)
-    order = (edge_index[0] * len(x) + edge_index[1]).argsort()
-    return edge_index[:, order].to(x.device), cast_weights(edge_weight[order], x).to(x.device)
+        nodes = nodes.to(table.device)
+        own = table if n == len(x) else table[nodes]
+        if auto and n > FEW:
+            listed = _find(own, degree or 0)
+        regularisation = exact.Regularisation(degree and min(degree, n - 1), alpha, beta)
+        ends, w = _edges(own, listed, regularisation, max_pairs)
+        if degree:
+            misfit.check_degree(ends, n, degree)
+        ends = ends.to(table.device)
+        graphs_ends.append(nodes[ends])
+        weights.append(w.to(table.device) * features.evidence_share(own, ends))
+    return in_both_directions(graphs_ends, weights, x)
+
+
+def _edges(
+    x: Tensor, listed: Tensor | None, regularisation: exact.Regularisation, max_pairs: float | None
+) -> tuple[Tensor, Tensor]:
+    """The two ends and the weight of each edge of one graph, among the listed pairs or all."""
+    n = len(x)
+    stuck = features.stuck(x) if regularisation.degree else None
+    if listed is not None:
+        listed = listed.to(x.device)
+        z = features.distances(x, listed)
+        at, w = exact.edges(z, Pairs(n, listed, x.device), regularisation, stuck)
+        return listed[:, at], w
+
+    limit = MAX_COMPARED_PAIRS if max_pairs is None else number("max_pairs", max_pairs)
+    if (count := n * (n - 1) // 2) > limit:
+        raise ValueError(
+            f"expected at most max_pairs={limit:,.0f} pairs, got {count:,} from {n:,} nodes; "
+            'compare fewer with candidates="auto" or a list, or raise max_pairs'
+        )
+    held = MAX_HELD_PAIRS if max_pairs is None else limit
+    ends, w, near = exact.among_all_pairs(features.Points(x), regularisation, stuck, held)
+    misfit.check_components(ends, near.nearest_z, near.nearest)
+    return ends, w
 
 
 def _split(candidates: Any, groups: tuple[Tensor, ...]) -> Sequence[Tensor | None]:

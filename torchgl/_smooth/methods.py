@@ -6,8 +6,9 @@ from torch import Tensor
 
 from torchgl import _kernels
 from torchgl._core.backend import Backend
+from torchgl._core.devices import kernels_allowed
 from torchgl._core.layout import Buffers
-from torchgl._core.method import Builder, Method, kernels_allowed
+from torchgl._core.method import Builder, Method
 from torchgl._core.pairs import Pairs
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.renewing import Renewing

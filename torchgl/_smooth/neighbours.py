@@ -6,7 +6,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchgl import _kernels
-from torchgl._core.method import kernels_allowed
+from torchgl._core.devices import kernels_allowed
 
 CHUNK = 2**22  # differences at a time
 

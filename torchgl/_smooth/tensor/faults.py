@@ -18,12 +18,15 @@ from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.state import State
 
 
+def newcomers(used: Tensor) -> Tensor:
+    """The nodes with few readings, and far fewer than others."""
+    return (used < PROBATION) & (SHARE * used < used.amax(0))
+
+
 def hold_newcomers(used: Tensor, pairs: Pairs, z: Tensor, seen: Tensor) -> Tensor:
-    """Leave a node with far fewer readings than others its nearest pair alone. By luck it is near
-    to many."""
-    new = (used < PROBATION) & (SHARE * used < used.amax(0))
+    """Leave a newcomer its nearest pair alone. By luck it is near to many."""
     nearest = pairs.least(torch.threshold(z, 0, math.inf))
-    only = pairs.ends(nearest.where(new, -1))
+    only = pairs.ends(nearest.where(newcomers(used), -1))
     return seen.where((only.amax(0) < 0) | (only == z).any(0), math.inf)
 
 
