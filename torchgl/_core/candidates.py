@@ -44,10 +44,16 @@ def keys(first: Index, second: Index, n: int, directed: bool = False) -> Index:
 
 def from_keys(distinct: Index, n: int) -> Index:
     """The two ends of each of the `keys`."""
-    ends = distinct[None][[0, 0]]
-    ends[0] //= n
-    ends[1] -= n * ends[0]
-    return ends
+    first = distinct // n
+    ends: list[Any] = [first, distinct - n * first]
+    return torch.stack(ends) if isinstance(distinct, Tensor) else np.stack(ends)
+
+
+def sorted_set(numbers: Tensor) -> Tensor:
+    """As `torch.unique`. On the CPU, NumPy sorts several times faster."""
+    ordered = torch.from_numpy(np.sort(numbers.numpy())) if numbers.is_cpu else numbers.sort()[0]
+    distinct: Tensor = torch.unique_consecutive(ordered)
+    return distinct
 
 
 def tidy(edge_index: Tensor, n: int, directed: bool = False) -> Tensor:

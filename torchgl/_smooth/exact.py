@@ -75,7 +75,7 @@ def edges(
     """The positions of the edges among these pairs, and their weights."""
     n = pairs.num_nodes
     if pairs.listed is None and regularisation.degree and n >= MIN_SCREENED_NODES:
-        triangle = Triangle(z.to(searching_device(z, n)).double(), n)
+        triangle = Triangle(z.to(searching_device(z, n)), n)
         ends, w, _ = among_all_pairs(triangle, regularisation, stuck)
         at = pairs.to(ends.device).locate(ends[0], ends[1])
     else:
@@ -163,7 +163,7 @@ def _rescaled(solution: Solution, z: Tensor, n: int, regularisation: Regularisat
     """The weights for α and β, or those that sum to 1 at a node on average."""
     w = solution.weights(z, n)
     if regularisation.degree:
-        connected = len(torch.unique(solution.ends))
+        connected = int(solution.ends.flatten().bincount().count_nonzero())
         return w * (connected / (2 * w.sum())) if connected else w
     root_alpha, root_beta = _roots(regularisation, z)
     return w * (root_alpha / root_beta)

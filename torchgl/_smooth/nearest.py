@@ -34,7 +34,7 @@ class Distances(Protocol):
 
 
 class Triangle:
-    """`Distances` that are all given, in the order of `torch.pdist`."""
+    """`Distances` that are all given, in the order of `torch.pdist`, in any floating dtype."""
 
     def __init__(self, z: Tensor, num_nodes: int) -> None:
         self.z = z
@@ -44,10 +44,10 @@ class Triangle:
 
     def rows(self, nodes: Tensor) -> Tensor:
         positions = self.pairs.rows(nodes)
-        return self.z.detach().index_select(0, positions.flatten()).view_as(positions)
+        return self.z.detach().index_select(0, positions.flatten()).view_as(positions).double()
 
     def between(self, ends: Tensor) -> Tensor:
-        return self.z.index_select(0, self.pairs.locate(ends[0], ends[1]))
+        return self.z.index_select(0, self.pairs.locate(ends[0], ends[1])).double()
 
 
 def k_nearest(distances: Distances, k: int) -> tuple[Tensor, Tensor]:
@@ -135,7 +135,7 @@ class NearPairs:
         n = self.distances.num_nodes
         before = len(self.keys)
         new = lists.keys(nodes[:, None], others, n)[wanted]
-        self.keys = torch.unique(torch.cat([self.keys, new]))
+        self.keys = lists.sorted_set(torch.cat([self.keys, new]))
         if len(self.keys) > self.max_pairs:
             raise ValueError(
                 f"expected a sparse graph, got one of {n:,} nodes that needs over "
