@@ -4,6 +4,7 @@ import pytest
 import torch
 
 import torchgl
+from benchmarks.helpers import stand_in
 
 for name in torchgl.__all__:  # their examples are found under the package, once they are imported
     getattr(torchgl, name)
@@ -16,10 +17,15 @@ def torch_in_docstrings(doctest_namespace):
 
 def pytest_addoption(parser):
     default = "cuda" if torch.cuda.is_available() else "cpu"
-    parser.addoption("--device", default=default, help="for the tests that take a device")
+    parser.addoption("--device", default=default, help="cuda, say, or standin")
     parser.addoption(
         "--quick", action="store_true", help="no slow tests, and one case of each other"
     )
+
+
+def pytest_configure(config):
+    if config.getoption("--device") == stand_in.NAME:
+        stand_in.register()
 
 
 def pytest_collection_modifyitems(config, items):

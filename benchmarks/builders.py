@@ -17,8 +17,8 @@ from timeit import timeit
 import torch
 from torch import Tensor
 
-from benchmarks.speed import signals
-from benchmarks.tables import markdown
+from benchmarks.helpers.tables import markdown
+from benchmarks.helpers.timing import signals
 from torchgl import OPADMM, learn_graph, weighted_knn_graph
 
 K = 10

@@ -1,11 +1,13 @@
-"""Both layers on a GPU beside the CPU, and what their tensor code asks of any device.
+"""What the modules ask of a device, and on a GPU, how long each way of taking a step takes.
 
-With no GPU, the tensor back end runs on the CPU in its place.
+With no GPU it counts on a stand-in device, and sets the CPU's times beside an estimate for a GPU.
 """
 
 import argparse
 import os
+import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 from unittest import mock
 
@@ -13,18 +15,87 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.counting import Count
-from benchmarks.scale import seconds
-from benchmarks.speed import WARM_UP, PlainStep, signals
-from torchgl import OPADMM, PredictiveGraph, solve
+from benchmarks.helpers import stand_in
+from benchmarks.helpers.counting import Count
+from benchmarks.helpers.rivals import PlainStep
+from benchmarks.helpers.tables import markdown
+from benchmarks.helpers.timing import WARM_UP, seconds, signals
+from torchgl import OPADMM, GapFiller, PredictiveGraph, learn_graph, solve, weighted_knn_graph
 
 STEPS, ROUNDS = 32, 4
 FIXED: dict[str, Any] = {"sparse": "padded", "check_input": False}
+COLUMNS = ["layer", "nodes", "state", "on the CPU", "hosted", "tensor code", "plain PyTorch"]
+COLUMNS += ["compiled", "its kernels + calls", "error of tensor code"]
+BYTES_A_SECOND = 8e9  # assumed between a GPU and pageable memory
+
+Calls = dict[str, Callable[[], stand_in.Counts]]
 
 
 def in_tensors(layer: type, n: int, **options: Any) -> Any:
     with mock.patch.dict(os.environ, TORCHGL_BACKEND="tensor"):
         return layer(n, **FIXED, **options)
+
+
+def asked(call: Callable[[], Any]) -> stand_in.Counts:
+    """What a second call asks of the stand-in."""
+    call()
+    with stand_in.counted() as counts:
+        call()
+    return counts
+
+
+def asked_backward(forward: Callable[[], Tensor], cost: Tensor) -> stand_in.Counts:
+    loss = forward().sum()
+    with stand_in.counted() as counts:
+        torch.autograd.grad(loss, cost)
+    return counts
+
+
+def layer_calls(layer: Any, xs: Tensor) -> Calls:
+    cost = xs.new_ones(layer.num_nodes, layer.num_nodes).requires_grad_()
+    layer.update(xs)
+    return {
+        "a step": partial(asked, lambda: layer(xs[0], cost)),
+        f"`scan` of {len(xs)} steps": partial(asked, lambda: layer.scan(xs, cost)),
+        "its backward pass": partial(asked_backward, lambda: layer.scan(xs, cost)[-1][1], cost),
+        f"`update` on {len(xs)} steps": partial(asked, lambda: layer.update(xs)),
+        "`graph(cost)`": partial(asked, lambda: layer.graph(cost)),
+        "the backward pass of that": partial(asked_backward, lambda: layer.graph(cost)[1], cost),
+    }
+
+
+def module_calls(n: int, steps: int = 64) -> Calls:
+    """On the stand-in, which has to be registered."""
+    xs = signals("smooth", steps, n).to(stand_in.NAME)
+    calls: Calls = {}
+    for make in (OPADMM, PredictiveGraph):
+        own = layer_calls(make(n, device=xs.device), xs)
+        calls |= {f"`{make.__name__}`, {name}": call for name, call in own.items()}
+    filler, graphs = GapFiller(n, device=xs.device), OPADMM(n, device=xs.device).scan(xs)
+    calls["`GapFiller`, a step"] = partial(asked, lambda: filler(xs[0], *graphs[-1]))
+    calls[f"`GapFiller`, `scan` of {steps} steps"] = partial(asked, lambda: filler.scan(xs, graphs))
+    return calls
+
+
+def builder_calls(n: int) -> Calls:
+    x = torch.randn(n, 8).to(stand_in.NAME)
+    return {
+        f"`learn_graph`, {n:,} points": partial(asked, lambda: learn_graph(x)),
+        f"`weighted_knn_graph`, {n:,} points": partial(asked, lambda: weighted_knn_graph(x, 8)),
+    }
+
+
+def stand_in_table() -> str:
+    """Launches and waits, by default and in tensor code."""
+    stand_in.register()
+    rows: dict[str, list[str]] = {}
+    for forced in ("", "tensor"):
+        with mock.patch.dict(os.environ, TORCHGL_BACKEND=forced):
+            for name, call in (module_calls(207, 16) | builder_calls(1024)).items():
+                counts = call()
+                rows.setdefault(name, [name]).extend([f"{counts.launches:,}", f"{counts.waits:,}"])
+    head = ["at 207 nodes", "launches", "waits", "in tensor code: launches", "waits"]
+    return markdown(head, list(rows.values()))
 
 
 def counted(call: Callable[[], Any], times: int = 1) -> tuple[float, float, int]:
@@ -78,49 +149,56 @@ def compiled(layer: Any, x: Tensor) -> tuple[Any, str]:
     return step, f"{metrics.generated_kernel_count} + {calls}"
 
 
-def times(make: type, n: int, device: str, compiles: bool) -> str:
+def times(make: type, n: int, device: str, compiles: bool) -> list[str]:
+    """The ways take turns on the same samples. With no GPU, the hosted step is an estimate."""
     xs = signals("smooth", WARM_UP + STEPS, n)
-    kernels, layer = make(n), in_tensors(make, n, device=device)
-    kernels.update(xs[:WARM_UP])
-    layer.load_state_dict(kernels.state_dict())
-    rivals: dict[str, Any] = {"kernels": kernels, "tensor": layer}
-    cells = dict.fromkeys(["plain", "kernels", "tensor", "compiled", "launches", "error"], "")
-    if make is OPADMM:
-        rivals["plain"] = PlainStep(layer, 0.1)
+    on_cpu, in_tensor_code = make(n), in_tensors(make, n, device=device)
+    ways: dict[str, Any] = {"on the CPU": on_cpu, "tensor code": in_tensor_code}
+    if device != "cpu":
+        with mock.patch.dict(os.environ, TORCHGL_BACKEND="cpu"):
+            ways["hosted"] = make(n, device=device)
     if compiles:
-        twin = in_tensors(make, n, device=device)
-        twin.load_state_dict(kernels.state_dict())
-        rivals["compiled"], cells["launches"] = compiled(twin, xs[WARM_UP].to(device))
-    taken: dict[str, list[float]] = {name: [] for name in rivals}
-    for block in xs[WARM_UP:].chunk(ROUNDS):
-        for name, step in rivals.items():
-            taken[name] += seconds(step, block if name == "kernels" else block.to(device))
-    cells |= {name: f"{1e3 * np.median(own):.3g} ms" for name, own in taken.items()}
+        ways["compiled"] = in_tensors(make, n, device=device)
+    on_cpu.update(xs[:WARM_UP])
+    for layer in ways.values():
+        layer.load_state_dict(on_cpu.state_dict())
+
+    size = sum(buffer.nbytes for buffer in on_cpu.buffers())
+    cells = {"layer": f"`{make.__name__}`", "nodes": f"{n:,}", "state": f"{size / 1e6:.1f} MB"}
     if make is OPADMM:
+        ways["plain PyTorch"] = PlainStep(in_tensor_code, 0.1)
+    if compiles:
+        first = xs[WARM_UP].to(device)
+        ways["compiled"], cells["its kernels + calls"] = compiled(ways["compiled"], first)
+    taken: dict[str, list[float]] = {name: [] for name in ways}
+    for block in xs[WARM_UP:].chunk(ROUNDS):
+        for name, step in ways.items():
+            taken[name] += seconds(step, block if step is on_cpu else block.to(device))
+    cells |= {name: f"{1e3 * np.median(own):.3g} ms" for name, own in taken.items()}
+    estimate = np.median(taken["on the CPU"]) + 2 * size / BYTES_A_SECOND
+    cells.setdefault("hosted", f"{1e3 * estimate:.2g} ms, estimated")
+    if make is OPADMM:
+        layer = in_tensor_code
         exact = solve(layer.z.cpu(), alpha=layer.alpha.cpu(), beta=layer.beta.cpu())
-        cells["error"] = f"{layer.w.cpu().dist(exact) / exact.norm():.2%}"
-    return f"| `{make.__name__}` | {n:,} | {' | '.join(cells.values())} |"
+        cells["error of tensor code"] = f"{layer.w.cpu().dist(exact) / exact.norm():.2%}"
+    return [cells.get(column, "") for column in COLUMNS]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--nodes", type=int, nargs="+", default=[2000])
+    parser.add_argument("--nodes", type=int, nargs="+", default=[207, 1000, 1400, 2000])
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--compile", action="store_true", help="also compile, which takes minutes")
     args = parser.parse_args()
+    warnings.filterwarnings("ignore", "the graph falls")
     torch.manual_seed(0)
-    print(
-        "| at 2,000 nodes | launches | bytes moved a pair | peak bytes a pair |\n"
-        + "| --- " * 4
-        + "|"
-    )
-    for name, row in counts(2000).items():
-        print(f"| {name} | {' | '.join(f'{value:,.0f}' for value in row)} |")
-    head = f"plain on {args.device} | CPU kernels | tensor on {args.device} | compiled"
-    print(f"\n| layer | nodes | {head} | its kernels + calls | error |\n" + "| --- " * 8 + "|")
-    for n in args.nodes:
-        for make in (OPADMM, PredictiveGraph):
-            print(times(make, n, args.device, args.compile), flush=True)
+    layers = [(make, n) for make in (OPADMM, PredictiveGraph) for n in args.nodes]
+    print(markdown(COLUMNS, [times(*layer, args.device, args.compile) for layer in layers]))
+    head = ["tensor code at 2,000 nodes", "launches", "bytes moved a pair", "peak bytes a pair"]
+    rows = [[name, *(f"{value:,.0f}" for value in row)] for name, row in counts(2000).items()]
+    print(f"\n{markdown(head, rows)}")
+    if args.device == "cpu":
+        print(f"\n{stand_in_table()}")
 
 
 if __name__ == "__main__":

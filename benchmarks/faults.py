@@ -8,7 +8,7 @@ from itertools import product
 import torch
 from torch import Tensor
 
-from benchmarks.speed import signals
+from benchmarks.helpers.timing import signals
 from torchgl import OPADMM
 
 NODES, BEFORE, AFTER, CHECK = 100, 2000, 20_000, 50

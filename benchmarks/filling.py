@@ -22,7 +22,7 @@ from sklearn.linear_model import Ridge
 from tqdm import tqdm
 
 from benchmarks.forecasting import sources, tasks
-from benchmarks.tables import markdown, signed
+from benchmarks.helpers.tables import markdown, signed
 from torchgl import GapFiller, fill_gaps, synthetic
 
 RENEWAL = 16  # steps between two kNN graphs

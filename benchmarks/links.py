@@ -15,9 +15,9 @@ import torch
 from numpy import ndarray
 from sklearn.metrics import average_precision_score
 
-from benchmarks import systems
 from benchmarks.forecasting import tasks
-from benchmarks.tables import markdown
+from benchmarks.helpers import systems
+from benchmarks.helpers.tables import markdown
 from torchgl import find_links
 from torchgl._analysis import symptoms
 

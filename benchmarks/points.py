@@ -26,7 +26,7 @@ from torch import Tensor
 from torch.nn import functional
 from tqdm import tqdm
 
-from benchmarks.tables import markdown, signed
+from benchmarks.helpers.tables import markdown, signed
 from torchgl import learn_graph, weighted_knn_graph
 
 DEGREE, LABELS = 10, 5

@@ -9,8 +9,8 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import torch
 
-from benchmarks.scale import OnlineKNN, seconds
-from benchmarks.speed import WARM_UP, signals
+from benchmarks.helpers.rivals import OnlineKNN
+from benchmarks.helpers.timing import WARM_UP, seconds, signals
 from torchgl import PredictiveGraph
 
 ROUNDS, BLOCK, STEPS = 7, 256, 32

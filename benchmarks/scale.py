@@ -8,7 +8,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -16,7 +15,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from benchmarks.speed import FORGETTING, WARM_UP, PlainStep, signals
+from benchmarks.helpers.rivals import OnlineKNN, PlainStep
+from benchmarks.helpers.timing import WARM_UP, seconds, signals
 from torchgl import OPADMM
 
 ROUNDS, BLOCK = 5, 256
@@ -32,33 +32,6 @@ for x in xs[80:]:
 peak = next(line for line in open("/proc/self/status") if "VmHWM" in line).split()[1]
 print((1024 * int(peak) - before * resource.getpagesize()) / (2 * layer.w.nbytes))
 """
-
-
-class OnlineKNN:
-    """A correlation kNN graph renewed at each step, as one would write it in PyTorch."""
-
-    def __init__(self, xs: Tensor, k: int = 8) -> None:
-        self.mean, self.covariance, self.k = xs.mean(0), xs.T.cov(), k
-
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        delta = x - self.mean
-        self.mean.add_(delta, alpha=FORGETTING)
-        self.covariance.addr_(delta, delta, beta=1 - FORGETTING, alpha=FORGETTING)
-        scale = self.covariance.diagonal().rsqrt()
-        weights, nearest = (self.covariance * scale).fill_diagonal_(-torch.inf).topk(self.k)
-        rows = torch.arange(len(x), device=x.device).repeat_interleave(self.k)
-        return torch.stack([nearest.flatten(), rows]), (weights * scale[:, None]).flatten()
-
-
-def seconds(call: Callable[[Tensor], Any], xs: Tensor) -> list[float]:
-    times = []
-    for x in xs.unbind():
-        start = time.perf_counter()
-        call(x)
-        if xs.is_cuda:
-            torch.cuda.synchronize()
-        times.append(time.perf_counter() - start)
-    return times
 
 
 def measure(kind: str, n: int, device: str) -> str:

@@ -15,7 +15,7 @@ import torch
 from graph_learn.smooth_learning import gsp_learn_graph_log_degrees
 from scipy.spatial.distance import squareform
 
-from benchmarks.speed import signals
+from benchmarks.helpers.timing import signals
 from torchgl import OPADMM, solve
 
 NODES, SAMPLES, ERROR, MOST_ITERATIONS = 500, 500, 1e-6, 16_384

@@ -17,8 +17,8 @@ from tqdm import tqdm
 
 from benchmarks.forecasting import search, sources, tasks, training
 from benchmarks.forecasting.tasks import Task
-from benchmarks.journal import remembered
-from benchmarks.tables import markdown, signed
+from benchmarks.helpers.journal import remembered
+from benchmarks.helpers.tables import markdown, signed
 
 # Those whose test part has at least 400 steps, which a graph needs to change.
 SERIES = ("Los-loop", "Beijing", "Hangzhou", "Europe", "Danube", "electricity", "Chicago")

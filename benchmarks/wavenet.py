@@ -18,11 +18,11 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from benchmarks.extensions import stand_in_for_extensions
 from benchmarks.forecasting import sources, tasks
 from benchmarks.forecasting.tasks import Task
-from benchmarks.journal import remembered
-from benchmarks.tables import markdown, over_seeds, signed
+from benchmarks.helpers.extensions import stand_in_for_extensions
+from benchmarks.helpers.journal import remembered
+from benchmarks.helpers.tables import markdown, over_seeds, signed
 from torchgl import PredictiveGraph
 
 SERIES = ("Molene", "Beijing", "electricity", "Chicago")  # small enough to train on a CPU

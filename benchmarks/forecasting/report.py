@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.forecasting.search import Entry
 from benchmarks.forecasting.tasks import SERIES
-from benchmarks.tables import markdown, over_seeds, signed
+from benchmarks.helpers.tables import markdown, over_seeds, signed
 
 Entries = dict[tuple[str, str], Entry]  # by series and graph
 Errors = dict[str, dict[str, np.ndarray]]  # each seed's, by graph and series

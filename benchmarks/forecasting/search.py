@@ -12,7 +12,7 @@ import torch
 from benchmarks.forecasting import tasks
 from benchmarks.forecasting.sources import SOURCES, Options
 from benchmarks.forecasting.training import Result, train
-from benchmarks.journal import remembered
+from benchmarks.helpers.journal import remembered
 
 Entry = tuple[dict[str, Any], list[Result]]  # the options chosen, and each seed's result
 

@@ -11,7 +11,7 @@ import torch
 from statsmodels.stats.multitest import fdrcorrection
 from statsmodels.tsa.api import VAR
 
-from benchmarks import systems
+from benchmarks.helpers import systems
 from torchgl import find_links
 from torchgl._analysis import lagged, links, selection
 from torchgl.data import Series

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 
-from benchmarks.extensions import stand_in_for_extensions
+from benchmarks.helpers.extensions import stand_in_for_extensions
 from tests.helpers.streams import adjacency
 
 ROOT = Path(__file__).parents[2]

@@ -50,7 +50,7 @@ def test_the_weights_are_the_minimisers_for_locally_scaled_distances():
     z = cdist(x, x, "sqeuclidean")
     nearest = np.sort(z)[:, 1 : k + 1]
     scale = nearest.mean(1)
-    theta = np.sqrt(k * (1 - scale / nearest[:, -1]).mean())
+    theta = np.sqrt(k * max((1 - scale / nearest[:, -1]).mean(), 0.2))
     edge_index, edge_weight = weighted_knn_graph(x, k)
     is_edge = adjacency((edge_index, edge_weight), n).numpy() > 0
     pairs = np.triu_indices(n, 1)

@@ -172,6 +172,9 @@ class Block:
     def tensor(self) -> Tensor:
         return self.values.view(self.shape)
 
+    def on_cpu(self) -> "Block":
+        return Block(self.values.cpu(), self.shape)
+
 
 def as_block(x: Array, nodes: tuple[int, ...], block: bool) -> Block:
     """Check the shape of one sample, or of a `block` of them."""

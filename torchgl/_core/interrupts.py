@@ -24,26 +24,45 @@ def held() -> AbstractContextManager[None]:
 
 
 class _Held:
-    __slots__ = ("handlers", "pending")
+    """Handlers are exchanged one at a time, and any that is in place may raise meanwhile."""
+
+    __slots__ = ("handlers", "is_holding", "pending")
 
     def __enter__(self) -> None:
-        self.handlers: dict[int, Any] = {}
+        self.handlers = {n: own for n in SIGNALS if callable(own := _signal.getsignal(n))}
         self.pending: list[tuple[int, Any]] = []
-        for number in SIGNALS:
-            if callable(_signal.getsignal(number)):
-                try:
-                    self.handlers[number] = _exchange(number, self._note)
-                except ValueError:  # only the main thread runs handlers
-                    return
-
-    def _note(self, number: int, frame: Any) -> None:
-        self.pending.append((number, frame))
+        self.is_holding = False
+        try:
+            for number in self.handlers:
+                _exchange(number, self._receive)
+        except BaseException as error:
+            if not (isinstance(error, ValueError) and "main thread" in str(error)):
+                self._restore()
+                raise
+            self.handlers = {}  # only the main thread runs them
+        self.is_holding = True
 
     def __exit__(self, *_: object) -> None:
+        self.is_holding = False
+        try:
+            self._restore()
+        except BaseException:
+            self._restore()
+            raise
+        finally:
+            for number, frame in self.pending:
+                self.handlers[number](number, frame)
+
+    def _receive(self, number: int, frame: Any) -> None:
+        """Outside the block it passes a signal on, so it does no harm if it is left in place."""
+        if self.is_holding:
+            self.pending.append((number, frame))
+        else:
+            self.handlers[number](number, frame)
+
+    def _restore(self) -> None:
         for number, handler in self.handlers.items():
             _exchange(number, handler)
-        for number, frame in self.pending:
-            self.handlers[number](number, frame)
 
 
 def _exchange(number: int, handler: Any) -> Any:

@@ -6,7 +6,7 @@ other code these are plain tensors, and they are pickled as such.
 
 import re
 import traceback
-from typing import Any, Self
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,7 +19,9 @@ class Entry(Tensor):
     key: str  # in the state_dict, which may itself lie under further keys
 
     @classmethod
-    def of(cls, tensor: Tensor, key: str) -> Self:
+    def of(cls, tensor: Tensor, key: str) -> Tensor:
+        if not isinstance(tensor, Entry) and type(tensor) is not Tensor:
+            return tensor  # of a device that is written in Python, and needs its own class
         entry = tensor.as_subclass(cls)
         entry.key = key
         return entry
@@ -27,7 +29,7 @@ class Entry(Tensor):
     def __reduce_ex__(self, protocol: Any) -> Any:
         return self.detach().__reduce_ex__(protocol)  # type: ignore[no-untyped-call]
 
-    def __deepcopy__(self, memo: Any) -> Self:
+    def __deepcopy__(self, memo: Any) -> Tensor:
         return self.of(self.clone(), self.key)
 
     def __repr__(self) -> str:  # type: ignore[override]

@@ -12,6 +12,7 @@ from torchgl._core import inputs, misuse, nodes
 from torchgl._core.backend import Backend
 from torchgl._core.caller import warn
 from torchgl._core.graphs import Graph, cast_weights
+from torchgl._core.hosting import moved_graphs
 from torchgl._core.inputs import Array, Block
 from torchgl._core.layout import Layout
 from torchgl._core.method import Method, OptionsT, PairsT
@@ -78,11 +79,12 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         """Take T steps on `xs`, [T, N] or [T, N, F], in train or eval mode."""
         block = self._block(xs, several=True)
         self._before_steps(block.values)
-        backend, _, cost = self._prepare(block, cost)
-        factor = _detached(cost)
-        backend.update(backend.accept(block, factor), factor)
-        if self._diagnosis.is_due(block.shape[0]):
-            self._diagnose(block)
+        if self._is_hosted():
+            arguments = self._for_host(block, cost)
+            with self._on_host(learns=True) as twin:
+                twin._update(*arguments)
+        else:
+            self._update(block, cost)
 
     def graph(self, cost: Array | None = None) -> Graph:
         """Return the current `edge_index, edge_weight`, in the layer's dtype, with no step.
@@ -90,12 +92,11 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         With a `cost`, the graph is solved afresh under it, and has a gradient to it. The state does
         not change, so this is the graph to train a cost with on shuffled windows.
         """
-        backend, pairs = self._selector.select(self, None)
-        checked = None if cost is None else self._checked_cost(cost, pairs)
-        self._diagnosis.warn_if_unused(self._steps, UNUSED)
-        if checked is None:
-            return backend.graph()
-        return self._graph_under(checked, pairs, in_eval=False)
+        if not self._is_hosted():
+            return self._graph(cost)
+        cost = self._cost_for_host(cost)
+        with self._on_host(learns=False) as twin:
+            return moved_graphs([twin._graph(cost)], self.w.device)[0]
 
     def with_nodes(self, index: Array | Sequence[int], *, candidates: Array | None = None) -> Self:
         """Return a new layer for a network that has gained, lost or reordered nodes.
@@ -145,14 +146,57 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         )
 
     def _scan(self, block: Block, cost: Array | None) -> list[Graph]:
-        xs, learns = block.values, self.training or self.track_in_eval
+        learns = self.training or self.track_in_eval
         if learns:
-            self._before_steps(xs)
+            self._before_steps(block.values)
+        if not self._is_hosted():
+            return self._graphs(block, cost, learns)
+        arguments = self._for_host(block, cost)
+        with self._on_host(learns) as twin:
+            return moved_graphs(twin._graphs(*arguments, learns), self.w.device)
+
+    def _suits_host(self) -> bool:
+        """A layer that has been compiled, or that promises to read nothing back, does not."""
+        reads = self._options.check_input or self._options.sparse is True
+        return reads and self._selector.kernels and not self._selector.traced
+
+    def _for_host(self, block: Block, cost: Array | None) -> tuple[Block, Tensor | None]:
+        """A call's arguments on the CPU. The buffers are sized for them before they are copied."""
+        inputs.check_device("input", block.values, self.w.device)
+        if self._layout.sized and block.shape[0] > 0:
+            self._expect_features(block.shape[-1])
+        return block.on_cpu(), self._cost_for_host(cost)
+
+    def _cost_for_host(self, cost: Array | None) -> Tensor | None:
+        if cost is None:
+            return None
+        cost = inputs.as_real(cost)
+        inputs.check_device("cost", cost, self.w.device)
+        return cost.cpu()
+
+    def _update(self, block: Block, cost: Array | None) -> None:
+        backend, _, cost = self._prepare(block, cost)
+        factor = _detached(cost)
+        backend.update(backend.accept(block, factor), factor)
+        if self._diagnosis.is_due(block.shape[0]):
+            self._diagnose(block)
+
+    def _graph(self, cost: Array | None) -> Graph:
+        backend, pairs = self._selector.select(self, None)
+        checked = None if cost is None else self._checked_cost(cost, pairs)
+        self._diagnosis.warn_if_unused(self._steps, UNUSED)
+        if checked is None:
+            return backend.graph()
+        return self._graph_under(checked, pairs, in_eval=False)
+
+    def _graphs(self, block: Block, cost: Array | None, learns: bool) -> list[Graph]:
+        xs = block.values
         backend, pairs, checked = self._prepare(block, cost)
         if learns:
             factor, recorder = _detached(checked), None
             samples = backend.accept(block, factor)
-            if (xs.requires_grad or factor is not checked) and torch.is_grad_enabled():
+            cost_needs_grad = checked is not None and checked.requires_grad
+            if (xs.requires_grad or cost_needs_grad) and torch.is_grad_enabled():
                 recorder = self._recorder(pairs, block.tensor(), checked)
             graphs = backend.scan(samples, factor, recorder.record if recorder else None)
             graphs = recorder.attach(graphs) if recorder and graphs else graphs

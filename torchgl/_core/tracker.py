@@ -1,11 +1,14 @@
 """A module that learns from a stream, one step at a time: a graph layer, or the filler."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchgl._core import inputs, misuse
+from torchgl._core import hosting, inputs, misuse
 from torchgl._core.diagnosis import Diagnosis
 from torchgl._core.inputs import Array, Block
 from torchgl._core.pooling import world
@@ -16,7 +19,7 @@ from torchgl._core.stateful import Device, Stateful
 class Tracker(Stateful):
     """Takes samples by node, and leaves its state alone in eval mode unless `track_in_eval`."""
 
-    _derived = (*Stateful._derived, "_node_axes", "_diagnosis", "_reset_is_due")
+    _derived = (*Stateful._derived, "_node_axes", "_diagnosis", "_host", "_reset_is_due")
     _reset_is_due = False  # before the next step; `StreamCallback` sets it
 
     def __init__(
@@ -54,6 +57,38 @@ class Tracker(Stateful):
         if self._reset_is_due:
             self._reset_is_due = False
             self.reset_state()
+
+    def _is_hosted(self) -> bool:
+        """Whether the CPU takes the steps, though the buffers are elsewhere."""
+        if self._like.is_cpu or self._like.is_meta or torch.compiler.is_compiling():
+            return False
+        if self._host.forced:
+            return self._host.forced == "cpu"
+        size = sum(buffer.nbytes for buffer in self._state_buffers().values())
+        is_small = size <= hosting.MAX_BYTES and math.prod(self._node_axes) <= hosting.MAX_NODES
+        return is_small and self._suits_host()
+
+    def _suits_host(self) -> bool:
+        """Whether the options allow the reads from the device that hosting takes."""
+        return self._options.check_input
+
+    @contextmanager
+    def _on_host(self, learns: bool) -> Iterator[Self]:
+        """This module on a CPU copy of its buffers. If it `learns`, they are copied back."""
+        buffers, device = self._state_buffers(), self._like.device
+        self._host.fetch(buffers)
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _buffers=self._buffers | self._host.buffers)
+        try:
+            with torch.cuda.device_of(self._like):  # type: ignore[no-untyped-call]  # for NCCL
+                yield twin
+        finally:
+            if learns:
+                self._host.store(buffers, device)
+
+    def _build(self, arguments: dict[str, Any], device: Device, dtype: torch.dtype) -> None:
+        self._host = hosting.Host()
+        super()._build(arguments, device, dtype)
 
     def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
         self._options, self._layout = self._resolve(arguments, dtype)

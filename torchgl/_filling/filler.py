@@ -9,7 +9,9 @@ import torch
 from torch import Tensor
 
 from torchgl._core import compiling, inputs, method, misuse, nodes
+from torchgl._core.devices import CPU
 from torchgl._core.graphs import Graph
+from torchgl._core.hosting import moved_graphs
 from torchgl._core.inputs import Array, Block
 from torchgl._core.layout import Layout
 from torchgl._core.stateful import Device
@@ -132,9 +134,20 @@ class GapFiller(Tracker):
             self._before_steps(x)
         _prepare(self, block.shape[-1])
         inputs.check_device("input", x, self._like.device)
-        graphs = [self._checked(graph) for graph in given]
+        if all(graph is given[0] for graph in given):
+            graphs = [self._checked(given[0])] * len(given)
+        else:
+            graphs = [self._checked(graph) for graph in given]
         if not learns:
             misuse.refuse_transforms(x)
+        if not self._is_hosted():
+            return self._filled(block, graphs, learns)
+        with self._on_host(learns) as twin:
+            return twin._filled(block.on_cpu(), moved_graphs(graphs, CPU), learns).to(x.device)
+
+    def _filled(self, block: Block, graphs: Sequence[Graph], learns: bool) -> Tensor:
+        x = block.values
+        if not learns:
             self._diagnosis.warn_if_unused(
                 self._steps,
                 "the filler has seen no samples, and in eval mode it learns from none, so it fills "

@@ -7,6 +7,7 @@ Memories fade with a channel's own readings, so that an outage costs it nothing 
 import torch
 from torch import Tensor
 
+from torchgl._core.products import product
 from torchgl._core.ranges import least_distance
 from torchgl._filling.estimate import MAX_DEVIATIONS, regressors
 from torchgl._filling.state import HISTORY, LAGS, REFIT_PERIOD, State, U
@@ -69,7 +70,7 @@ def _regressions(state: State[Tensor], forgetting: float) -> dict[str, Tensor]:
     weight = (FULL_WEIGHT_SIZE * mean_size / size).nan_to_num(0).clamp(max=1)
 
     rows = (rows * weight.sqrt()).permute(1, 3, 0, 2).contiguous()  # [lags, C, M, steps]
-    moments = (rows @ rows.mT).addcmul_(state.moments.movedim(-1, 1), keep[..., None, None])
+    moments = product(rows, rows.mT).addcmul_(state.moments.movedim(-1, 1), keep[..., None, None])
     prior = moments.sum(1, keepdim=True) / samples.sum(1).clamp(min=1)[:, None, None, None]
     return {
         "samples": samples,

@@ -18,8 +18,7 @@ from torchgl._smooth.nearest import Distances, k_nearest
 
 MIN_SCALE = 1e-3  # of a graph's typical scale, for a node whose neighbours are duplicates
 MAX_DISTANCE = 100.0  # in local scales. An edge that long has next to no weight either way.
-MIN_SPREAD = 1e-4  # for neighbours that are all equally far
-THETA_SHARE = 1.0  # of the θ at which a node on its own would keep all its edges
+MIN_SPREAD = 0.2  # with many features all neighbours are about as far, and the rest is chance
 MIN_WEIGHT = 0.25  # of the mean, which keeps the graph as connected as kNN's
 
 
@@ -98,5 +97,5 @@ def _scaled_pairs(distances: Distances, k: int) -> tuple[Tensor, Tensor]:
 
     # On its own, a node keeps k edges from θ = zₖ √(k (1 - mean / zₖ)) on.
     spread = (1 - mean[spread_out] / nearest_z[spread_out].amax(1)).mean()
-    theta = THETA_SHARE * (k * spread.clamp(min=MIN_SPREAD)).sqrt()
+    theta = (k * spread.clamp(min=MIN_SPREAD)).sqrt()
     return ends, z / theta

@@ -100,7 +100,9 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
     def _has_fixed_set(self) -> bool:
         """Whether steps are taken on a working set that cannot grow."""
         o, selector = self._options, self._selector
-        if selector.takes_kernels(self) or (working_set.grows(o) and not selector.traced):
+        if selector.takes_kernels(self) or self._is_hosted():
+            return False
+        if working_set.grows(o) and not selector.traced:
             return False
         return working_set.applies(o, pairs_of(o, self._buffers), working_set.fixed_room(o))
 

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from torchgl._core import conditioning
 from torchgl._core.conditioning import CARRY, FILLED, SLOW
+from torchgl._core.products import add_product, product
 from torchgl._core.ranges import least_distance
 from torchgl._predictive.constants import MAX_GAP
 from torchgl._predictive.options import PredictiveOptions
@@ -77,7 +78,7 @@ def _centred(
     """Deviations of u and y, [B, 2, T, N, F], whose products add up to the centred sums."""
 
     def running(start: Tensor | None, terms: Tensor) -> Tensor:
-        sums = (fading @ terms.flatten(-2)).view_as(terms)
+        sums = product(fading, terms.flatten(-2)).view_as(terms)
         return sums if start is None else sums + faded[:, None, None] * start.unsqueeze(-3)
 
     read = values[..., :1].isfinite()
@@ -116,5 +117,5 @@ def accumulate(m: Moments[Tensor], sources: Sources, u: Tensor, y: Tensor, fade:
     else:  # the same products, with each node as a stream of its own
         u, y = u[:, sources.nodes()].flatten(0, 1), y.flatten(0, 1)[:, None]
         gram, cross = m.gram.flatten(0, 1), m.cross.flatten(0, 1)[:, None]
-    gram.baddbmm_(u, u.mT, beta=fade)
-    cross.baddbmm_(y, u.mT, beta=fade)
+    add_product(gram, u, u.mT, keep=fade)
+    add_product(cross, y, u.mT, keep=fade)

@@ -18,6 +18,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core.inputs import usable_cost
+from torchgl._core.products import add_product, product
 from torchgl._core.ranges import least_distance
 from torchgl._predictive.constants import (
     BARRED,
@@ -132,7 +133,7 @@ def shortlist(rows: Rows, toll: Tensor, size: int) -> Tensor:
         if k == size:
             break
         earlier = factors[:, :k].gather(2, j[:, None].expand(-1, k, 1)).mT
-        factor = torch.baddbmm(rows.column(j)[:, None], earlier, factors[:, :k], alpha=-1)[:, 0]
+        factor = add_product(rows.column(j)[:, None], earlier, factors[:, :k], times=-1)[:, 0]
         factors[:, k] = factor.mul_(shrink.gather(1, j))
         step = gain.clamp(min=0)
         if rows.options.signed:
@@ -152,7 +153,7 @@ def minimise(small: Small, toll: Tensor, signed: bool, rounds: int) -> Tensor:
         sign = torch.where(active, sign, sign.copysign(slope)) if signed else sign
         active = torch.where(active, sign * b > 0, sign * slope > toll)
         b = solve_on(small.A, small.c - sign * toll, active)
-        slope = small.c - (small.A @ b[..., None])[..., 0]
+        slope = small.c - product(small.A, b[..., None])[..., 0]
     return torch.where((sign * b > 0) & b.isfinite(), b, 0)
 
 

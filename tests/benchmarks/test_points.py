@@ -1,0 +1,34 @@
+"""The benchmarks on points compare like with like."""
+
+import numpy as np
+import pytest
+from sklearn.datasets import make_blobs
+from sklearn.semi_supervised import LabelSpreading
+
+from benchmarks import builders, points
+from torchgl import weighted_knn_graph
+
+X, Y = make_blobs(150, 4, cluster_std=5, random_state=0)
+
+
+def test_the_graphs_have_the_same_edges_and_degree():
+    table = points.Table(X)
+    knn = points.GRAPHS["kNN"](table)
+    assert knn.nnz / 150 == pytest.approx(10, abs=1)
+    for name in ("self-tuning Gaussian", "weighted_knn_graph"):
+        assert np.array_equal(points.GRAPHS[name](table).toarray() > 0, knn.toarray() > 0)
+
+
+def test_spreading_is_scikit_learns():
+    graph, known = points.gaussian(points.Table(X)), points.labelled(Y, 0)
+    labels = np.where(np.isin(np.arange(150), known), Y, -1)
+    model = LabelSpreading(lambda *_: graph.toarray(), alpha=0.99, max_iter=9999, tol=1e-9)
+    expected = np.delete(model.fit(X, labels).transduction_ == Y, known).mean()
+    assert points.spreading(graph, Y, [known]) == pytest.approx(expected)
+
+
+def test_the_rival_in_speed_finds_the_same_neighbours():
+    x, batch = builders.points(1, 200, 50)
+    (nearest,) = builders.brute_force(x, batch)
+    found = {frozenset([i, j]) for i, row in enumerate(nearest[:, 1:].tolist()) for j in row}
+    assert found == set(map(frozenset, weighted_knn_graph(x, builders.K)[0].T.tolist()))
