@@ -45,6 +45,27 @@ def _late(e: ndarray, g: Generator) -> ndarray:
     return np.where(_time(e) < starts, np.nan, e.cumsum(0))
 
 
+def _weekdays(e: ndarray, g: Generator) -> ndarray:
+    hours = np.arange(len(e))[:, None]
+    day = 10 * np.sqrt(2) * np.sin(2 * np.pi * hours / PERIOD + 0.3 * g.normal(size=e.shape[1]))
+    return np.where(hours // PERIOD % 7 < 5, e + day, np.nan)
+
+
+def _prices(e: ndarray, g: Generator, ticks: int = 8) -> ndarray:
+    """Open, high, low and close."""
+    path = g.normal(size=(ticks * len(e), e.shape[1])).cumsum(0).reshape(len(e), ticks, -1)
+    return np.stack([path[:, 0], path.max(1), path.min(1), path[:, -1]], -1)
+
+
+def ring(n: int, steps: int, seed: int, missing: float = 0) -> ndarray:
+    """Each node follows itself and the one before it, a step later."""
+    g = np.random.default_rng(seed)
+    xs = g.normal(size=(steps, n))
+    for t in range(1, steps):
+        xs[t] += 0.3 * xs[t - 1] + 0.6 * np.roll(xs[t - 1], 1)
+    return np.where(g.random(xs.shape) < missing, np.nan, xs)
+
+
 # Each makes independent nodes from white noise.
 INDEPENDENT: dict[str, Callable[[ndarray, Generator], ndarray]] = {
     "white noise": lambda e, g: e,
@@ -55,6 +76,11 @@ INDEPENDENT: dict[str, Callable[[ndarray, Generator], ndarray]] = {
     "shared volatility": _storms,
     "one spike in all nodes": _spike,
     "a declared cycle": _cycle,
+    "a declared cycle, with weekends missing": _weekdays,
+    "open, high, low and close": _prices,
+    "one signal in four features": lambda e, g: e[..., None] + 0.1 * g.normal(size=(*e.shape, 4)),
+    "less their mean": lambda e, g: (e - e.mean(1, keepdims=True)).round(2),
+    "a total beside its parts": lambda e, g: np.c_[e[:, 1:], e[:, 1:9].sum(1)],
     "gaps": lambda e, g: np.where(g.random(e.shape) < 0.3, np.nan, e.cumsum(0)),
     "late nodes": _late,
     "one lasting jump in all nodes": lambda e, g: e + 8 * (_time(e) > g.uniform(0.2, 0.8)),

@@ -12,9 +12,11 @@ XS = (stream(300, 20) + 30 * stream(300, 1, seed=1)).float()  # a strong common 
 
 
 class TF32(TorchDispatchMode):
+    """It keeps 2 bits in place of 10, so that no product goes unnoticed."""
+
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         if operator.overloadpacket.__name__ in PRODUCTS and args[0].dtype == torch.float32:
-            factors = [(t.contiguous().view(torch.int32) + 2**12) & -(2**13) for t in args[-2:]]
+            factors = [(t.contiguous().view(torch.int32) + 2**20) & -(2**21) for t in args[-2:]]
             args = (*args[:-2], *(t.view(torch.float32) for t in factors))
         return operator(*args, **kwargs or {})
 
@@ -46,7 +48,7 @@ def built():
 def test_results_keep_their_digits(result, backend):
     expected = result()
     with TF32():
-        assert relative(result(), expected) < 2e-5
+        assert relative(result(), expected) < 1e-4
 
 
 @pytest.mark.parametrize("result", [predictive, filled])
@@ -55,4 +57,4 @@ def test_they_would_not_in_float32(result, monkeypatch):
     expected = result()
     monkeypatch.setattr("torchgl._core.products._is_rounding_allowed", lambda: False)
     with TF32():
-        assert relative(result(), expected) > 1e-4
+        assert relative(result(), expected) > 2e-3

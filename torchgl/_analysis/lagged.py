@@ -36,6 +36,7 @@ class Lagged:
         self.spread = np.sqrt(squares / read.sum((1, 2)).clip(1))  # of a node about its level
         self.level = by_node(level)[..., : -self.lags]
         self.targets = (self.filled[..., self.lags :] - self.level).reshape(n, -1)
+        self.read = read
         self.usable = (read & (read.cumsum(2) > self.lags))[..., self.lags :].reshape(n, -1)
 
     def own(self, node: int) -> list[int]:
@@ -46,6 +47,15 @@ class Lagged:
         """[columns, rows]."""
         found = [self._column(*divmod(column, self.width), slice(None)) for column in chosen]
         return np.stack(found).reshape(len(chosen), -1)
+
+    def were_read(self, chosen: list[int]) -> ndarray:
+        """Where each of `columns` has a real reading and not a filled one. A level always has."""
+        masks = np.ones((len(chosen), *self.level.shape[1:]), bool)
+        for mask, column in zip(masks, chosen, strict=True):
+            node, k = divmod(column, self.width)
+            if k < self.lags:
+                mask[:] = self.read[node, :, self.lags - 1 - k : -1 - k]
+        return masks.reshape(len(chosen), -1)
 
     def moments(
         self, errors: ndarray, weights: ndarray, progress: Callable[[float], object]

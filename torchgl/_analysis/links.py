@@ -1,9 +1,9 @@
 """Which links are real, and how late they are. docs/links.md gives the method."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from statistics import NormalDist
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,8 @@ import torch
 from numpy import ndarray
 from tqdm import tqdm
 
-from torchgl._analysis import cleaning, selection
+from torchgl._analysis import cleaning
+from torchgl._analysis.finder import Finder, Link, least_steps
 from torchgl._analysis.lagged import Lagged
 from torchgl._analysis.naming import names_of, values_of
 from torchgl._core import inputs
@@ -23,20 +24,10 @@ from torchgl._core.options import checked_period
 if TYPE_CHECKING:
     from torchgl.data import Series
 
-MAX_COLUMNS, MAX_LAG = 16_000, 200  # nodes times (max_lag + 2), whose covariances take 2 GB
-ROWS_A_COLUMN = 5  # readings that a target needs for each column of its regression
-MOST = 24  # columns of other nodes in one regression
+MAX_COLUMNS = 16_000  # nodes times (max_lag + 2), whose covariances take 2 GB
+MAX_LAG = 200
 LENIENCY = 4  # the search admits this many times the chance of Bonferroni's test for one target
-OWN_THRESHOLD = 4.0  # the t² for a target's own column to stay
 PATIENCE = 3  # seconds before progress is shown
-
-
-class Link(NamedTuple):
-    source: int
-    target: int
-    lag: int
-    effect: float
-    z: float
 
 
 def find_links(
@@ -80,7 +71,7 @@ def find_links(
     bar = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with tqdm(desc="Finding links", total=4, delay=PATIENCE, leave=False, bar_format=bar) as stages:
         lagged = Lagged(cleaning.cleaned(series, period), max_lag)
-        finder = _Finder(lagged, NormalDist().inv_cdf(max(chance, 1e-300) / 2) ** 2, stages.update)
+        finder = Finder(lagged, NormalDist().inv_cdf(max(chance, 1e-300) / 2) ** 2, stages.update)
         finder.start(series, names)
         links = finder.lagged_links() + finder.links_within_a_step()
 
@@ -89,125 +80,20 @@ def find_links(
     kept_share = 1 - (period or 0) / steps  # of the degrees of freedom, after the cycle's means
     p = np.array([math.erfc(z * math.sqrt(kept_share / 2)) for z in table.pop("z")])
     table["p_value"] = _benjamini_hochberg(p, n * (n - 1) * (max_lag + 0.5))
+    table = table[table.p_value <= level]
+    _warn_of_doubts(table.target[table.pop("is_doubtful")].to_numpy(), names)
     for end in ("source", "target"):
         table[end] = pd.Index(names, tupleize_cols=False)[table[end]]
-    return table[table.p_value <= level]
+    return table
 
 
-def least_steps(max_lag: int) -> int:
-    """The length of the shortest series that can be searched."""
-    return 2 * ROWS_A_COLUMN * (max_lag + 2)
-
-
-class _Finder:
-    """Explains each node by its own past, then by the others' past, and then by their present.
-
-    `errors`, [N, rows], is what is still unexplained, and 0 where a node was not read.
-    """
-
-    def __init__(
-        self, lagged: Lagged, threshold: float, progress: Callable[[float], object]
-    ) -> None:
-        self.lagged, self.threshold, self.progress = lagged, threshold, progress
-        self.errors, self.weights = np.zeros_like(lagged.targets), np.ones(lagged.targets.shape[1])
-        self.active = lagged.usable.sum(1) >= ROWS_A_COLUMN * lagged.width  # nodes that take part
-
-    def start(self, series: ndarray, names: Sequence[object]) -> None:
-        """Weigh the steps, and leave out the nodes that cannot be tested, saying which and why."""
-        read = (~np.isnan(series)).any(2).sum(0)
-        constant = ~(np.fmin.reduce(series) < np.fmax.reduce(series)).any(1) & (read > 0)
-        few = ~self.active & ~constant & (read < least_steps(self.lagged.width - 2))
-        self._explain_by_own_past()
-        total = self.lagged.usable.sum(1) * self.lagged.spread**2
-        self.active &= np.square(self.errors).sum(1) > 1e-12 * total
-        exact = ~self.active & ~constant & ~few
-        copies = self._copies()
-        self.active &= ~copies
-        for chosen, reason in [
-            (constant, "never changing"),
-            (few, "with too few readings"),
-            (exact, "following a fixed curve or cycle with no noise"),
-            (copies, "repeating an earlier node"),
-        ]:
-            if chosen.any():
-                nodes = in_words(torch.from_numpy(chosen), names)
-                warn(f"the search for links left out {nodes}, {reason}")
-        if self.active.sum() < 2:
-            raise ValueError(f"expected 2 different nodes that vary, got {self.active.sum()}")
-        self.weights = cleaning.weights(self.errors[self.active], self.lagged.usable[self.active])
-        self._explain_by_own_past()
-
-    def lagged_links(self) -> list[Link]:
-        lagged, links, width = self.lagged, [], self.lagged.width
-        gram, cross = lagged.moments(self.errors, self.weights, self.progress)
-        barred = np.flatnonzero(np.repeat(~self.active, width)).tolist()
-        for target in self._each_node(1):
-            rows, own = lagged.usable[target], lagged.own(target)
-            search = selection.Search(gram, cross[target] / rows.sum(), width, barred)
-            for column in own:
-                search.left[column] = 0  # the errors are free of it, whatever gaps they have
-                search.enter(column)
-            others = [k for k in self._run(search, target) if k not in own]
-            # A column that cannot be a link must not take the place of one that can.
-            thresholds = [self.threshold * (1 if k % width < width - 2 else 2) for k in others]
-            f = self._fit(target, own + others, np.array([OWN_THRESHOLD] * width + thresholds))
-            for k, place in enumerate(f.kept):
-                source, delay = divmod((own + others)[place], width)
-                if source != target and delay < width - 2:
-                    effect = f.coefficients[k] * lagged.spread[source] / lagged.spread[target]
-                    links.append(Link(source, target, delay + 1, effect, selection.evidence(f, k)))
-        return links
-
-    def links_within_a_step(self) -> list[Link]:
-        """Pairs that help to explain each other's errors, with their partial correlation."""
-        scaled = self.errors * np.sqrt(self.weights)
-        gram, found = scaled @ scaled.T / len(self.weights), {}
-        barred = np.flatnonzero(~self.active).tolist()
-        for target in self._each_node(1):
-            rows = self.lagged.usable[target]
-            search = selection.Search(gram, gram[target] / rows.mean(), 1, [target, *barred])
-            if others := self._run(search, target):
-                x, y = self.errors[others][:, rows], self.errors[target, rows]
-                f = selection.fit(x, y, self.weights[rows], np.full(len(others), self.threshold))
-                for k, place in enumerate(f.kept):
-                    found[others[place], target] = f.coefficients[k], selection.evidence(f, k)
-        links = []
-        for (source, target), (there, z) in found.items():
-            back, other_z = found.get((target, source), (0, 0))
-            if source < target and there * back > 0:
-                effect = math.copysign(min(math.sqrt(there * back), 1), there)
-                links.append(Link(source, target, 0, effect, min(z, other_z)))
-        return links
-
-    def _explain_by_own_past(self) -> None:
-        for target in self._each_node(0.5):
-            self._fit(target, self.lagged.own(target), np.zeros(self.lagged.width))
-
-    def _fit(self, target: int, columns: list[int], thresholds: ndarray) -> selection.Fit:
-        """Regress a node's readings on these columns, and keep its errors."""
-        usable = self.lagged.usable[target]
-        rows = slice(None) if usable.all() else usable
-        x, y = self.lagged.columns(columns)[:, rows], self.lagged.targets[target, rows]
-        f = selection.fit(x, y, self.weights[rows], thresholds)
-        self.errors[target, rows] = f.errors / np.sqrt(self.weights[rows])
-        return f
-
-    def _run(self, search: selection.Search, target: int) -> list[int]:
-        rows = int(self.lagged.usable[target].sum())
-        variance = float(self.errors[target] ** 2 @ self.weights) / rows
-        return search.run(variance, rows, self.threshold, min(MOST, rows // ROWS_A_COLUMN))
-
-    def _copies(self) -> ndarray:
-        """The nodes that are an earlier one, in whatever units."""
-        sizes = np.linalg.norm(self.errors, axis=1, keepdims=True)
-        units = self.errors * self.active[:, None] / sizes.clip(1e-300)
-        return np.asarray((np.tril(np.abs(units @ units.T), -1) > 1 - 1e-9).any(1))
-
-    def _each_node(self, share: float) -> Iterator[int]:
-        """The nodes that take part, as this `share` of the progress."""
-        for node in (nodes := np.flatnonzero(self.active).tolist()):
-            yield node
-            self.progress(0.999 * share / len(nodes))
+def _warn_of_doubts(targets: ndarray, names: Sequence[object]) -> None:
+    if len(targets):
+        nodes = in_words(torch.from_numpy(np.isin(np.arange(len(names)), targets)), names)
+        warn(
+            f"the links into {nodes} may be indirect: too few steps have a reading of their "
+            "stronger sources, for which other nodes can stand in. Resample to longer steps"
+        )
 
 
 def _benjamini_hochberg(p: ndarray, tests: float) -> ndarray:

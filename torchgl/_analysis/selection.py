@@ -100,26 +100,37 @@ def fit(x: ndarray, y: ndarray, weights: ndarray, thresholds: ndarray) -> Fit:
         del kept[(t * t / thresholds[kept].clip(TINY)).argmin()]
 
 
-def evidence(f: Fit, k: int) -> float:
+def evidence(f: Fit, k: int, rows: ndarray | None = None) -> float:
     """How far coefficient k is from 0, in standard deviations.
 
-    The usual test takes errors of one size, and steps that are independent. It is scaled down by
+    The usual test takes errors of one size, and rows that are independent. It is scaled down by
     how much more than that the column and the errors are large in the same steps, as under heavy
-    tails, and at the same frequencies, as under a shared rhythm.
+    tails, and move alike at the same frequencies, as under a shared rhythm or in several features.
+
+    `rows` is a mask, [features, steps], of the rows that were fitted. By default they are a run.
     """
-    own = f.inverse[k] @ f.x / f.inverse[k, k]  # what the other columns leave of this one
-    both = np.array([own, f.errors + f.coefficients[k] * own])  # and of the target
-    freedom = max(len(own) - len(f.kept) - 1, 1)
-    r2 = f.t[k] ** 2 / (f.t[k] ** 2 + freedom)
-    # A link alone raises the two by 2r² and r². That is allowed for only where it is strong.
-    in_time = _overlap(both**2) / (1 + 2 * r2**2)
-    in_frequency = _overlap(np.abs(np.fft.rfft(both)) ** 2) / (1 + r2**2)
-    return math.sqrt(freedom * r2 / max(in_time, 1) / max(in_frequency, 1))
+    column = f.inverse[k] @ f.x / f.inverse[k, k]  # what the other columns leave of this one
+    target = f.errors + f.coefficients[k] * column  # and of the target
+    freedom = max(len(column) - len(f.kept) - 1, 1)
+    explained = f.t[k] ** 2 / (f.t[k] ** 2 + freedom)
+    independent = max(float((column @ column) * (target @ target)), 1e-300)
+
+    # A link alone would raise the first by twice the share that it explains.
+    in_time = len(column) * np.square(column * target).sum() / independent / (1 + 2 * explained)
+    rows = np.ones((1, len(column)), bool) if rows is None else rows
+    both = np.zeros((2, *rows.shape))
+    both[:, rows] = column, target
+    in_frequency = redundancy(*both)
+    return math.sqrt(freedom * explained / max(in_time, 1) / max(in_frequency, 1))
 
 
-def _overlap(powers: ndarray) -> float:
-    """About 1 for two unrelated rows."""
-    return float(powers.prod(0).mean() / max(powers.mean(1).prod(), 1e-300))
+def redundancy(a: ndarray, b: ndarray) -> float:
+    """How many rows of `a` and `b`, [features, steps], tell as much of their link as one should.
+
+    It is the variance of their cross spectrum, summed over the features, against that of noise.
+    """
+    spectrum = (np.fft.rfft(a) * np.fft.rfft(b).conj()).sum(0)
+    return float(len(a) * spectrum.var() / max(np.square(a).sum() * np.square(b).sum(), 1e-300))
 
 
 def _independent(gram: ndarray) -> list[int]:
