@@ -3,6 +3,8 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -11,7 +13,8 @@ import torch
 from torch import Tensor
 
 from torchgl._core.arguments import number
-from torchgl._files import marks, opening, shapes, times
+from torchgl._core.caller import warn
+from torchgl._files import folder, marks, opening, shapes, times
 from torchgl._files.columns import Choice, Column, listed, position
 from torchgl._files.source import Dialect
 
@@ -23,11 +26,17 @@ Markers = Iterable[str | float] | str | float
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    """Readings by step and node, from the oldest step on."""
+    """Readings by step and node, from the oldest step on.
 
-    values: Tensor  # [T, N] or [T, N, F], with NaN for a missing reading
+    Attributes:
+        values: [T, N] or [T, N, F], with NaN for a missing reading.
+        names: The name of each node.
+        times: The time of each step, or None if the file has no time column.
+    """
+
+    values: Tensor
     names: list[str]
-    times: pd.Index | None  # None if the file has no time column
+    times: pd.Index | None
 
 
 def read_series(
@@ -53,8 +62,9 @@ def read_series(
     """Read a table of readings. What is not given is detected.
 
     Args:
-        path: A file, open or by name: text, Parquet, Excel, HDF5, NetCDF, EDF, BDF, .npy, .npz or
-            .mat, which may be compressed. Or a DataFrame, or xarray's DataArray or Dataset.
+        path: A file, open or by name: text, JSON records, Parquet, Feather, Excel, HDF5, NetCDF,
+            EDF, BDF, .npy, .npz or .mat, which may be compressed. Or a folder with a file for each
+            sensor, a DataFrame, or xarray's DataArray or Dataset.
         missing: Markers of a missing reading beside the usual ones, such as -200. A dict gives
             them for single nodes, by name or shell pattern.
         columns: The nodes to keep, by name, by position from 0, or by shell pattern.
@@ -72,6 +82,9 @@ def read_series(
         encoding: The name of a Python codec.
         dtype: Of the values. The default is torch's.
         max_bytes: Refuse a file that is larger unpacked, or a table that is at 8 bytes a cell.
+
+    Returns:
+        The readings, with the nodes' names and the steps' times.
 
     Raises:
         ValueError: If the file is ambiguous or damaged. The message names the option to pass.
@@ -97,6 +110,26 @@ def read_series(
         precision,
     )
     choice = Choice(None if columns is None else listed(columns), listed(exclude))
+    if isinstance(path, str | os.PathLike) and Path(path).expanduser().is_dir():
+        read_one = partial(
+            read_series,
+            missing=dialect.missing,
+            time=time,
+            node=node,
+            value=value,
+            key=key,
+            header=header,
+            sep=sep,
+            decimal=decimal,
+            dayfirst=dayfirst,
+            encoding=encoding,
+            dtype=torch.float64,
+            max_bytes=max_bytes,
+        )
+        path, choice = folder.joined(
+            Path(path).expanduser(), read_one, choice, dialect, resample is not None
+        )
+        time = node = value = key = None
     request = shapes.Request(choice, dayfirst, resample, markers)
 
     with opening.opened(path, key, dialect) as source:
@@ -124,7 +157,13 @@ def _from_table(
     table = source.table
     steps = shapes.time_columns(table)
     if transpose or (steps and transpose is None and node is None and time is None):
-        return shapes.transposed(source, steps, request)
+        result = shapes.transposed(source, steps, request)
+        if not transpose and result.times is not None and result.times.dtype.kind == "m":
+            warn(
+                "the header holds times of day, so the table is transposed, and each row is a "
+                "node; transpose=False takes each column as one"
+            )
+        return result
     if time is None:
         when = list(source.index) or times.find(table, request.choice)
     else:

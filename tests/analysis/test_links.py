@@ -74,7 +74,7 @@ def test_the_moments_are_numpys(monkeypatch):
     np.testing.assert_allclose(cross, design.targets * weights @ x.T)
 
 
-@pytest.mark.filterwarnings("ignore:the search for links left out")
+@pytest.mark.filterwarnings("ignore:the search.* left out")
 @pytest.mark.parametrize("name", systems.INDEPENDENT)
 def test_independent_nodes_have_no_links(name):
     period = systems.PERIOD if "cycle" in name else None
@@ -193,3 +193,34 @@ def test_progress_is_shown_on_long_work_only(monkeypatch, capsys):
 def test_bad_input(xs, options, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         find_links(xs, **options)
+
+
+@pytest.mark.parametrize("missing", [0.3, 0.5])
+def test_a_gap_in_a_source_does_not_let_others_stand_in_for_it(missing):
+    links = found(find_links(systems.ring(20, 2000, 7, missing)))
+    true = {(node, (node + 1) % 20, 1) for node in range(20)}
+    assert links >= true
+    assert len(links - true) <= 1
+
+
+def test_links_that_cannot_be_confirmed_are_pointed_out():
+    xs = systems.ring(8, 3000, 0)
+    xs[::2, :4] = xs[1::2, 4] = np.nan  # node 3 is read a step before 4, and 4 never before itself
+    with pytest.warns(UserWarning, match="links into node.* may be indirect"):
+        find_links(xs)
+
+
+@pytest.mark.parametrize(
+    ("name", "nodes"), [("less their mean", "25 more"), ("a total beside its parts", "4 more")]
+)
+def test_nodes_that_are_sums_of_others_are_named(name, nodes):
+    xs = systems.independent(name, 30, 5000, 0)
+    with pytest.warns(UserWarning, match=f"lag 0 between nodes 0, 1, 2, 3, 4 and {nodes}"):
+        assert (find_links(xs).lag > 0).all()
+
+
+@pytest.mark.filterwarnings("error")
+def test_two_nodes_that_are_nearly_alike_are_no_sum():
+    xs = np.random.default_rng(0).normal(size=(1000, 5))
+    xs[:, 1] = xs[:, 0] + 0.003 * xs[:, 1]
+    assert found(find_links(xs)) == {(0, 1, 0)}

@@ -44,12 +44,33 @@ def test_on_noise_it_first_says_that_nothing_beats_chance_and_how_to_look_furthe
     assert pd.read_csv("links.csv").iloc[0, :3].tolist() == ["n0", "n1", 9]
 
 
-def test_links_under_an_undeclared_cycle_are_not_to_be_trusted(run):
+@pytest.mark.parametrize("command", ["graph", "links"])
+def test_the_search_takes_away_a_cycle_that_it_finds(run, command):
     (NOISE + 3 * np.sin(np.arange(600)[:, None] * np.pi / 12)).to_csv("in.csv", index=False)
-    assert re.search("not to be trusted.*--period 24", run("links", "in.csv").out)
-    out = run("links", "in.csv", "--period", 24).out
+    out = run(command, "in.csv").out
+    assert "repeat every 24 steps, so the search for links takes that cycle away" in out
     assert "No link" in out
-    assert "trusted" not in out
+    assert "No link" not in run("links", "in.csv", "--period", 0).out
+
+
+def test_of_many_links_it_leads_with_the_strongest_and_names_a_common_cause(run, shared):
+    table = np.log(pd.read_csv(shared / "data/danube_discharge.csv").select_dtypes("number"))
+    table.set_axis(range(31), axis=1).add_prefix("n").to_csv("in.csv", index=False)
+    out = run("links", "in.csv").out
+    shown = [frozenset(map(int, pair)) for pair in re.findall(r"n(\d+) ->? n(\d+)", out)]
+    river = set(map(frozenset, pd.read_csv(shared / "data/danube_edges.csv").to_numpy()))
+    assert len(pd.read_csv("links.csv")) > 300
+    assert 15 < len(shown) <= 30
+    assert np.mean([pair in river for pair in shown]) > 0.7
+    assert "A common cause is likely" in out
+
+
+def test_notes_leave_names_alone(run):
+    NOISE.assign(**{"level=850": 1.0, "time=x": "text"}).to_csv("in.csv", index=False)
+    err = run("links", "in.csv").err
+    assert err.count("'level=850'") == 2
+    assert "'time=x' (text" in err
+    assert "leave it out with --exclude" in err
 
 
 def test_a_search_that_would_be_slow_or_cannot_be_made_is_skipped_aloud(run, monkeypatch):

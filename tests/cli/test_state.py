@@ -232,3 +232,51 @@ def test_a_failed_save_leaves_the_old_state(run, monkeypatch, tmp_path):
     with pytest.raises(SystemExit):
         run("graph", "in.csv", "--state", "state.pt")
     assert ((tmp_path / "state.pt").read_bytes(), set(tmp_path.iterdir())) == (before, files)
+
+
+@pytest.mark.parametrize(("step", "rows"), [("1h", 1), ("15min", 4), ("15min", 1)])
+@pytest.mark.parametrize("overlap", [0, 6])
+@pytest.mark.parametrize("wait", [0, 2])
+def test_the_hour_that_comes_twice_is_taken_twice(
+    night, assert_one_run_on, step, rows, overlap, wait
+):
+    end = pd.Timestamp("2022-10-30 03:00", tz="UTC")
+    times = pd.date_range(end=end, periods=81, freq=step)[:-1].tz_convert("Europe/Berlin")
+    table = TABLE[:80].set_axis(times.tz_localize(None))
+    night(table[:64], "--wait", wait)
+    for start in range(64, 80, rows):
+        said = night(table[start - overlap : start + rows], "--wait", wait)
+        assert not [note for note in said if "left out" in note]
+    night(table[-1:])
+    assert_one_run_on(table)
+
+
+def test_a_reading_that_was_revised_is_reported(night):
+    night(TABLE[:100])
+    (note,) = night(TABLE[99:100] + 1)
+    assert "left out 6 readings at 2022-05-17 03:00:00 that differ" in note
+
+
+def test_a_plotting_library_that_fails_costs_only_the_pictures(night, monkeypatch):
+    monkeypatch.setattr("torchgl._cli.graph.find_spec", lambda name: True)
+    monkeypatch.setattr("networkx.spring_layout", lambda graph, iterations: None)  # as an old one
+    night(TABLE)
+    assert Path("state.pt").exists()
+    assert Path("graph.pt").exists()
+    assert not Path("graph.png").exists()
+
+
+def test_a_state_from_when_digits_were_read_as_numbers(night, assert_one_run_on, monkeypatch):
+    table = TABLE.set_axis(TIMES.strftime("%Y%m%d%H%M").rename("time"))
+    with monkeypatch.context() as earlier:
+        earlier.setattr("torchgl._files.times._from_digits", lambda text: None)
+        night(table[:300], "--wait", 200)
+    assert state_file.load(Path("state.pt"), {"resample": None})["seen"]["kind"] == "numbers"
+    assert not night(table[250:])
+    assert_one_run_on(TABLE)
+
+
+def test_a_state_that_counts_rows_goes_on_if_a_time_is_found(night, assert_one_run_on):
+    night(TABLE[:300], "--time", False)
+    night(TABLE)
+    assert_one_run_on(TABLE)

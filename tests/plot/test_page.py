@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from matplotlib.colors import to_hex
+from matplotlib.figure import Figure
 from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
 from selenium.webdriver.chrome.service import Service
@@ -18,6 +20,7 @@ from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 from selenium.webdriver.support.wait import WebDriverWait
 
 from tests.helpers.streams import random_links, system
+from tests.helpers.tables import groups
 from torchgl import plot
 from torchgl._cli import main
 
@@ -258,3 +261,55 @@ def test_a_large_and_long_input_is_thinned_and_says_so(tmp_path):
 def test_bad_input(options, message):
     with pytest.raises(ValueError, match=re.escape(message)):
         plot.explore([(torch.tensor([[0], [1]]), torch.ones(1))], **options)
+
+
+@pytest.fixture(scope="module")
+def moved(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("moved")
+    groups(2000, 1000).to_csv(folder / "in.csv")
+    with contextlib.redirect_stdout(io.StringIO()):
+        main(["graph", str(folder / "in.csv"), "--out", str(folder)])
+    return folder
+
+
+def test_the_page_marks_the_nodes_that_changed_and_leads_to_the_moment(browser, moved):
+    page = Visit(browser, moved / "graph.html").ready()
+    assert page.js("model('moment').text").startswith("2025-06-22: ")
+    x = page.data("nodes", "x")
+    assert sorted(page.data("rings", "x")) == sorted([x[3], x[20]])
+    page.element("button", "Go to the greatest change").click()
+    text = page.until(lambda: " at n" in (own := page.js("model('moment').text")) and own)
+    assert "2022-09-27" <= text[:10] < "2023-02-01"
+    assert text.split()[-1] in ("n3", "n20")
+    page.assert_quiet()
+
+
+def test_the_page_has_the_pictures_groups(browser, moved):
+    saved = torch.load(moved / "graph.pt")
+    dots = plot.graph(saved["edge_index"], saved["edge_weight"], ax=Figure().subplots()).collections
+    colours = Visit(browser, moved / "graph.html").ready().data("nodes", "colour")
+    assert colours == list(map(to_hex, dots[1].get_facecolors()))
+
+
+def test_the_page_fits_a_phone(browser, moved):
+    screen = {"width": 380, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+    browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
+    try:
+        page = Visit(browser, moved / "graph.html").ready()
+        assert page.js("document.documentElement.scrollWidth") <= 380
+        for name in ("canvas", "table", "change"):
+            box = page.js(f"view('{name}').el.getBoundingClientRect()")
+            assert box["width"] > 300
+            assert box["right"] <= 380
+    finally:
+        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def test_a_hub_is_labelled_among_many_nodes(browser, tmp_path):
+    star = torch.stack([torch.arange(199), torch.full([199], 199)])
+    edge_index = torch.cat([torch.tensor([[0], [1]]), star], 1)
+    weights = torch.cat([torch.tensor([2.0]), torch.ones(199)])
+    places = np.random.default_rng(0).random((200, 2))
+    places[[0, 1, 199]] = [[0, 0], [1, 1], [0.5, 0.5]]
+    plot.explore([(edge_index, weights)], positions=places).save(tmp_path / "star.html")
+    assert "199" in Visit(browser, tmp_path / "star.html").ready().data("labels", "label")

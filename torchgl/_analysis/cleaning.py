@@ -7,7 +7,8 @@ from numpy import ndarray
 from torchgl._analysis.cycles import cycle
 
 SPIKE = 3  # times a node's 99th percentile of changes, beyond both its neighbours in time
-READINGS_A_DEGREE, MAX_DEGREE = 80, 20  # of the polynomial that stands for a trend
+READINGS_A_DEGREE = 160  # of the polynomial for a trend. More degrees would link random walks.
+MAX_DEGREE = 20
 JUMP, MAX_JUMPS = 2.5, 5  # the median node's change over its upper quartile, and how many count
 STORM_SPAN = 10  # steps, over which the nodes' recent errors are averaged
 CALM, SHOCK = 1.5, 4  # times the usual: of those, and of the median error in a step

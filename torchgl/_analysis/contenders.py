@@ -66,9 +66,11 @@ def given(name: str, graph: Any, n: int) -> Graph:
     if hasattr(graph, "edge_index"):  # a PyG `Data`
         graph = graph.edge_index, getattr(graph, "edge_weight", None)
     index, weight = graph if isinstance(graph, tuple | list) and len(graph) == 2 else (graph, None)
-    index = inputs.as_real(index.toarray() if hasattr(index, "toarray") else index).detach().cpu()
+    if hasattr(index, "toarray"):
+        index = index.toarray()
+    index = inputs.as_real(index.to_dense() if torch.is_tensor(index) else index).detach().cpu()
     if weight is None and index.shape == (n, n) and (n > 2 or index.is_floating_point()):
-        matrix = index.to_dense().double()
+        matrix = index.double()
         index, weight = (matrix != 0).nonzero().T, matrix[matrix != 0]
     elif index.dim() == 2 and len(index) == index.shape[1] > 2:
         raise ValueError(f"expected the graph {name!r} on {n} nodes, got one on {len(index)}")

@@ -82,8 +82,14 @@ class Finder:
         self.weights = cleaning.weights(self.errors[self.active], self.lagged.usable[self.active])
         self._explain_by_own_past()
         if series.shape[2] > 1:  # features that move together would flatter every column
-            errors = self.errors[self.active].reshape(-1, *self.lagged.level.shape[1:])
-            self.threshold *= max(median(map(selection.redundancy, errors[:-1], errors[1:])), 1)
+            self.threshold *= max(self._redundancy(), 1)
+
+    def _redundancy(self) -> float:
+        """That of a typical test, from each node's errors and the past of the node before it."""
+        nodes = np.flatnonzero(self.active)
+        shape = (-1, *self.lagged.level.shape[1:])
+        pasts = self.lagged.columns((nodes[:-1] * self.lagged.width).tolist()).reshape(shape)
+        return median(map(selection.redundancy, pasts, self.errors[nodes[1:]].reshape(shape)))
 
     def lagged_links(self) -> list[Link]:
         lagged, links, width = self.lagged, [], self.lagged.width

@@ -115,8 +115,8 @@ def evidence(f: Fit, k: int, rows: ndarray | None = None) -> float:
     explained = f.t[k] ** 2 / (f.t[k] ** 2 + freedom)
     independent = max(float((column @ column) * (target @ target)), 1e-300)
 
-    # A link alone would raise the first by twice the share that it explains.
-    in_time = len(column) * np.square(column * target).sum() / independent / (1 + 2 * explained)
+    # A link alone raises the first by twice what it explains, which only a strong one is allowed.
+    in_time = len(column) * np.square(column * target).sum() / independent / (1 + 2 * explained**2)
     rows = np.ones((1, len(column)), bool) if rows is None else rows
     both = np.zeros((2, *rows.shape))
     both[:, rows] = column, target

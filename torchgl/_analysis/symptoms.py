@@ -76,6 +76,20 @@ def outages(xs: ndarray) -> float:
     return float(zeros.sum() / np.count_nonzero(~np.isnan(x)))
 
 
+def common_share(xs: ndarray) -> float:
+    """The share of the variance of the nodes' changes in their first principal component.
+
+    What that is by chance among independent nodes has been taken off.
+    """
+    first_feature = xs.reshape(*xs.shape[:2], -1)[-MAX_STEPS:, :, 0]
+    changes = np.nan_to_num(_standardized(np.diff(first_feature, axis=0)))
+    if (n := changes.shape[1]) < 2:
+        return 0.0
+    variances = np.linalg.eigvalsh(changes.T @ changes)
+    chance = (1 + np.sqrt(n / len(changes))) ** 2 / n
+    return float(variances[-1] / variances.sum() - chance)
+
+
 def _falls_to_zero(column: ndarray) -> bool:
     """Counts, rain and sunshine come to 0 through small values. A failing sensor does not."""
     x = np.abs(column[~np.isnan(column)])

@@ -1,6 +1,7 @@
 """`torchgl graph`."""
 
 import argparse
+import math
 import sys
 from collections.abc import Callable
 from functools import partial
@@ -17,6 +18,8 @@ from torchgl._cli import links, notes, outputs, parser, positions, reading, resu
 from torchgl._cli.resuming import Layer
 from torchgl._core.caller import warn
 from torchgl._core.graphs import Graph
+from torchgl._plot import changes
+from torchgl._plot.edges import Edges
 from torchgl.data import Series
 
 SNAPSHOTS, SHOWN = 200, 15
@@ -37,6 +40,8 @@ def run(args: argparse.Namespace) -> None:
     for given in (args.file, args.state, args.positions):
         outputs.protect(given, [args.out / name for name in FILES], "--out")
     outputs.protect(args.file, [args.state] if args.state else [], "--state")
+    if args.state and args.time is None and state_file.counts_rows(args.state):
+        args.time = [False]  # even if this release finds a time where an earlier one found none
     whole = reading.read(args)
     with state_file.locked(args.state):
         job = Job(args, reading.first_share(whole, args.share))
@@ -87,16 +92,23 @@ class Job:
         self.graphs, self.graph = stream(self.fresh, self.layer), self.layer.graph()
         self.edges = strongest(self.graph, self.fresh.names, self.directed, required=not args.state)
 
+        self.changes = self._changes()
+
         if self.ledger is not None and self.resumed and not self.ledger.starts_in(series):
             self.links, self.verdict = None, links.ONLY_A_PART
         else:
-            self.links, self.verdict = links.if_quick(series, args)
+            self.links, self.verdict = links.if_quick(series, args, self.cycle)
         self.backing = {} if self.links is None else backing.by_pair(self.links, self.leads)
         if self.links is not None:
             backed = sum(edge[:2] in self.backing for edge in self.edges)
             self.verdict = links.verdict(
-                len(self.links), backed, len(self.edges), args.max_lag, self.cycle
+                self.links, series, backed, len(self.edges), args.max_lag, self.cycle
             )
+
+    def _changes(self) -> changes.Changes:
+        steps, forgetting = len(self.fresh.values), self.args.forgetting
+        memory = len(self.graphs) / (steps * forgetting) if steps and forgetting else math.inf
+        return changes.find(Edges.of(self.graphs.values(), self.fresh.names), memory)
 
     def write(self, summary: str) -> list[str]:
         """Write each result that can be, and return their names."""
@@ -115,9 +127,17 @@ class Job:
         for name, write in writers.items():
             if reason := self._obstacle(name):
                 warn(f"left out {name}{reason}")
-            else:
+                continue
+            try:
                 write(self.args.out / name)
                 saved.append(name)
+            except Exception as error:  # a plotting library that is old or broken may raise any
+                if name not in LIBRARIES:
+                    raise
+                warn(
+                    f"left out {name}, as drawing it failed with {error!r}; this may mend it: "
+                    f"pip install --upgrade {_packages(name)}"
+                )
         return saved
 
     def save_state(self) -> None:
@@ -127,6 +147,9 @@ class Job:
 
     def report(self, saved: list[str]) -> None:
         print(self.verdict)
+        if self.changes.nodes:
+            times = reading.times_at(self.fresh, list(self.graphs))
+            parser.show(self.changes.in_words(self.fresh.names, times))
         n = len({name for edge in self.edges for name in edge[:2]})
         if n >= 4 and len({frozenset(edge[:2]) for edge in self.edges}) == n * (n - 1) // 2:
             print(
@@ -148,8 +171,8 @@ class Job:
             return ", as that is a file that was given; choose another --out"
         if name == "adjacency.npy" and n > MAX_DENSE:
             return f", which is too large for {n:,} nodes"
-        if not all(map(find_spec, needed := LIBRARIES.get(name, []))):
-            return f'; for it, pip install {" ".join(needed[:-1])} "networkx[default]"'
+        if not all(map(find_spec, LIBRARIES.get(name, []))):
+            return f"; for it, pip install {_packages(name)}"
         return None
 
     def _draw(self, path: Path) -> None:
@@ -164,8 +187,12 @@ class Job:
         title = f"The {self.args.graph} graph of {source}"
         words = title, [f"{summary} {self.verdict}"], notes.said
         pictures.write_page(
-            self.fresh, self.graphs, path, self.places, self.links, self.leads, *words
+            self.fresh, self.graphs, path, self.places, self.links, self.leads, self.changes, *words
         )
+
+
+def _packages(picture: str) -> str:
+    return " ".join(LIBRARIES[picture]).replace("networkx", '"networkx[default]"')
 
 
 def new_layer(

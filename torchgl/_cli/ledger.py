@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchgl._cli import timeline
 from torchgl._core.caller import warn
-from torchgl._files.times import microseconds_in
+from torchgl._files.times import as_dates
 from torchgl.data import Series
 
 RECORD_STEPS, RECORD_CELLS = 2**18, 2**28  # how far back it is known which readings were taken
@@ -31,6 +31,11 @@ class Rows(NamedTuple):
 
     def part(self, rows: slice | ndarray) -> "Rows":
         return Rows(self.times[rows], self.values[rows])
+
+    def followed_by(self, other: "Rows") -> "Rows":
+        return Rows(
+            np.concatenate([self.times, other.times]), torch.cat([self.values, other.values])
+        )
 
     def read(self) -> ndarray:
         """[rows, nodes]: where there is a reading."""
@@ -110,9 +115,21 @@ class Ledger:
         if self.names == counted and all(map(str.isdigit, series.names)):
             self.names = list(series.names)  # an empty column of a small file had no number
             self.digest = self.digest[0], self.names, self.digest[2]
-        unit = microseconds_in(self.times[0], self.times[-1]) if self.kind == "numbers" else None
-        if unit and timeline.kind(series.times) == "dates":  # times since 1970 stayed numbers
-            self.kind, self.times = "dates", (self.times * unit).round()
+
+    def adapt_times(self, series: Series) -> None:
+        """Earlier releases left counts from 1970, and digits such as 202403122000, as numbers."""
+        if (self.kind, timeline.kind(series.times)) != ("numbers", "dates"):
+            return
+        first = [self.first] if math.isfinite(self.first) else []
+        numbers = np.concatenate([self.times, self.waiting.times, first])
+        if (dates := as_dates(pd.Index(numbers), wanted=True)).dtype.kind != "M":
+            return
+        ends = np.cumsum([len(self.times), len(self.waiting.times)])
+        self.times, waiting, rest = np.split(timeline.numbers(dates), ends)
+        self.waiting = self.waiting._replace(times=waiting)
+        self.first = float(rest[0]) if first else self.first
+        self.kind = "dates"
+        self.interval = self.interval and timeline.interval(self.times)
 
     def starts_in(self, series: Series) -> bool:
         """Whether a file goes back to the first step that was taken."""
@@ -132,13 +149,21 @@ class Ledger:
         )
         rows = Rows(times, _in_order(series.values, series.names, self.names))
         rows = self._without_strays(_without_empty_end(rows), like)
-        start = self._start(series, rows)
+        is_second_pass = not resampled and self._repeats_an_hour(rows, like)
+        start = 0 if is_second_pass else self._start(series, rows)
         self.interval = self.interval or timeline.interval(np.append(self.times, rows.times))
         patience = _duration(wait, self.kind, self.interval)
 
         if like is not None and start:
             self._report_missed(rows.part(slice(start)), rows, like, patience, resampled)
-        new = _merged(self.waiting, rows.part(slice(start, None)), resampled and not start)
+        if is_second_pass:
+            warn(
+                f"the rows from {timeline.shown(rows.times[0], like)} on are taken as new, as that "
+                "hour comes twice where clocks go back"
+            )
+            new = self.waiting.followed_by(rows)
+        else:
+            new = _merged(self.waiting, rows.part(slice(start, None)), resampled and not start)
         due = int(
             (np.maximum.accumulate(new.times) <= new.times.max(initial=-np.inf) - patience).sum()
         )
@@ -161,9 +186,28 @@ class Ledger:
         self.read = np.concatenate([self.read, taken.read()])[kept]
         self.first, self.last_row = min(self.first, float(taken.times[0])), taken.values[-1]
 
+    def _repeats_an_hour(self, rows: Rows, like: pd.Index | None) -> bool:
+        """Whether a file starts within the second pass through the hour in which clocks go back."""
+        known = np.concatenate([self.times, self.waiting.times])
+        if (
+            self.kind != "dates"
+            or getattr(like, "tz", None)
+            or not (len(known) and len(rows.times))
+        ):
+            return False
+        if not 0 <= known.max() - rows.times[0] < timeline.HOUR or (np.diff(rows.times) <= 0).any():
+            return False  # it starts elsewhere, or has both passes
+        if (np.diff(known[known > known.max() - timeline.HOUR]) <= 0).any():
+            return bool(rows.times[0] > known[-1])  # the second pass has begun
+        last_row = self.waiting.values[-1] if len(self.waiting.times) else self.last_row
+        same_time = rows.part(rows.times == known[-1]).values
+        if len(same_time) and not (same_time - last_row).nan_to_num().any():
+            return False  # it is the first pass again
+        return timeline.comes_twice(rows.times[0], known[-1])
+
     def _start(self, series: Series, rows: Rows) -> int:
         """The first new row: by its time, or in a file with no times by its place."""
-        if (last := self.last) is None:
+        if not len(self.times):
             return 0
         if series.times is None:
             count, names, digest = self.digest
@@ -178,13 +222,21 @@ class Ledger:
                     "readings come late, start another state with --wait and a number of rows"
                 )
             return count
-        same, later = np.flatnonzero(rows.times == last), np.flatnonzero(rows.times > last)
-        return int(min([*same[np.count_nonzero(self.times == last) :], *later, len(rows.times)]))
+        last = self.times[-1]  # which is not the latest, once clocks have gone back
+        is_same = rows.times == last
+        if last == self.last:  # it was taken in the first pass
+            is_same &= rows.times == np.maximum.accumulate(rows.times)
+        if len(same := np.flatnonzero(is_same)):
+            return int(same[: np.count_nonzero(self.times == last)][-1]) + 1
+        return int(np.flatnonzero(rows.times > last).min(initial=len(rows.times)))
 
     def _without_strays(self, rows: Rows, like: pd.Index | None) -> Rows:
         """A few last rows after a leap longer than all before it would make every later row old."""
         count = len(rows.times)
+        latest, earliest = np.maximum.accumulate(rows.times), np.minimum.accumulate(rows.times)
         for start in range(max(count - max(STRAY_ROWS, count // 100), 0), count):
+            if start and rows.times[start] <= 2 * latest[start - 1] - earliest[start - 1]:
+                continue  # a quick test, on the file's own rows
             before = np.append(self.times[self.times < rows.times[start]], rows.times[:start])
             step = self.interval or timeline.interval(np.sort(before))
             if not (len(before) and step):
@@ -248,6 +300,11 @@ class Ledger:
                 f"{self._spelled(lateness)}, later runs leave time for such readings; {AFRESH}"
             )
             self.read[at[at >= 0]] |= late
+        if not resampled and changes.any():
+            warn(
+                f"left out {changes.count_nonzero()} readings at {timeline.shown(last, like)} "
+                "that differ from those that --state took for that time"
+            )
         if resampled and changes.any():
             warn(
                 f"left out the later readings of {changes.count_nonzero()} nodes in the interval "
@@ -311,8 +368,9 @@ def _merged(waiting: Rows, new: Rows, continues: bool) -> Rows:
         own[-1] = torch.stack([own[-1], earlier[-1]]).nanmean(0)
     values[shared] = own.where(~own.isnan(), earlier)
     alone = waiting.part(at < 0)
-    both = Rows(np.concatenate([alone.times, new.times]), torch.cat([alone.values, values]))
-    return both.part(both.times.argsort(kind="stable"))
+    latest = [np.maximum.accumulate(own) for own in (alone.times, new.times)]  # clocks may go back
+    order = np.concatenate(latest).argsort(kind="stable")
+    return alone.followed_by(Rows(new.times, values)).part(order)
 
 
 def _places(times: ndarray, among: ndarray) -> ndarray:

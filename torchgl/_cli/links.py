@@ -6,10 +6,14 @@ import pandas as pd
 
 from torchgl import find_links
 from torchgl._analysis import links as limits
+from torchgl._analysis import symptoms
 from torchgl._cli import outputs, parser, reading, timeline
 from torchgl.data import Series
 
-FILE, SHOWN = "links.csv", 30
+FILE = "links.csv"
+SHOWN = 30
+MANY_A_NODE = 3  # links, beyond which only the strongest are shown
+COMMON_SHARE = 0.25  # of the variance, from which a common cause is named
 QUICK_PRODUCTS, QUICK_CELLS = 2e11, 1e7  # what `graph` searches unasked: about ten seconds
 ONLY_A_PART = (
     "The search for links is skipped, as this file has only a part of what --state has seen."
@@ -20,27 +24,65 @@ def run(args: argparse.Namespace) -> None:
     outputs.protect(args.file, [args.out / FILE], "--out")
     series = reading.first_share(reading.read(args), args.share)
     reading.note_outages(series)
-    even = reading.with_skipped_steps(series) if args.period else series
-    table = find_links(even, max_lag=args.max_lag, period=args.period, level=args.level)
+    period = reading.cycle_of(series) if args.period is None else args.period
+    if args.period:
+        series = reading.with_skipped_steps(series)
+    elif period:
+        series = _evenly_if_possible(series)
+        print(f"{_took_away(period)} --period 0 leaves it in.")
+    table = find_links(series, max_lag=args.max_lag, period=period, level=args.level)
     args.out.mkdir(parents=True, exist_ok=True)
     outputs.write_links(table, args.out / FILE)
     if table.empty:
         print(nothing(args.max_lag))
     else:
-        print(
-            f"{len(table):,} links beat chance at a false discovery rate of {args.level:g}. The "
-            "surest:"
-        )
-        print(" lag   effect   p_value")
-    for source, target, lag, effect, p in table[:SHOWN].itertuples(index=False):
-        parser.show(f"{lag:4} {effect:8.3f} {p:9.2g}  {source} {'->' if lag else '-'} {target}")
-    if not args.period and (length := reading.cycle_of(series)):
-        print(distrust(length))
+        _show(table, series, args.level)
     print(f"Saved {FILE} in {args.out.resolve()}")
 
 
-def if_quick(series: Series, args: argparse.Namespace) -> tuple[pd.DataFrame | None, str]:
-    """The links, or else None and a sentence that says why not."""
+def _show(table: pd.DataFrame, series: Series, level: float) -> None:
+    count = f"{len(table):,} links beat chance at a false discovery rate of {level:g}."
+    if len(table) > MANY_A_NODE * len(series.names):
+        print(f"{count} With enough steps, the faintest ones do.{_common_cause(table, series)}")
+        table = strongest_of_each_node(table)
+        print(f"{len(table):,} of them explain most, as each is the strongest link of a node:")
+    else:
+        print(f"{count} The surest:")
+    print(" lag   effect   p_value")
+    for source, target, lag, effect, p in table[:SHOWN].itertuples(index=False):
+        parser.show(f"{lag:4} {effect:8.3f} {p:9.2g}  {source} {'->' if lag else '-'} {target}")
+
+
+def strongest_of_each_node(table: pd.DataFrame) -> pd.DataFrame:
+    """The rows in which a node first appears, as the table has the surest first."""
+    ends = pd.Series(table[["source", "target"]].to_numpy().ravel())
+    return table[(~ends.duplicated()).to_numpy().reshape(-1, 2).any(1)]
+
+
+def _common_cause(table: pd.DataFrame, series: Series) -> str:
+    """A further sentence, if there are many links and much of the movement is that of all nodes."""
+    if len(table) <= MANY_A_NODE * len(series.names):
+        return ""
+    if (share := symptoms.common_share(series.values.numpy())) < COMMON_SHARE:
+        return ""
+    return (
+        f" A common cause is likely, such as the weather or the market: one movement makes up "
+        f"{share:.0%} of the nodes' changes, and links even those that do not act on each other."
+    )
+
+
+def _evenly_if_possible(series: Series) -> Series:
+    """As the search for a cycle has seen it."""
+    try:
+        return timeline.evenly(series)
+    except ValueError:
+        return series
+
+
+def if_quick(
+    series: Series, args: argparse.Namespace, cycle: int | None
+) -> tuple[pd.DataFrame | None, str]:
+    """The links, or else None and a sentence that says why not. `cycle` is one that was found."""
     n, cells = len(series.names), series.values.numel()
     columns, skipped = n * (args.max_lag + 2), "The search for links is skipped"
     if columns > limits.MAX_COLUMNS:
@@ -48,18 +90,25 @@ def if_quick(series: Series, args: argparse.Namespace) -> tuple[pd.DataFrame | N
     if cells / n * columns**2 > QUICK_PRODUCTS or cells > QUICK_CELLS:
         return None, f"{skipped}, as it would be slow here; torchgl links does it."
     try:
-        even = timeline.evenly(series) if args.period else series
-        return find_links(even, max_lag=args.max_lag, period=args.period), ""
+        if args.period:
+            series = timeline.evenly(series)
+        elif cycle:
+            series = _evenly_if_possible(series)
+        return find_links(series, max_lag=args.max_lag, period=args.period or cycle), ""
     except ValueError as error:
         return None, f"{skipped}: {parser.in_flags(error)}."
 
 
-def verdict(links: int, backed: int, edges: int, max_lag: int, cycle: int | None) -> str:
+def verdict(
+    table: pd.DataFrame, series: Series, backed: int, edges: int, max_lag: int, cycle: int | None
+) -> str:
     """What the links say of a graph."""
-    if not links:
-        return f"{nothing(max_lag)} The edges of this graph may all be chance."
-    text = f"A link that beats chance backs {backed:,} of the {edges:,} edges."
-    return f"{text} {distrust(cycle)}" if cycle else text
+    if table.empty:
+        text = f"{nothing(max_lag)} The edges of this graph may all be chance."
+    else:
+        text = f"A link that beats chance backs {backed:,} of the {edges:,} edges."
+        text += _common_cause(table, series)
+    return f"{text} {_took_away(cycle)}" if cycle else text
 
 
 def nothing(max_lag: int) -> str:
@@ -69,8 +118,5 @@ def nothing(max_lag: int) -> str:
     )
 
 
-def distrust(length: int) -> str:
-    return (
-        f"These links are not to be trusted: the series repeat every {length} steps, which makes "
-        f"unrelated nodes look linked. Run again with --period {length}."
-    )
+def _took_away(length: int) -> str:
+    return f"The series repeat every {length} steps, so the search for links takes that cycle away."

@@ -15,8 +15,9 @@ READER = """missing columns exclude time node value transpose resample key heade
     dayfirst encoding max_bytes""".split()  # noqa: SIM905
 _WORD = r"""(?:'[^']*'|"[^"]*"|True|False|-?\d[\d.]*(?:e[-+]?\d+)?(?<!\.))"""
 _VALUE = rf"\[{_WORD}(?:, {_WORD})*\]|\{{{_WORD}: {_WORD}(?:, {_WORD}: {_WORD})*\}}|{_WORD}"
+_USERS_TEXT = r"""(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)|--state \S+"""
 _ARGUMENT = re.compile(
-    rf"\b({'|'.join(READER)}|horizon|forgetting|detrend|period|max_lag|level)=({_VALUE})?"
+    rf"{_USERS_TEXT}|\b({'|'.join(READER)}|horizon|forgetting|detrend|period|max_lag|level)=({_VALUE})?"
 )
 
 
@@ -34,14 +35,27 @@ def make() -> Parser:
     links = commands.add_parser("links", help="list the links that beat chance, with their lags")
     for command in (graph, compare, links):
         option = command.add_argument
-        option("file", nargs="?", type=Path, help="a table of readings (default: a simulation)")
+        option(
+            "file",
+            nargs="?",
+            type=Path,
+            help="a table, or a folder of them (default: a simulation)",
+        )
         option(
             "--share",
             type=_within(0, 1),
             default=1.0,
             help="use only this first share of the steps, to keep a test split out (default: 1)",
         )
-        option("--period", type=_whole(2), metavar="STEPS", help="take away a cycle of this length")
+        period = "take away a cycle of this length"
+        if command is links:
+            period += ", or with 0 none (default: the one that is found)"
+        option(
+            "--period",
+            type=_period if command is links else _whole(2),
+            metavar="STEPS",
+            help=period,
+        )
     for command in (graph, compare):
         command.add_argument(
             "--detrend",
@@ -187,6 +201,8 @@ def in_flags(message: object) -> str:
     """A message about `read_series`'s arguments as one printable line about flags."""
 
     def flag(found: re.Match[str]) -> str:
+        if not found[1]:
+            return found[0]
         name = f"--{found[1].replace('_', '-')}"
         if not found[2]:
             return name
@@ -194,7 +210,7 @@ def in_flags(message: object) -> str:
         words = ["=".join(_unquoted(part) for part in entry if part) for entry in entries]
         return " ".join(f"{name}{'=' if w.startswith('-') else ' '}{shlex.quote(w)}" for w in words)
 
-    text = " ".join(str(message).split()).replace("use find_links", "use torchgl links")
+    text = " ".join(str(message).splitlines()).replace("use find_links", "use torchgl links")
     return printable(_ARGUMENT.sub(flag, text))
 
 
@@ -216,6 +232,10 @@ def _header(word: str) -> bool | int:
     if isinstance(value := _literal(word), str):
         raise argparse.ArgumentTypeError(f"expected True, False or a line, got {word!r}")
     return value
+
+
+def _period(word: str) -> int:
+    return 0 if word == "0" else _whole(2)(word)
 
 
 def _within(low: float, high: float) -> Callable[[str], float]:

@@ -8,8 +8,10 @@ import torch
 from matplotlib.figure import Figure
 
 from torchgl._cli.parser import printable
+from torchgl._cli.reading import times_at
 from torchgl._core.graphs import Graph
 from torchgl._plot import content, placement, still
+from torchgl._plot.changes import Changes
 from torchgl._plot.edges import Edges, heaviest
 from torchgl.data import Series
 
@@ -43,7 +45,7 @@ def draw(
     last = Edges.of([(edge_index, edge_weight)], labels if len(names) > DRAWN else names)
     still.graph(left, last, labels, places)
 
-    edges, times = Edges.of(graphs.values(), names), np.asarray(_times(series, graphs))
+    edges, times = Edges.of(graphs.values(), names), np.asarray(times_at(series, list(graphs)))
     read = ~series.values.reshape(len(series.values), len(names), -1).isnan().any(-1).numpy()
     known = None if resumed else np.logical_or.accumulate(read)[list(graphs)]
     hours = times / np.timedelta64(1, "h") if times.dtype.kind == "m" else times
@@ -59,6 +61,7 @@ def write_page(
     places: np.ndarray | None,
     links: pd.DataFrame | None,
     leads: bool,
+    changes: Changes,
     title: str,
     summary: list[str],
     notes: list[str],
@@ -66,8 +69,10 @@ def write_page(
     from torchgl._plot.page import Page
 
     places = None if places is None else placement.with_rest_aside(places)
-    times = _times(series, graphs)
-    shown = content.gathered(graphs.values(), series.names, times, places, series, links, leads)
+    times = times_at(series, list(graphs))
+    shown = content.gathered(
+        graphs.values(), series.names, times, places, series, links, leads, changes
+    )
     Page(shown, title, summary, notes).save(path)
 
 
@@ -75,7 +80,3 @@ def draw_gains(table: pd.DataFrame, path: Path) -> None:
     figure = Figure(figsize=(7, 3.2), layout="constrained")
     still.gains(figure.subplots(), table)
     figure.savefig(path, dpi=110)
-
-
-def _times(series: Series, graphs: dict[int, Graph]) -> pd.Index:
-    return pd.Index(list(graphs)) if series.times is None else series.times[list(graphs)]

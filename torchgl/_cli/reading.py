@@ -4,13 +4,14 @@ import argparse
 from contextlib import suppress
 from dataclasses import replace
 
+import pandas as pd
 import torch
 
 from torchgl import synthetic
 from torchgl._analysis import symptoms
 from torchgl._cli import parser, timeline
 from torchgl._core.caller import warn
-from torchgl._files.times import spelled
+from torchgl._files.times import spelled_alike
 from torchgl._predictive.layer import DEFAULT_SPAN
 from torchgl.data import Series, read_series
 
@@ -37,7 +38,8 @@ def summary(series: Series, simulated: bool) -> str:
     if features:
         text += f" with {features[0]} readings each"
     if times is not None and steps:
-        text += f", from {spelled(times[0])} to {spelled(times[-1])}"
+        first, *_, last = spelled_alike(times[[0, min(1, steps - 1), -1]])
+        text += f", from {first} to {last}"
     text += f", {series.values.isnan().sum() / max(series.values.numel(), 1):.1%} missing"
     return f"{text}, from a simulation, as no file was given." if simulated else f"{text}."
 
@@ -53,6 +55,11 @@ def first_share(series: Series, share: float) -> Series:
     return replace(
         series, values=series.values[:used], times=None if times is None else times[:used]
     )
+
+
+def times_at(series: Series, steps: list[int]) -> pd.Index:
+    """The times of these steps, or with no times their numbers."""
+    return pd.Index(steps) if series.times is None else series.times[steps]
 
 
 def steps_in(share: float, steps: int) -> int:
@@ -103,7 +110,7 @@ def note_cycle(length: int | None) -> None:
     if length:
         warn(
             f"the series repeat every {length} steps, and any two that share a cycle look related. "
-            f"--period {length} learns from what the cycle leaves"
+            f"--period {length} removes that cycle before the graph is learned"
         )
 
 

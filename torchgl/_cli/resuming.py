@@ -23,16 +23,13 @@ def resumed(
     ledger = Ledger.loaded(saved["seen"])
     if saved["format"] == 1:
         ledger.adapt(series)
+    ledger.adapt_times(series)
     old, present = ledger.names, set(series.names)
     if (ledger.features, ledger.kind) != (
         list(series.values.shape[2:]),
         timeline.kind(series.times),
     ):
-        hint = (
-            "; it was made with no times, as --time False reads a file"
-            if ledger.kind == "none"
-            else ""
-        )
+        hint = "; it was made with no times, so leave --time out" if ledger.kind == "none" else ""
         raise ValueError(
             f"--state {path} is of a file with another kind of time or other readings{hint}"
         )

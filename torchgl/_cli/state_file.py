@@ -59,6 +59,14 @@ def load(path: Path, settings: dict[str, Any]) -> dict[str, Any]:
     return saved | {"settings": theirs}
 
 
+def counts_rows(path: Path) -> bool:
+    """Whether this is the state of a table with no times. `load` says what is wrong with a file."""
+    try:
+        return bool(torch.load(path, weights_only=True)["seen"]["kind"] == "none")
+    except Exception:
+        return False
+
+
 def save(
     path: Path, layer: torch.nn.Module, settings: dict[str, Any], seen: dict[str, Any]
 ) -> None:

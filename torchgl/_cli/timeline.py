@@ -1,5 +1,7 @@
 """Times as numbers, and the steps that a file skips."""
 
+import zoneinfo
+
 import numpy as np
 import pandas as pd
 import torch
@@ -8,6 +10,7 @@ from numpy import ndarray
 from torchgl._files.times import spelled
 from torchgl.data import Series
 
+HOUR = 3600e6  # in the units of `numbers`
 MAX_CELLS = 2.5e8  # of a table with its skipped steps put in, which take 2 GB
 CROWDED = 0.1  # the share of rows that may fall on the step of the row before
 
@@ -36,6 +39,16 @@ def shown(value: float, like: pd.Index | None) -> str:
     if like is None:
         return f"row {value + 1:,.0f}"
     return spelled(as_times(np.array([value]), like)[0])
+
+
+def comes_twice(*times: float) -> bool:
+    """Whether there is a time zone whose clocks show each of these local dates twice."""
+    moments = [pd.Timestamp(int(time), unit="us").to_pydatetime() for time in times]
+    for zone in map(zoneinfo.ZoneInfo, zoneinfo.available_timezones()):
+        local = [moment.replace(tzinfo=zone) for moment in moments]
+        if all(own.replace(fold=1).timestamp() > own.timestamp() for own in local):
+            return True
+    return False
 
 
 def interval(times: ndarray) -> float | None:

@@ -1,4 +1,4 @@
-"""Parquet, Excel, HDF5, NumPy and MATLAB files, by their usual libraries. None is unpickled."""
+"""Parquet, Feather, Excel, HDF5, NumPy and MATLAB, by their usual libraries, never unpickled."""
 
 import csv
 import importlib
@@ -26,6 +26,17 @@ def parquet(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame:
     table = library("pyarrow.parquet", "Parquet").ParquetFile(file)
     dialect.check_size(8 * table.metadata.num_rows * table.metadata.num_columns, "the table")
     return table.read().to_pandas()
+
+
+def feather(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame:
+    """A batch at a time, as a small file may unpack to a huge table."""
+    arrow = library("pyarrow", "Feather")
+    reader, batches, size = arrow.ipc.open_file(file), [], 0
+    for k in range(reader.num_record_batches):
+        batches.append(batch := reader.get_batch(k))
+        size += max(batch.nbytes, 8 * batch.num_rows * batch.num_columns)
+        dialect.check_size(size, "the table")
+    return arrow.Table.from_batches(batches, reader.schema).to_pandas()
 
 
 def excel(file: IO[bytes], key: Key, dialect: Dialect) -> Source:

@@ -22,7 +22,7 @@ _DATE = (
 _MOMENT = rf"{_DATE}(?:(?:,? +|t|_)(?:{CLOCK}|\d{{1,6}}z?))?|{CLOCK}"
 # The first group is the time, without the end of an interval or the name of a zone.
 TIME_CELL = re.compile(
-    rf"({_MOMENT})(?:(?: [-–] | to |/|–)(?:{_MOMENT}))?(?: \([a-z/+\d]+\))?",
+    rf"({_MOMENT})(?:(?: [-–] | to |/|–|(?<=:\d\d)-)(?:{_MOMENT}))?(?: \([a-z/+\d]+\))?",
     re.IGNORECASE,
 )
 _GROUP = "[ '’\u00a0\u202f\u2009]"
@@ -111,6 +111,11 @@ def as_cell(value: Any) -> str:
     if whole or isinstance(value, bool | np.bool_):
         return str(int(value))
     return (value.decode("utf-8", "replace") if isinstance(value, bytes) else str(value)).strip()
+
+
+def named(name: object) -> str:
+    """A name in a message. Quotes keep one such as level=850 from being taken for an option."""
+    return repr(str(name)) if "=" in str(name) else str(name)
 
 
 def _signed(cell: str) -> str:

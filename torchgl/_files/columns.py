@@ -66,7 +66,8 @@ def readings(table: Table, when: list[int], choice: Choice) -> list[int]:
     chosen = [c for c in choice.among(table.names, range(len(table.names))) if c not in when]
     wordy = []
     for c in (c for c in chosen if not usable[c]):
-        name, count = table.names[c] or f"column {c}", (table.kinds[:, c] == NUMBER).sum()
+        name = cells.named(table.names[c] or f"column {c}")
+        count = (table.kinds[:, c] == NUMBER).sum()
         words = pd.unique(table.cells[table.kinds[:, c] > NUMBER, c])
         if not count:
             wordy.append(f"{name} (text such as {words[0]!r})")
@@ -79,7 +80,7 @@ def readings(table: Table, when: list[int], choice: Choice) -> list[int]:
                 f"{words[0]!r}"
             )
     if wordy:
-        warn(f"left out columns that are not of numbers: {shown(wordy)}")
+        warn(f"left out columns that are not of numbers: {_first_few(wordy)}")
     chosen = [c for c in chosen if usable[c]]
     if not chosen:
         raise ValueError("expected a column of numbers beside the time, got none")
@@ -105,10 +106,12 @@ def node_column(table: Table, when: list[int], repeated: bool) -> str | None:
         words = bool(columns_of(table.kinds[:, [c]], TEXT)[0])
         if c in when or len(counts) < 2 or not (words or (repeated and all(map(str.isdigit, own)))):
             continue
+        if not words and _counts_on(own, table.cells[:, when]):
+            continue
         distinct = len({*zip(own, *table.cells[:, when].T, strict=True)}) > 0.9 * len(own)
         even = 2 * len(counts) <= len(own) and 3 * counts[-2] > counts[-1]
         if (distinct and (even or words)) if repeated else (even and len(own) >= ENOUGH):
-            return table.names[c] or str(c)
+            return cells.named(table.names[c] or c)
     return None
 
 
@@ -137,6 +140,10 @@ def distinct(names: Iterable[str]) -> list[str]:
 
 
 def shown(names: Sequence[str]) -> str:
+    return _first_few([cells.named(name) for name in names])
+
+
+def _first_few(names: Sequence[str]) -> str:
     more = f" and {len(names) - 12} more" if len(names) > 12 else ""
     return ", ".join(names[:12]) + more
 
@@ -157,6 +164,15 @@ def _counts(column: np.ndarray) -> bool:
     steps = np.diff(cells.values(column, "."))
     steps = steps * np.sign(np.nanmedian(steps))
     return bool((steps == 1).mean() > 0.8 and ((steps == 1) | (steps < -1)).mean() > 0.95)
+
+
+def _counts_on(column: np.ndarray, times: np.ndarray) -> bool:
+    """Whether it mostly rises where the time changes, as a counter of samples does.
+
+    The nodes' numbers of a table in long form start again there, or stay the same.
+    """
+    steps = np.diff(cells.values(column, "."))[(times[1:] != times[:-1]).any(1)]
+    return bool(len(steps) and (steps > 0).mean() > 0.75)
 
 
 def _is_clock(table: Table, c: int) -> bool:

@@ -7,6 +7,7 @@ any row, and are told from the data once the whole file has been seen.
 from collections import deque
 from collections.abc import Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
+from importlib.util import find_spec
 from itertools import chain
 from typing import IO, Any, NamedTuple
 
@@ -15,7 +16,7 @@ import pandas as pd
 from numpy import ndarray
 
 from torchgl._core.caller import warn
-from torchgl._files import header, text
+from torchgl._files import foreign, header, text
 from torchgl._files.cells import MARKER, NUMBER, TEXT
 from torchgl._files.source import Columns, Dialect, Source, not_a_number
 
@@ -45,6 +46,10 @@ class Delimited(Source):
         self.layout = header.find(rows, dialect.header, dialect.markers)
         super().__init__(self.layout.sample, dialect, sep)
         self.start = start.split("\n", int(self.table.lines[0]) - 1)[-1]
+        self.markers = pd.unique(
+            self.table.cells[self.table.kinds == MARKER]
+        ).tolist()  # as spelled
+        self.other_layout = foreign.of_text(self.start[:SAMPLE], sep)
         self._totals: dict[int, list[str]] = {}
         self.size = max(PIECE, PIECE_LINES * len(start) // (1 + start.count("\n")))
 
@@ -87,7 +92,7 @@ class Delimited(Source):
         options: dict[str, Any] = {"decimal": mark}
         if ROUNDS_LONG_NUMBERS and max(map(len, pd.unique(sample.ravel()))) > EXACT_DIGITS:
             options["float_precision"] = "round_trip"
-        markers = ["", *pd.unique(sample[self.table.kinds[:, numbers] == MARKER])]
+        markers = ["", *self.markers]
         options["na_values"] = dict.fromkeys(numbers, markers) if markers[1:] else markers
         with ThreadPoolExecutor(2) as pool:
             queue: deque[Future[Piece]] = deque()
@@ -104,10 +109,14 @@ class Delimited(Source):
         names, layout = self.table.names, self.layout
         records = text.Records(part, self.sep, first)
         as_text = {*labels, *layout.time_column}
-        frame = self._frame(records, as_text, options)
+        if quick := self._by_arrow(records, as_text, numbers, options["decimal"]):
+            frame, readings = quick
+        else:
+            frame = self._frame(records, as_text, options)
+            readings = frame[numbers]
         texts = {c: frame[c].fillna("") for c in as_text}
         texts = {c: own.str.strip() for c, own in texts.items()} if " " in part else texts
-        values, bad = self.numbers(frame[numbers], options["decimal"])
+        values, bad = self.numbers(readings, options["decimal"])
 
         # Only rows that are not plainly data are looked at cell by cell.
         if layout.time_column:
@@ -131,6 +140,37 @@ class Delimited(Source):
         faults = self._faults(records, bad, numbers, others, options["decimal"])
         columns = Columns({c: texts[c] for c in labels}, values, records.lines)
         return Piece(columns, records.lengths, others, faults)
+
+    def _by_arrow(
+        self, records: text.Records, as_text: set[int], numbers: list[int], mark: str
+    ) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+        """The text and the numbers of plain rows. Arrow, if installed, is quicker than pandas."""
+        width = len(self.table.names)
+        is_plain = len(records.raw) > SAMPLE and (records.lengths == width).all()
+        if not (is_plain and as_text.isdisjoint(numbers) and find_spec("pyarrow")):
+            return None
+        from pyarrow import ArrowInvalid, BufferReader, csv
+
+        names = list(map(str, range(width)))
+        types = {names[c]: "float64" for c in numbers} | {names[c]: "string" for c in as_text}
+        reading = csv.ReadOptions(
+            use_threads=False, block_size=len(records.raw) + 1, column_names=names
+        )
+        parsing = csv.ParseOptions(
+            delimiter=records.sep, quote_char=False, ignore_empty_lines=False
+        )
+        converting = csv.ConvertOptions(
+            column_types=types,
+            include_columns=list(types),
+            null_values=["", *self.markers],
+            decimal_point=mark,
+        )
+        try:
+            table = csv.read_csv(BufferReader(records.raw), reading, parsing, converting)
+        except ArrowInvalid:
+            return None
+        readings = table.select(range(len(numbers))).to_pandas(use_threads=False)
+        return pd.DataFrame({c: table[names[c]].to_pandas() for c in as_text}), readings
 
     def _frame(
         self, records: text.Records, as_text: set[int], options: dict[str, Any]
@@ -171,14 +211,15 @@ class Delimited(Source):
             line, row = int(records.lines[r]), records.cells(r)
             filled = max((c + 1 for c, cell in enumerate(row) if cell), default=0)
             if filled > len(names):
-                faults[line] = ValueError(
-                    f"expected {len(names)} cells in line {line}, got {filled}; a separator within "
-                    "a cell needs quotes, and sep= or header= may be wrong"
-                )
+                fault = f"expected {len(names)} cells in line {line}, got {filled}"
+                usual = "a separator within a cell needs quotes, and sep= or header= may be wrong"
+                faults[line] = ValueError(f"{fault}; {self.other_layout or usual}")
             elif bad[r].any():
                 c = numbers[bad[r].argmax()]
                 alone = filled == 1 and line in others
-                faults[line] = not_a_number(row[c], line, names[c] or c, mark, alone)
+                faults[line] = not_a_number(
+                    row[c], line, names[c] or c, mark, alone, self.other_layout
+                )
             if (found := found + (line in faults and line not in others)) > 1:
                 break
         return faults

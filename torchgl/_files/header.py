@@ -201,6 +201,7 @@ def _name_score(g: _Grid, r: int) -> tuple[bool, int, bool, bool]:
     """Names fit the table; differ, unlike units; name the time; and are words, unlike heights."""
     row, time = g.cells[r], g.cells[r, g.timed.argmax()]
     fits = not (g.kinds[r, g.lengths[g.data].max() :] > EMPTY).any() and row[0][:1] != "#"
+    fits &= " = " not in row[0]  # as in a legend
     named_time = bool(time and TIME_NAME.search(time))
     words = bool((g.kinds[r, g.numeric] == TEXT).any())
     return fits, len(set(row[g.numeric]) - {""}), named_time, words

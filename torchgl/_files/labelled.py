@@ -2,26 +2,45 @@
 
 import datetime
 import io
+import warnings
 from collections import Counter
 from contextlib import suppress
+from importlib.util import find_spec
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from torchgl._core.caller import warn
-from torchgl._files.binary import Key, chosen, library
+from torchgl._files.binary import Key, chosen, hdf5, library
 from torchgl._files.cells import as_cell
 from torchgl._files.columns import shown
 from torchgl._files.header import TIME_NAME
 from torchgl._files.source import Dialect
 
 
-def is_netcdf(file: IO[bytes]) -> bool:
-    """Whether an HDF5 file is one, which has arrays that stand for its dimensions."""
+def hdf5_or_netcdf(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame | np.ndarray:
+    """As NetCDF if it names its dimensions, and where that fails, as the arrays that it holds."""
     with library("h5py", "HDF5").File(file, "r") as root:
         scales = (part.attrs.get("CLASS") == b"DIMENSION_SCALE" for part in root.values())
-        return "_NCProperties" in root.attrs or any(scales)
+        names_dimensions = "_NCProperties" in root.attrs or any(scales)
+    file.seek(0)
+    if not names_dimensions:
+        return hdf5(file, key, dialect)
+    try:
+        return netcdf(file, key, dialect)
+    except (ValueError, ImportError, KeyError, AttributeError) as error:
+        file.seek(0)
+        try:
+            array = hdf5(file, key, dialect)
+        except ValueError:
+            raise error from None
+        warn(
+            "the file's dimensions give no series, so its array is read as it is stored, with "
+            "time on the first axis, and with no names, times, scale or fill value. As NetCDF: "
+            + str(error).strip().splitlines()[0]
+        )
+        return array
 
 
 def netcdf(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame:
@@ -29,17 +48,41 @@ def netcdf(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame:
     library("scipy.io" if classic else "h5netcdf", "NetCDF")
     file.seek(0)
     if classic:  # SciPy reads it whole, and closes what it is given
-        dialect.check_size(
-            len(content := file.read(int(min(dialect.max_bytes, 2**62)) + 1)), "the file"
-        )
-        file = io.BytesIO(content)
-    engine = "scipy" if classic else "h5netcdf"
-    with xarray.open_dataset(file, engine=engine, decode_times=False) as data:
-        try:
-            data = xarray.decode_cf(data, decode_timedelta=False)
-        except ValueError:
-            warn("the file's calendar is not the usual one, so its times are read as numbers")
-        return from_xarray(data, key, dialect)
+        content = file.read(int(min(dialect.max_bytes, 2**62)) + 1)
+        dialect.check_size(len(content), "the file")
+        with xarray.open_dataset(io.BytesIO(content), engine="scipy", decode_times=False) as data:
+            return from_xarray(_with_dates(data, xarray), key, dialect)
+    with xarray.open_datatree(file, engine="h5netcdf", decode_times=False) as tree:
+        data, key = _group(tree, key)
+        return from_xarray(_with_dates(data, xarray), key, dialect)
+
+
+def _group(tree: Any, key: Key) -> tuple[Any, Key]:
+    """The dataset that has the readings, and their key within it."""
+    if isinstance(key, str) and "/" in key:
+        path, _, name = key.rpartition("/")
+        return tree[path or "/"].to_dataset(), name
+    paths = [
+        f"{node.path.rstrip('/')}/{name}".lstrip("/")
+        for node in tree.subtree
+        for name, variable in node.data_vars.items()
+        if variable.ndim and variable.dtype.kind in "biuf" and key in (None, name)
+    ]
+    groups = {path.rpartition("/")[0] for path in paths}
+    if not groups or "" in groups:
+        return tree.to_dataset(), key
+    if len(groups) > 1:
+        chosen(paths, None, "variable")  # which refuses, and lists them
+    return tree[groups.pop()].to_dataset(), key
+
+
+def _with_dates(data: Any, xarray: Any) -> Any:
+    try:
+        return xarray.decode_cf(data, decode_timedelta=False)
+    except ValueError:
+        needs = "" if find_spec("cftime") else "; for other calendars, pip install cftime"
+        warn(f"the file's times are read as numbers, as their units give no dates{needs}")
+        return data
 
 
 def is_xarray(given: object) -> bool:
@@ -58,12 +101,19 @@ def from_xarray(data: Any, key: Key, dialect: Dialect) -> pd.DataFrame:
         }
         wide = [name for name, own in usable.items() if own.size > own.sizes[time]]
         if key is None and usable and not wide:  # each variable is a node
-            array = data[list(usable)].squeeze(drop=True).to_array("variable")
+            valid = {name: _valid(own, dialect) for name, own in usable.items()}
+            array = data.assign(valid)[list(usable)].squeeze(drop=True).to_array("variable")
         else:
-            array = usable[chosen(wide if key is None else list(usable), key, "variable")]
+            name = chosen(wide if key is None else list(usable), key, "variable")
+            array = _valid(usable.pop(name), dialect)
+            if usable and key is None:
+                warn(
+                    f"read the variable {name!r}, and left out {shown(list(usable))}; to read "
+                    "those as nodes, drop it in xarray and pass the Dataset to read_series"
+                )
     else:
-        array = data
-    dialect.check_size(8 * array.size, "the variable", "select a part of it with xarray, or ")
+        array = _valid(data, dialect)
+    dialect.check_size(8 * array.size, "the table")
     others = [dim for dim in array.dims if dim != time]
     telling = [dim for dim in others if array.sizes[dim] > 1]
     labels = [_labels(data, array, dim) for dim in telling]
@@ -77,11 +127,40 @@ def from_xarray(data: Any, key: Key, dialect: Dialect) -> pd.DataFrame:
     if time not in array.coords:
         return pd.DataFrame(values, columns=names)
     index = pd.Index(array[time].to_numpy(), name=str(time))
-    if index.dtype.kind == "O" and hasattr(index[0], "calendar"):  # such as one of 360 days
-        index = pd.Index(
-            [(day - index[0]) / datetime.timedelta(1) for day in index], name=str(time)
-        )
+    if index.dtype.kind == "O" and hasattr(index[0], "calendar"):
+        index = _from_calendar(list(index)).rename(str(time))
     return pd.DataFrame(values, index.astype(float) if index.dtype.kind in "iu" else index, names)
+
+
+def _valid(array: Any, dialect: Dialect) -> Any:
+    """With NaN outside the variable's own valid range, which xarray leaves to its users."""
+    dialect.check_size(8 * array.size, "the variable", "select a part of it with xarray, or ")
+    attributes, encoding = array.attrs, array.encoding
+    stated = [attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)]
+    limits = list(np.ravel(attributes.get("valid_range", stated)))
+    if len(limits) != 2 or not all(isinstance(limit, np.number) for limit in limits):
+        return array
+    if np.isinf(limits).all() or limits[0] > limits[1]:
+        return array
+    given = [attributes[name] for name in attributes if str(name).startswith("valid_")]
+    if np.asarray(given[0]).dtype.kind in "iu":  # if it is packed, they are of the stored numbers
+        widened = np.array(limits, float) + np.multiply([-0.5, 0.5], "scale_factor" in encoding)
+        limits = sorted(widened * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0))
+    low, high = np.array(limits, array.dtype if array.dtype.kind == "f" else float)
+    if count := int((outside := (array < low) | (array > high)).sum()):
+        warn(f"{count:,} values outside the valid range of {array.name!r} are read as missing")
+    return array.where(~outside)
+
+
+def _from_calendar(moments: list[Any]) -> pd.Index:
+    """Dates, if the calendar's are all real ones, as with no leap days; or else days since 1970."""
+    first = moments[0]
+    if first.calendar not in ("360_day", "all_leap", "366_day"):
+        with suppress(ValueError):
+            return pd.Index(np.array([moment.isoformat() for moment in moments], "M8[us]"))
+    warn(f"the calendar is {first.calendar}, so the times are read as its days since 1970")
+    origin = first.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)
+    return pd.Index([(moment - origin) / datetime.timedelta(1) for moment in moments])
 
 
 def _time_dimension(data: Any) -> Any:
@@ -105,7 +184,10 @@ def _labels(data: Any, array: Any, dim: Any) -> list[str]:
     ids = [own for own in along if own.attrs.get("cf_role") == "timeseries_id"]
     words = [own for own in along if own.dtype.kind in "USO"] if dim not in array.coords else []
     values = [*ids, *words, array[dim]][0].to_numpy()
-    return [f"{value:g}" if isinstance(value, np.floating) else as_cell(value) for value in values]
+    if values.dtype.kind != "f":
+        return list(map(as_cell, values))
+    short = [f"{value:.0f}" if value.is_integer() else f"{value:g}" for value in values]
+    return short if len(set(short)) == len(short) else list(map(str, values))
 
 
 def is_edf(start: bytes) -> bool:
@@ -123,7 +205,10 @@ def edf(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame:
     dialect.check_size(4 * file.seek(0, io.SEEK_END), "the recording")
     file.seek(0)
     content = file.read()
-    recording = (edfio.read_bdf if content[0] == 255 else edfio.read_edf)(content)
+    with warnings.catch_warnings(record=True, action="always") as complaints:
+        recording = (edfio.read_bdf if content[0] == 255 else edfio.read_edf)(content)
+    if complaints and content[236:244].strip() != b"-1":  # which says that the length is open
+        warn(f"the recording may have been cut short: {complaints[-1].message}")
     signals = [signal for signal in recording.signals if signal.label != "Status"]  # of triggers
     rates = Counter(f"{signal.sampling_frequency:g}" for signal in signals)
     rate = chosen(

@@ -17,7 +17,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from torchgl._files import binary, labelled
+from torchgl._files import binary, foreign, labelled, records
 from torchgl._files.delimited import Delimited
 from torchgl._files.frames import Frame
 from torchgl._files.source import Dialect, Source
@@ -30,7 +30,8 @@ PACKED: dict[bytes, Callable[..., Any]] = {
 }
 BINARY: dict[bytes, Callable[..., Any]] = {
     b"PAR1": binary.parquet,
-    b"\x89HDF": binary.hdf5,
+    b"ARROW1": binary.feather,
+    b"\x89HDF": labelled.hdf5_or_netcdf,
     b"CDF\x01": labelled.netcdf,
     b"CDF\x02": labelled.netcdf,
     b"MATLAB 7.3": binary.hdf5,
@@ -100,19 +101,22 @@ def _from_file(
         raise ValueError(f"expected a whole compressed file, got a damaged one: {error}") from error
     if read is not None:
         try:
-            if start.startswith(b"\x89HDF") and labelled.is_netcdf(file):
-                read = labelled.netcdf
             file.seek(0)
             return read(file, key, dialect)
         except (ValueError, ImportError, MemoryError):
             raise
         except Exception as error:  # each library has its own
+            kind = read.__name__.replace("_", " ")
             raise ValueError(
-                f"cannot read this {read.__name__} file, which may be damaged: {error}"
+                f"cannot read this {kind} file, which may be damaged: {error}"
             ) from error
+    if advice := foreign.of_start(start):
+        raise ValueError(f"expected a table, but {advice}")
     if key is not None:
         raise ValueError("expected key= only for a file of several sheets, arrays or files")
     if not packed:
         dialect.check_size(file.seek(0, os.SEEK_END), "the file")
-        file.seek(0)
+    if records.may_be_json(start) and (table := records.read(file, dialect)) is not None:
+        return table
+    file.seek(0)
     return Delimited(file, dialect)

@@ -44,7 +44,7 @@ def wide(source: Source, when: list[int], request: Request) -> Result:
         if ordered and not repeated and len(chosen) > 2
         else columns.node_column(table, when, repeated)
     )
-    if index is not None and repeated and (label or not ordered):
+    if index is not None and repeated and (label or not (ordered or times.go_back_once(index))):
         again = times.spelled(index[index.duplicated()][0])
         hint = f"{LONG_FORM}, where {label} seems to name the nodes" if label else LONG_FORM
         raise ValueError(f"expected one row for each time, got {again} and others repeated; {hint}")

@@ -121,7 +121,12 @@ class Source(ABC):
 
 
 def not_a_number(
-    cell: str, line: int, column: str | int, mark: str = ".", alone: bool = False
+    cell: str,
+    line: int,
+    column: str | int,
+    mark: str = ".",
+    alone: bool = False,
+    other_layout: str | None = None,
 ) -> ValueError:
     """A cell with a digit may well be a reading, so it must not be offered as a marker."""
     other = "," if mark == "." else "."
@@ -130,9 +135,9 @@ def not_a_number(
     elif np.isfinite(cells.values(np.array([cell], object), other)[0]):
         advice = f"if the file's decimal mark is {other!r}, pass decimal={other!r}"
     elif any(character.isdigit() for character in cell) and cell[0] != "#":  # not #DIV/0!
-        advice = f"correct the cell, or leave the column out with exclude={column!r}"
+        correct = f"correct the cell, or leave the column out with exclude={column!r}"
+        advice = other_layout or correct
     else:
         advice = f"if that marks a missing reading, pass missing=[{cell!r}]"
-    return ValueError(
-        f"expected a finite number in line {line}, column {column}, got {cell!r}; {advice}"
-    )
+    place = f"line {line}, column {cells.named(column)}"
+    return ValueError(f"expected a finite number in {place}, got {cell!r}; {advice}")

@@ -86,8 +86,8 @@ class Reader:
     def _decoded(self, raw: bytes) -> str:
         if b"\0" in (raw := raw.rstrip(b"\x1a\0")):
             raise ValueError(
-                "expected text, Parquet, Excel, HDF5, NetCDF, EDF, NumPy or MATLAB, got binary "
-                "data of another kind; save it as CSV from the program that made it"
+                "expected text, Parquet, Feather, Excel, HDF5, NetCDF, EDF, NumPy or MATLAB, got "
+                "binary data of another kind; save it as CSV, or pass a DataFrame to read_series"
             )
         try:
             return raw.decode(self.encoding or "utf-8")
@@ -124,11 +124,14 @@ class Records:
         self.raw, self.is_padded = text.encode(), f"{self.sep} " in text[:SAMPLE_SIZE]
         codes = np.frombuffer(self.raw, np.uint8)
         self.starts = np.append(0, np.flatnonzero(codes == ord("\n")) + 1)
-        self.lengths = 1 + np.diff(np.flatnonzero(codes == ord(self.sep)).searchsorted(self.starts))
+        is_separator = (codes == ord(self.sep)).view(np.uint8)
+        self.lengths = 1 + np.add.reduceat(is_separator, self.starts[:-1], dtype=np.int32)
         self.lines = first + np.arange(len(self.lengths)) if lines is None else lines
 
     def under_header(self, width: int) -> IO[bytes]:
-        return io.BytesIO(f"{self.sep.join('x' * width)}\n".encode() + self.raw)
+        """With distinct names, since pandas takes quadratic time to tell equal ones apart."""
+        names = self.sep.join(map(str, range(width)))
+        return io.BytesIO(f"{names}\n".encode() + self.raw)
 
     def cells(self, row: int) -> list[str]:
         line = self.raw[self.starts[row] : self.starts[row + 1]].decode()

@@ -20,7 +20,10 @@ BLANKS = {
     "NaN",
 }
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([ T]\d\d:\d\d(:\d\d(\.\d+)?)?(Z|[+-]\d\d:\d\d)?)?")
-_CLOCK = rf"(?i){cells.CLOCK}|\d{{1,2}}\.\d\d\.\d\d"
+_SLOT = r"(\d\d?:\d\d(?::\d\d)?)( ?[-–] ?)(\d\d?:\d\d(?::\d\d)?)$"
+_DIGITS = {8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
+_TIME_NAMES = ("time", "date", "datetime", "timestamp")
+_CLOCK = rf"(?i){cells.CLOCK}|{_SLOT}|\d{{1,2}}\.\d\d\.\d\d"
 _ORDERS = {"day": [2, 1, 0], "month": [2, 0, 1], "year": [0, 1, 2]}  # of year, month and day
 
 
@@ -44,8 +47,10 @@ def find(table: Table, choice: Choice) -> list[int]:
         hours = [c for c in numeric if names[c] in ("hour", "time")]
         return dates[:1] + [c for c in clocks + hours if c != dates[0]][:1]
 
+    if in_digits := _date_in_digits(table, numeric):
+        return in_digits
     for c in numeric:
-        if names[c] in ("time", "date", "datetime", "timestamp"):
+        if names[c] in _TIME_NAMES:
             return [c]
         likely = (TIME_NAME.search(names[c]) or names[c] in parts.PARTS) and any(names)
         if likely and (c == 0 or len(names[c]) > 3) and _is_monotonic(table.cells[:, c]):
@@ -71,6 +76,45 @@ def find(table: Table, choice: Choice) -> list[int]:
     return []
 
 
+def _date_in_digits(table: Table, numeric: list[int]) -> list[int]:
+    """One of the first columns with dates such as 20240312, and any column of hours after it."""
+    names = [name.casefold() for name in table.names]
+    for c in (c for c in numeric[:4] if _from_digits(table.cells[:, c]) is not None):
+        found = [c]
+        if len(table.cells[0, c]) == 8 and c + 1 in numeric:
+            is_named = re.fullmatch(f"{parts.NAMES['hour']}|time|hhmm", names[c + 1])
+            found += [c + 1] if is_named and _numbers(table.cells[:, c + 1]).max() <= 2400 else []
+        has_rival = any(names[other] in _TIME_NAMES for other in numeric if other not in found)
+        if not has_rival and (found[1:] or len(set(table.cells[:, c])) > 2):
+            return found
+    return []
+
+
+def _from_digits(text: np.ndarray) -> pd.Index | None:
+    """The dates, if every cell is one in the same form of `_DIGITS`."""
+    if (form := _DIGITS.get(len(text[0]))) is None or len(set(map(len, text))) > 1:
+        return None
+    dates = pd.to_datetime(pd.Index(text), format=form, errors="coerce")
+    return (
+        None if dates.hasnans or not 1800 <= dates.year.min() <= dates.year.max() < 2200 else dates
+    )
+
+
+def _without_slot_ends(column: pd.Series) -> pd.Series:
+    """The starts of slots such as 00:00-00:15. Unlike a UTC offset, an end moves with its start."""
+    if column.dtype.kind in "Mm" or not len(column) or not re.search(_SLOT, column.iloc[0]):
+        return column
+    slots = pd.Series(pd.unique(column)[:1000], dtype=object).str.extract(_SLOT).drop_duplicates()
+    starts, marks, ends = (slots[k].dropna() for k in range(3))
+    lengths = (
+        _clock(ends.reset_index(drop=True)) - _clock(starts.reset_index(drop=True))
+    ).dt.seconds
+    one_to_one = starts.nunique() == ends.nunique() == len(ends) > 1
+    if (one_to_one and (len(ends) > 2 or lengths.nunique() == 1)) or marks.iloc[0] != "-":
+        return column.str.replace(_SLOT, r"\1", regex=True)
+    return column
+
+
 def parse(
     columns: list[pd.Series], names: list[str], lines: np.ndarray, dayfirst: bool | None
 ) -> pd.Index:
@@ -78,6 +122,7 @@ def parse(
 
     `names` says which part of a date each column holds, if any.
     """
+    columns = list(map(_without_slot_ends, columns))
     if len(columns) == 1 and (quick := _ready(columns[0])) is not None:
         return quick
     text = pd.DataFrame({k: own.astype(str) for k, own in enumerate(columns)}, dtype=object)
@@ -123,18 +168,19 @@ def parse(
 
 
 def as_dates(times: pd.Index, wanted: bool) -> pd.Index:
-    """Numbers that count from 1970 as dates, if they fall between 1980 and 2100.
+    """Digits such as 202403122000 as dates, and so counts from 1970 between 1980 and 2100.
 
-    Seconds, and digits such as 2024031220, could be a plain count, and stay so unless dates are
-    `wanted`.
+    Seconds could be a plain count, and a few times such as 2024031220 could be seconds. Both stay
+    numbers unless dates are `wanted`.
     """
     if times.dtype.kind != "f" or not len(times):
         return times
-    form = {10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}.get(len(f"{times.max():.0f}"))
-    if wanted and form:
-        dates = pd.to_datetime(times.astype(np.int64).astype(str), format=form, errors="coerce")
-        if not dates.hasnans and dates.year.min() >= 1900:
-            return dates
+    digits = len(f"{times.max():.0f}")
+    if digits in (12, 14) or (digits == 10 and (wanted or times.max() - times.min() > 60)):
+        codes, distinct = pd.factorize(times)
+        text = distinct.astype(np.int64).astype(str).to_numpy(object)
+        if not (distinct.to_numpy() % 1).any() and (dates := _from_digits(text)) is not None:
+            return dates[codes]
     if (scale := microseconds_in(times.min(), times.max())) and (wanted or scale < 1e6):
         return pd.Index((times.to_numpy() * scale).round().astype(np.int64).view("M8[us]"))
     return times
@@ -151,6 +197,13 @@ def microseconds_in(first: float, last: float) -> float | None:
 def spelled(time: object) -> str:
     """A time as people write it: the year 1960 has no decimals."""
     return f"{time:.15g}" if isinstance(time, float) else str(time)
+
+
+def spelled_alike(times: pd.Index) -> list[str]:
+    """Dates with no clock, if all are at midnight."""
+    if isinstance(times, pd.DatetimeIndex) and times.is_normalized:
+        return [str(time.date()) for time in times]
+    return list(map(spelled, times))
 
 
 def steps(
@@ -184,6 +237,15 @@ def steps(
     )
     sizes = pd.Series(0, distinct).resample(interval).size()
     return np.repeat(np.arange(len(sizes)), sizes)[codes], sizes.index
+
+
+def go_back_once(times: pd.Index) -> bool:
+    """Whether dates rise but for one step back within an hour, as when clocks are put back."""
+    if times.dtype.kind != "M":
+        return False
+    moves = times[1:] - times[:-1]
+    back = moves[moves <= pd.Timedelta(0)]
+    return len(back) == 1 and bool(back[0] > -pd.Timedelta(hours=1))
 
 
 def order(times: pd.Index, lines: np.ndarray) -> np.ndarray:

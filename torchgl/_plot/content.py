@@ -13,11 +13,12 @@ from torchgl._analysis import backing
 from torchgl._analysis.naming import is_series, names_of, values_of
 from torchgl._core import inputs
 from torchgl._core.graphs import Graph
-from torchgl._plot import placement
+from torchgl._plot import changes, placement
 from torchgl._plot.edges import Edges, heaviest
 from torchgl._plot.labels import shortened
 
 MAX_NODES, MAX_EDGES, MAX_GRAPHS, MAX_STEPS, LONGEST_NAME = 500, 5000, 200, 5000, 120
+USUAL_MEMORY = 500  # steps, at the layers' default forgetting
 MAX_WEIGHTS, MAX_READINGS = 500_000, 450_000  # each takes up to 5.3 bytes of the file
 
 
@@ -31,7 +32,11 @@ class Content:
     pairs: ndarray  # [edges, 2]
     directed: bool
     weights: ndarray  # [graphs, edges]
-    change: ndarray  # [graphs]: the share of the whole graph's weight that moved since the last
+    change: ndarray  # [graphs]: the score of the node that has changed most
+    changed: dict[
+        int, int
+    ]  # the nodes that changed, by falling score, and the graph where each did
+    changed_in_words: str
     times: pd.Index  # of the graphs
     readings: ndarray | None  # [nodes, steps], standardised
     reading_times: pd.Index | None
@@ -47,6 +52,7 @@ def gathered(
     series: Any,
     links: pd.DataFrame | None,
     leads: bool | None = None,
+    found: changes.Changes | None = None,
 ) -> Content:
     """From the arguments of `plot.explore`. `leads` is as in `backing`, by default if directed."""
     values = None if series is None else _first_feature(series)
@@ -60,6 +66,9 @@ def gathered(
     if values is not None and values.shape[1] != n:
         raise ValueError(f"expected a series of {n} nodes, got one of {values.shape[1]}")
     when, read_when = _both_times(times, count, series, values)
+
+    steps_a_graph = 1 if values is None else len(values) / count
+    found = found or changes.find(edges, USUAL_MEMORY / steps_a_graph)
 
     nodes, chosen, thinning = _part(edges, n)
     steps = _spaced(count, min(MAX_GRAPHS, MAX_WEIGHTS // max(len(chosen), 1)))
@@ -85,11 +94,17 @@ def gathered(
     return Content(
         names=_distinct([shortened(names[node], LONGEST_NAME) for node in nodes]),
         places=placement.laid_out(network) if given is None else given[nodes],
-        colours=placement.colours(network, placement.groups(network)),
+        colours=_colours(edges, nodes),
         pairs=pairs,
         directed=edges.directed,
         weights=weights,
-        change=_change(edges, steps),
+        change=found.curve[steps],
+        changed={
+            int(nodes.searchsorted(node)): int(steps.searchsorted(onset))
+            for node, onset in zip(found.nodes, found.onsets, strict=True)
+            if node in nodes
+        },
+        changed_in_words=found.in_words(names, when) if found.nodes else "",
         times=when[steps],
         readings=readings,
         reading_times=read_when,
@@ -161,14 +176,13 @@ def _spaced(count: int, most: int) -> ndarray:
     return np.arange(count - 1, -1, -int(np.ceil(count / most)))[::-1]
 
 
-def _change(edges: Edges, steps: ndarray) -> ndarray:
-    change, before = np.full(len(steps), np.nan), edges.at(steps[0])
-    for k, step in enumerate(steps[1:], 1):
-        now = edges.at(step)
-        if total := np.abs(now).sum() + np.abs(before).sum():
-            change[k] = np.abs(now - before).sum() / total
-        before = now
-    return change
+def _colours(edges: Edges, nodes: ndarray) -> list[str]:
+    """By the groups of the last graph, as in a still picture of it."""
+    at, weights = edges.steps[-1]
+    shown = np.isin(edges.pairs[at], nodes).all(1)
+    pairs = nodes.searchsorted(edges.pairs[at][shown])
+    network = placement.network(pairs, weights[shown], len(nodes))
+    return placement.colours(network, placement.groups(network))
 
 
 def _distinct(names: list[str]) -> list[str]:

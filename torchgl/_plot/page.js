@@ -72,9 +72,10 @@ if (picked !== null && picked !== state.tags[0]) {
   captions.forEach((caption, k) => (caption.text = name[ends[k]]));
 }
 
-// Names, as many as fit without touching: the picked edge's and the focus first.
+// Names, as many as fit without touching: the focus, the picked edge's, those of nodes that
+// changed, and then the hubs'.
 const across = canvas.inner_width / (canvas.x_range.end - canvas.x_range.start);
-const wanted = [focus, first[picked], second[picked], ...name.keys()];
+const wanted = [focus, first[picked], second[picked], ...prominent];
 const written = [];
 const boxes = [];
 for (const node of new Set(wanted.filter((node) => node >= 0 && visible(node)))) {

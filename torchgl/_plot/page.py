@@ -16,14 +16,16 @@ from bokeh.layouts import column, row
 from bokeh.plotting import figure
 from bokeh.resources import INLINE
 
-from torchgl._files.times import spelled
+from torchgl._files.times import spelled_alike
+from torchgl._plot.changes import MIN_SCORE
 from torchgl._plot.content import Content
 from torchgl._plot.labels import shortened
 from torchgl._plot.placement import ALONE, COLOURS, NEGATIVE, OTHER
 
 SHADES = ["#a3abb5", "#39434d", NEGATIVE]  # an edge, one that a link backs, and a negative one
 PICKED = "#00a651"
-SIDE = 470  # pixels, of the column on the right
+CHANGED = "#d81b60"
+SIDE = 470  # pixels, of the column on the right, which on a narrow screen goes beneath
 TEMPLATE = """
 {% block preamble %}
 <meta name="viewport" content="width=device-width, initial-scale=1">
@@ -34,7 +36,7 @@ TEMPLATE = """
 <style>
   html, body { display: block; height: auto; background: white }
   body { max-width: 1500px; margin: 0 auto; padding: 0 16px 24px; font: 14px/1.45 sans-serif }
-  h1 { font-size: 20px; margin: 14px 0 2px }
+  h1 { font-size: 20px; margin: 14px 0 2px; overflow-wrap: anywhere }
   p, ul { margin: 2px 0 6px; color: #444; overflow-wrap: anywhere }
 </style>
 {% endblock %}
@@ -61,7 +63,8 @@ class Page:
         summary: Sequence[str] = (),
         notes: Sequence[str] = (),
     ) -> None:
-        words = {"summary": [*summary, " ".join(content.thinning)], "notes": list(notes)}
+        lines = [*summary, content.changed_in_words, " ".join(content.thinning)]
+        words = {"summary": list(filter(None, lines)), "notes": list(notes)}
         document = _View(content).document()
         self._html: str = file_html(
             document, INLINE, title, template=TEMPLATE, template_variables=words
@@ -86,15 +89,17 @@ class _View:
         size = np.ptp(content.places, axis=0).max() if len(content.places) else 0
         self.parts["aside"] = size / 200 if content.directed else 0
         self.parts["spacing"] = 14 if len(content.names) <= 60 else 55  # pixels between two names
+        strength = np.bincount(content.pairs.ravel(), later.sum(0).repeat(2), len(content.names))
+        self.parts["prominent"] = [*content.changed, *np.argsort(-strength, kind="stable").tolist()]
         self.parts["state"] = models.Range1d(tags=[None, True])  # the picked edge; whether busy
 
     def document(self) -> Any:
         p = self.parts
         controls, canvas, change = self._controls(), self._canvas(), self._change()
-        left = column(
-            canvas, self._key(), p["moment"], p["slider"], change, sizing_mode="stretch_width"
-        )
-        right = column(controls, self._table(), *self._edge(), width=SIDE)
+        left = _stack(canvas, self._key(), *self._to_change(), p["moment"], p["slider"], change)
+        right = _stack(controls, self._table(), *self._edge())
+        left.styles = {"flex": "1000 1 520px", "min-width": "0"}
+        right.styles = {"flex": f"1 1 {SIDE}px", "min-width": "0"}
         code = resources.files(__package__).joinpath("page.js").read_text("utf-8")
         redraw = models.CustomJS(args=p, code=code, module=False)
         for model, name in [
@@ -110,7 +115,9 @@ class _View:
         )
         change.js_on_event(events.Tap, redraw)
         document = Document()
-        document.add_root(row(left, right, sizing_mode="stretch_width", spacing=16))
+        document.add_root(
+            row(left, right, sizing_mode="stretch_width", spacing=16, styles={"flex-wrap": "wrap"})
+        )
         start = "state.tags = [null, false]; redraw.execute(state)"
         ready = models.CustomJS(args={"state": p["state"], "redraw": redraw}, code=start)
         document.js_on_event(events.DocumentReady, ready)
@@ -138,11 +145,23 @@ class _View:
             search_strategy="includes",
             min_characters=1,
             max_completions=12,
-            width=SIDE - 100,
+            sizing_mode="stretch_width",
             name="search",
         )
         p["everything"] = models.Button(label="Show all", name="everything")
-        return row(p["search"], p["everything"])
+        return row(p["search"], p["everything"], sizing_mode="stretch_width")
+
+    def _to_change(self) -> list[Any]:
+        """A button that leads to the greatest change, if there was any."""
+        if not self.content.changed:
+            return []
+        node, moment = next(iter(self.content.changed.items()))
+        button = models.Button(label="Go to the greatest change", name="to change")
+        targets = {name: self.parts[name] for name in ("slider", "search")}
+        targets |= {"moment": moment, "node": self.content.names[node]}
+        code = "slider.value = moment; search.value = node"
+        button.js_on_click(models.CustomJS(args=targets, code=code))
+        return [button]
 
     def _canvas(self) -> Any:
         p, n = self.parts, len(self.content.names)
@@ -150,6 +169,8 @@ class _View:
             height=560,
             sizing_mode="stretch_width",
             match_aspect=True,
+            frame_align=False,
+            styles={"max-height": "100vw"},
             name="canvas",
             tools="pan,wheel_zoom,reset",
             active_scroll="wheel_zoom",
@@ -183,6 +204,16 @@ class _View:
             selection_line_color="black",
             selection_line_width=2,
         )
+        rings = dict(zip("xy", self.content.places[list(self.content.changed)].T, strict=True))
+        canvas.scatter(
+            "x",
+            "y",
+            size=size + 9,
+            fill_color=None,
+            line_color=CHANGED,
+            line_width=2,
+            source=models.ColumnDataSource(rings, name="rings"),
+        )
         canvas.x_range.renderers = canvas.y_range.renderers = [dots]  # so that the view stays put
         canvas.text(
             "x",
@@ -213,14 +244,16 @@ class _View:
     def _key(self) -> Any:
         c, words = (
             self.content,
-            "Colours are groups of nodes that are tied closely. Wider edges are heavier.",
+            "Colours are the closely tied groups of the last graph. Wider edges are heavier.",
         )
         if c.links is not None:
             words += " A dark edge is backed by a link that beats chance."
         if (c.weights < 0).any():
             words += " A red one is negative."
         if ALONE in c.colours:
-            words += " Hollow nodes have no lasting edge."
+            words += " Hollow nodes have no edge in the last graph."
+        if c.changed:
+            words += " A ring marks a node whose edges changed."
         return _text(f"{words} Click a node or an edge.", styles={"color": "#666"})
 
     def _table(self) -> Any:
@@ -249,24 +282,21 @@ class _View:
             index_position=None,
             reorderable=False,
             scroll_to_selection=False,
-            width=SIDE,
+            sizing_mode="stretch_width",
             height=330,
             name="table",
         )
         if self.content.links is None or self.content.directed:
             return table
-        return column(
+        return _stack(
             table, _text("With a negative lag, the other node leads.", styles={"color": "#666"})
         )
 
     def _change(self) -> Any:
-        plot = self._over_time(
-            "How much of the graph changed since the moment before; click to go there", 170
-        )
-        plot.sizing_mode, plot.name, plot.toolbar.active_drag = "stretch_width", "change", None
-        known = self.content.change[~np.isnan(self.content.change)]
-        later = known[len(known) // 8 :]  # the start is always steep
-        plot.y_range = models.Range1d(0, 1.15 * later.max(initial=0.01))
+        plot = self._over_time("Greatest change at a node; click to go", 170)
+        plot.name = "change"
+        plot.toolbar.active_drag = None
+        plot.y_range = models.Range1d(0, 1.15 * np.nanmax(self.content.change, initial=MIN_SCORE))
         plot.yaxis.formatter = models.NumeralTickFormatter(format="0.[0]%")
         plot.line("time", "change", color=OTHER, line_width=1.5, source=self.parts["curve"])
         return plot
@@ -281,7 +311,7 @@ class _View:
         weight = self._over_time("The edge's weight", 170, whole=True)
         weight.line("time", "weight", color=PICKED, line_width=1.5, source=p["curve"])
         if self.content.readings is not None:
-            plots = [self._over_time("The two series, in standard deviations; scroll to zoom", 210)]
+            plots = [self._over_time("The two series, standardised; scroll to zoom", 210)]
             plots[0].x_range = weight.x_range
             plots[0].add_tools(models.ResetTool(), zoom := models.WheelZoomTool(dimensions="width"))
             plots[0].toolbar.active_scroll = zoom
@@ -295,7 +325,7 @@ class _View:
         dated = self.content.times.dtype.kind in "Mm"
         plot = figure(
             title=title,
-            width=SIDE,
+            sizing_mode="stretch_width",
             height=height,
             tools="xpan",
             toolbar_location=None,
@@ -349,7 +379,7 @@ def _sources(c: Content) -> dict[str, Any]:
         },
         "curve": {
             "time": _axis(c.times),
-            "label": [f"{prefix}{spelled(time)}" for time in c.times],
+            "label": [f"{prefix}{time}" for time in spelled_alike(c.times)],
             "change": c.change,
             "weight": np.zeros(len(c.times)),
         },
@@ -363,6 +393,10 @@ def _sources(c: Content) -> dict[str, Any]:
 def _axis(times: pd.Index) -> np.ndarray:
     """Bokeh counts dates in milliseconds."""
     return np.asarray(times.as_unit("us").asi8 / 1e3 if times.dtype.kind in "Mm" else times, float)
+
+
+def _stack(*children: Any) -> Any:
+    return column(*children, sizing_mode="stretch_width")
 
 
 def _text(text: str = "", **options: Any) -> Any:

@@ -1,0 +1,40 @@
+"""Layouts that are not read: what each seems to be, and the way round it."""
+
+from collections import Counter
+
+MIN_ROWS = 3
+SIGNATURES = {  # a file's first bytes, what it is, and the function that reads it
+    b"SQLite format 3": ("an SQLite database", "pandas.read_sql"),
+    b"<?xml": ("XML", "pandas.read_xml"),
+    b"<!DOCTYPE html": ("a web page", "pandas.read_html"),
+    b"<stata_dta>": ("a Stata file", "pandas.read_stata"),
+    b"$FL2": ("an SPSS file", "pandas.read_spss"),
+}
+
+
+def advice(layout: str, reader: str) -> str:
+    return (
+        f"this seems to be {layout}. Load it in Python, as with {reader}, and pass the DataFrame "
+        "to read_series, or save that as CSV"
+    )
+
+
+def of_start(start: bytes) -> str | None:
+    """The advice for a file that starts like this, if it is of a known other kind."""
+    return next(
+        (advice(*own) for magic, own in SIGNATURES.items() if start.startswith(magic)), None
+    )
+
+
+def of_text(body: str, sep: str) -> str | None:
+    """The advice for these rows, should they fail as a table, if they look like something else."""
+    lines = [line for line in body.splitlines()[:200] if line.strip()]
+    if len(lines) < MIN_ROWS:
+        return None
+    if sep == " " and max(Counter(map(len, lines)).values()) >= 0.9 * len(lines):
+        return advice("a table of fixed width", "pandas.read_fwf")
+    kinds = {(line.split(sep)[0], line.count(sep)) for line in lines}
+    codes, lengths = (set(part) for part in zip(*kinds, strict=True))
+    if len(lengths) > 1 and len(kinds) == len(codes) <= len(lines) / 2:
+        return advice("records of several kinds, told apart by their first cell", "the csv module")
+    return None
