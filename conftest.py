@@ -3,11 +3,7 @@ from itertools import groupby
 import pytest
 import torch
 
-import torchgl
 from benchmarks.helpers import stand_in
-
-for name in torchgl.__all__:  # their examples are found under the package, once they are imported
-    getattr(torchgl, name)
 
 
 @pytest.fixture(autouse=True)

@@ -1,27 +1,37 @@
-"""The README's first example on a new machine, against the same with its kernels cached."""
+"""A first call on a new machine against the same with its kernels cached, imports included."""
 
 import os
-import re
 import subprocess
 import sys
 import tempfile
 import time
-from pathlib import Path
+
+from benchmarks.helpers.tables import markdown
+
+START = "import torch, torchgl; torch.manual_seed(0); xs = torch.randn(20, 50)"
+CALLS = {
+    "`OPADMM`": "torchgl.OPADMM(50).scan(xs)[-1]",
+    "`PredictiveGraph`": "torchgl.PredictiveGraph(50).scan(xs)[-1]",
+    "`weighted_knn_graph`": "torchgl.weighted_knn_graph(xs, 5)",
+}
 
 
-def run(code: str, cache: str) -> tuple[float, bytes]:
-    start, env = time.perf_counter(), os.environ | {"NUMBA_CACHE_DIR": cache}
-    output = subprocess.check_output([sys.executable, "-c", code], env=env)
+def run(call: str, cache: str) -> tuple[float, bytes]:
+    command = [sys.executable, "-c", f"{START}; print({call}[1].tolist())"]
+    start = time.perf_counter()
+    output = subprocess.check_output(command, env=os.environ | {"NUMBA_CACHE_DIR": cache})
     return time.perf_counter() - start, output
 
 
 def main() -> None:
-    readme = (Path(__file__).parents[1] / "README.md").read_text("utf-8")
-    example = re.findall(r"```python\n(.*?)```", readme, re.DOTALL)[0]
-    code = f"import torch\ntorch.manual_seed(0)\n{example}\nprint(edge_weight.tolist())"
-    with tempfile.TemporaryDirectory() as cache:
-        (cold, first), (warm, second) = run(code, cache), min(run(code, cache) for _ in range(3))
-    print(f"{cold:.0f} s cold, {warm:.1f} s warm: {cold / warm:.1f}×. Same bits: {first == second}")
+    rows = []
+    for name, call in CALLS.items():
+        with tempfile.TemporaryDirectory() as cache:
+            cold, first = run(call, cache)
+            warm, second = sorted(run(call, cache) for _ in range(3))[1]
+        times = [f"{cold:.0f} s", f"{warm:.1f} s", f"{cold / warm:.1f}×"]
+        rows.append([name, *times, str(first == second)])
+    print(markdown(["first call", "cold", "warm", "ratio", "same bits"], rows))
 
 
 if __name__ == "__main__":

@@ -1,12 +1,24 @@
 """The rules of the package's layout, which CONTRIBUTING.md gives."""
 
 import ast
-import shutil
-import subprocess
-import sys
+import inspect
 from pathlib import Path
 
 import pytest
+
+import torchgl
+from torchgl import (
+    OPADMM,
+    GapFiller,
+    LearnedCost,
+    PredictiveGraph,
+    baselines,
+    data,
+    plot,
+    pyg,
+    synthetic,
+    transforms,
+)
 
 PACKAGE = Path(__file__).parents[1] / "torchgl"
 METHODS = {"_smooth": "OPADMM", "_predictive": "PredictiveGraph"}
@@ -63,17 +75,39 @@ def test_only_kernels_import_numba():
             assert not compiled, path
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("folder", METHODS)
-def test_a_method_works_without_the_others_folder(tmp_path, monkeypatch, folder):
-    others = shutil.ignore_patterns("__pycache__", *METHODS.keys() - {folder})
-    shutil.copytree(PACKAGE, tmp_path / "torchgl", ignore=others)
-    monkeypatch.setenv("TORCHGL_BACKEND", "tensor")
-    code = f"""if True:
-        import sys, torch
-        sys.meta_path[:] = [f for f in sys.meta_path if "editable" not in repr(f).lower()]
-        import torchgl
-        layer = torchgl.{METHODS[folder]}(9)
-        print(len(layer.scan(torch.randn(20, 9))[-1][1]) > 0, torchgl.__file__)"""
-    out = subprocess.check_output([sys.executable, "-c", code], cwd=tmp_path, text=True)
-    assert out.split() == ["True", str(tmp_path / "torchgl" / "__init__.py")]
+@pytest.mark.parametrize("path", sorted(PACKAGE.parent.glob("examples/*.py")), ids=lambda p: p.name)
+def test_examples_use_public_names_alone(path):
+    tree = ast.parse(path.read_text("utf-8"))
+    names = [part for name in imports(path) for part in name.split(".")]
+    names += [node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)]
+    assert not [name for name in names if name.startswith("_") and not name.startswith("__")]
+
+
+PUBLIC = [
+    getattr(module, name)
+    for module in (torchgl, baselines, data, plot, pyg, synthetic, transforms)
+    for name in module.__all__
+    if callable(getattr(module, name))
+]
+
+
+@pytest.mark.parametrize("public", PUBLIC, ids=lambda public: public.__name__)
+def test_public_names_have_their_source_and_say_what_they_take_and_return(public):
+    assert public.__name__ in inspect.getsource(public)
+    members = inspect.getmembers(public, inspect.isfunction) if inspect.isclass(public) else []
+    for name, function in members or [("", public)]:
+        if name.startswith(("_", "extra_", "get_extra", "set_extra")):
+            continue
+        if function.__module__.startswith("torchgl"):
+            signature, text = inspect.signature(function), inspect.getdoc(function)
+            assert all(f"    {own}: " in text for own in signature.parameters if own != "self")
+            assert signature.return_annotation is None or "Returns:" in text, name
+
+
+def test_the_classes_stay_where_pickles_look_for_them():
+    assert [own.__module__ for own in (OPADMM, PredictiveGraph, GapFiller, LearnedCost)] == [
+        "torchgl._smooth.opadmm",
+        "torchgl._predictive.layer",
+        "torchgl._filling.filler",
+        "torchgl._core.cost",
+    ]

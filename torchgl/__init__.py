@@ -1,25 +1,22 @@
-"""Learn a graph from streaming signals, one step at a time, in front of any GNN.
-
-Names are imported when they are first used, so that `torchgl --help` does not wait for torch.
-"""
+"""Learn a graph from streaming signals, one step at a time, in front of any GNN."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
-from torchgl import _startup
+from torchgl import baselines, synthetic
+from torchgl._core.cost import LearnedCost
+from torchgl._filling.filler import GapFiller
+from torchgl._predictive.layer import PredictiveGraph
+from torchgl._smooth.knn import weighted_knn_graph
+from torchgl._smooth.learn import learn_graph
+from torchgl._smooth.opadmm import OPADMM
+from torchgl._smooth.solve import solve
 
 if TYPE_CHECKING:
-    from torchgl import baselines, synthetic
     from torchgl._analysis.compare import compare_graphs
     from torchgl._analysis.gaps import fill_gaps
     from torchgl._analysis.links import find_links
-    from torchgl._core.cost import LearnedCost
-    from torchgl._filling.filler import GapFiller
-    from torchgl._predictive.layer import PredictiveGraph
-    from torchgl._smooth.knn import weighted_knn_graph
-    from torchgl._smooth.learn import learn_graph
-    from torchgl._smooth.opadmm import OPADMM
-    from torchgl._smooth.solve import solve
 
 __all__ = [
     "OPADMM",
@@ -35,38 +32,31 @@ __all__ = [
     "synthetic",
     "weighted_knn_graph",
 ]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
-_HOMES = {
-    "OPADMM": "_smooth.opadmm",
-    "PredictiveGraph": "_predictive.layer",
-    "GapFiller": "_filling.filler",
-    "fill_gaps": "_analysis.gaps",
-    "LearnedCost": "_core.cost",
-    "compare_graphs": "_analysis.compare",
-    "find_links": "_analysis.links",
-    "learn_graph": "_smooth.learn",
-    "solve": "_smooth.solve",
-    "weighted_knn_graph": "_smooth.knn",
+# These need pandas or an extra, and are imported when they are first used.
+_LAZY_FUNCTIONS = {"compare_graphs": "compare", "fill_gaps": "gaps", "find_links": "links"}
+_LAZY_MODULES = ("data", "lightning", "plot", "pyg", "transforms")
+
+# Modules that old pickles name, and those that now hold what they held.
+_MOVED_MODULES = {
+    "torchgl._layer": "torchgl",
+    "torchgl._cost": "torchgl",
+    "torchgl._learn": "torchgl",
+    "torchgl._solve": "torchgl",
+    "torchgl._settings": "torchgl._smooth.legacy",
+    "torchgl._quality": "torchgl._smooth.quality",
 }
-_MODULES = ("baselines", "data", "lightning", "plot", "pyg", "synthetic", "transforms")
+sys.modules.update({old: sys.modules[new] for old, new in _MOVED_MODULES.items()})
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
-        return importlib.import_module(f"{__name__}.{name}")
-    if name not in _HOMES:
-        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    importlib.import_module("torch")  # on its own, as `_startup` acts when it is there
-    public = getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
-    public.__module__ = __name__  # a pickle records where it lives, which has to stay the same
-    globals()[name] = public
-    return public
+    if name in _LAZY_MODULES:
+        return importlib.import_module(f"torchgl.{name}")
+    if name in _LAZY_FUNCTIONS:
+        return getattr(importlib.import_module(f"torchgl._analysis.{_LAZY_FUNCTIONS[name]}"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
-
-
-_startup.alias_old_modules()
-_startup.register_operators([home for home in _HOMES.values() if not home.startswith("_analysis")])

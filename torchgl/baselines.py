@@ -62,6 +62,9 @@ class OnlinePG(_Baseline):
 
     It needs about 50 iterations in float64 to reach weights of the right size, and again when a
     node joins.
+
+    References:
+        Saboksayr, Mateos and Cetin, *Online Graph Learning under Smoothness Priors*, EUSIPCO 2021.
     """
 
     _method = methods.PRIMAL
@@ -73,6 +76,9 @@ class OnlineDPG(_Baseline):
     With w(μ) = max(0, Sᵀμ - 2z) / (2β) and L = (N - 1) / β, each iteration from μ = 0 is
 
         y = S w(μ) - Lμ,  v = (y + √(y² + 4αL)) / 2,  μ ← μ - (S w(μ) - v) / L.
+
+    References:
+        Saboksayr and Mateos, *Dual-based Online Learning of Dynamic Network Topologies*, 2023.
     """
 
     _method = methods.DUAL
@@ -90,14 +96,27 @@ def padmm(
 ) -> Tensor:
     """Batch proximal ADMM: w after `iterations` of the layer's fixed step on one z, from zero.
 
-    `z` is as in `torchgl.solve`, but detached. The other arguments are as in `OPADMM`.
+    Args:
+        z: As in `torchgl.solve`. No gradient reaches it.
+        alpha: α.
+        beta: β.
+        rho: The penalty.
+        iterations: How many to run.
+        tau1: The step of w, as in `OPADMM`.
+        tau2: The step of v, likewise.
+
+    Returns:
+        A weight for each distance.
     """
     z = inputs.as_distances(z)
-    n, alpha, rho = inputs.count_nodes(z), positive("alpha", alpha), positive("rho", rho)
+    n = inputs.count_nodes(z)
+    alpha = positive("alpha", alpha)
+    rho = positive("rho", rho)
     checked = SmoothOptions(
         num_nodes=n, alpha=alpha, beta=beta, rho=rho, tau1=tau1, tau2=tau2, iterations=iterations
     ).checked()
-    layout, pairs = state.describe(checked, None), Pairs(n, None, z.device)
+    layout = state.describe(checked, None)
+    pairs = Pairs(n, None, z.device)
     layout.reset(buffers := layout.allocate(z.device, state_dtype(z.dtype)))
     s = state.view(buffers)
     s.solver.live.copy_(pairs.least(s.distances.z.copy_(z.detach())).isfinite())

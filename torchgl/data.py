@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from torchgl._core.arguments import number
-from torchgl._core.caller import warn
-from torchgl._files import folder, marks, opening, shapes, times
+from torchgl._core.warning import warn
+from torchgl._files import folder, markers, opening, shapes, times
 from torchgl._files.columns import Choice, Column, listed, position
 from torchgl._files.source import Dialect
 
@@ -97,11 +97,12 @@ def read_series(
         raise ValueError(f"expected both node= and value= for long form, got {node=} and {value=}")
     if transpose and node is not None:
         raise ValueError("expected either transpose=True or long form with node= and value=")
-    dtype, markers = dtype or torch.get_default_dtype(), marks.given(missing)
+    dtype = dtype or torch.get_default_dtype()
+    given_markers = markers.given(missing)
     precision = np.float32 if dtype == torch.float32 else np.float64
     encoding = None if hasattr(path, "encoding") and hasattr(path, "readline") else encoding
     dialect = Dialect(
-        marks.for_all_columns(markers),
+        markers.for_all_columns(given_markers),
         header,
         sep,
         decimal,
@@ -130,7 +131,7 @@ def read_series(
             Path(path).expanduser(), read_one, choice, dialect, resample is not None
         )
         time = node = value = key = None
-    request = shapes.Request(choice, dayfirst, resample, markers)
+    request = shapes.Request(choice, dayfirst, resample, given_markers)
 
     with opening.opened(path, key, dialect) as source:
         if isinstance(source, np.ndarray):

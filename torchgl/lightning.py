@@ -76,7 +76,8 @@ class StreamCallback(Callback):
         _load(self._training, *_averages(trainer))  # whose buffers are about to be swapped in
         for name, layer in _layers(pl_module).items():
             self._flags[name] = layer.track_in_eval, layer._reset_is_due
-            layer.track_in_eval, layer._reset_is_due = True, False
+            layer.track_in_eval = True
+            layer._reset_is_due = False
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._training is not None:
@@ -115,7 +116,8 @@ class StreamCallback(Callback):
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         self._stepped = set(checkpoint.get(_STEPPED_KEY, ()))
-        ranks, layers = checkpoint.get(_KEY, [{}]), _layers(pl_module)
+        ranks = checkpoint.get(_KEY, [{}])
+        layers = _layers(pl_module)
         if len(ranks) == trainer.world_size:
             for name, state in ranks[trainer.global_rank].items():
                 layers[name].load_state_dict(state)

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchgl._core.arguments import integer
 from torchgl._core.graphs import Graph
 from torchgl._plot import content, placement, still
-from torchgl._plot.edges import Edges, heaviest
+from torchgl._plot.edges import EdgeHistory, heaviest
 
 if TYPE_CHECKING:
     from torchgl._plot.page import Page
@@ -41,8 +41,11 @@ def graph(
         positions: Each node's x and y, [N, 2]. Without them, heavier edges pull nodes closer,
             and nodes with no edges stand aside.
         ax: Where to draw. The default is a new pyplot figure.
+
+    Returns:
+        The axes.
     """
-    edges = Edges.of([(edge_index, edge_weight)], names)
+    edges = EdgeHistory.of([(edge_index, edge_weight)], names)
     places = None if positions is None else placement.given(positions, edges.num_nodes)
     ax = ax or pyplot.subplots(figsize=(7, 7), layout="constrained")[1]
     still.graph(ax, edges, names, places)
@@ -65,8 +68,12 @@ def history(
         times: A date or a number for each graph.
         top: How many edges to show, chosen by their total weight.
         ax: Where to draw. The default is a new pyplot figure.
+
+    Returns:
+        The axes.
     """
-    edges, top = Edges.of(graphs, names), integer("top", top, least=1)
+    edges = EdgeHistory.of(graphs, names)
+    top = integer("top", top, least=1)
     x = np.asarray(content.checked_times(times, len(edges.steps)))
     ax = ax or pyplot.subplots(figsize=(9, 6), layout="constrained")[1]
     hours = x / np.timedelta64(1, "h") if x.dtype.kind == "m" else x
@@ -83,7 +90,7 @@ def explore(
     series: Any = None,
     links: pd.DataFrame | None = None,
 ) -> "Page":
-    """Return a page on which to move through the graphs, search them and look at single edges.
+    """Make a page on which to move through the graphs, search them and look at single edges.
 
     It shows itself in a notebook, and `save(path)` writes one HTML file that needs no network.
     Of a large or long input it shows a part, and says which.
@@ -96,6 +103,9 @@ def explore(
         positions: Each node's x and y, [N, 2].
         series: The readings: [T, N], a DataFrame or a `data.Series`.
         links: The table of `find_links`, which gives edges their lag and evidence.
+
+    Returns:
+        The page.
     """
     from torchgl._plot.page import Page
 

@@ -20,6 +20,9 @@ def to_batch(graphs: Sequence[Graph], x: Tensor, **attributes: Tensor) -> Batch:
         graphs: T graphs. Gradients pass through their weights, which become `edge_weight`.
         x: [T, N, ...]. With `num_streams`, flatten the streams and the nodes into one axis.
         attributes: Further tensors with T first, such as `y`.
+
+    Returns:
+        The `Batch`, with T N nodes.
     """
     for name, tensor in {"x": x, **attributes}.items():
         if tensor.shape[:1] != (len(graphs),) or not graphs:
@@ -44,6 +47,13 @@ def to_batch(graphs: Sequence[Graph], x: Tensor, **attributes: Tensor) -> Batch:
 
 
 def to_snapshots(graphs: Sequence[Graph]) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    """The `edge_indices` and `edge_weights` of a `DynamicGraphTemporalSignal`, in NumPy."""
+    """Convert graphs for PyTorch Geometric Temporal.
+
+    Args:
+        graphs: Such as those of `scan`.
+
+    Returns:
+        The `edge_indices` and `edge_weights` of a `DynamicGraphTemporalSignal`, in NumPy.
+    """
     indices = [index.numpy(force=True) for index, _ in graphs]
     return indices, [weight.to(state_dtype(weight.dtype)).numpy(force=True) for _, weight in graphs]

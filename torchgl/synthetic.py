@@ -36,8 +36,19 @@ def gaussian_graph(
     threshold: float = 0.8,
     generator: Generator | None = None,
 ) -> Tensor:
-    """Random points in a unit square, with weights exp(-d² / (2 scale²)) from `threshold` up."""
-    n, scale = integer("num_nodes", num_nodes, least=2), positive("scale", scale)
+    """Random points in a unit square, with weights exp(-d² / (2 scale²)) from `threshold` up.
+
+    Args:
+        num_nodes: The number of nodes, N.
+        scale: The width of the kernel.
+        threshold: The least weight of an edge.
+        generator: The source of randomness.
+
+    Returns:
+        The adjacency matrix.
+    """
+    n = integer("num_nodes", num_nodes, least=2)
+    scale = positive("scale", scale)
     points = torch.rand(n, 2, generator=generator, dtype=torch.float64)
     w = (-torch.pdist(points).square() / (2 * scale**2)).exp()
     return _adjacency(w * (w >= between("threshold", threshold, 0, 1)), n)
@@ -46,15 +57,33 @@ def gaussian_graph(
 def erdos_renyi_graph(
     num_nodes: int, *, probability: float = 0.1, generator: Generator | None = None
 ) -> Tensor:
-    """Each pair is an edge of weight 1 with this probability."""
+    """Each pair is an edge of weight 1 with this probability.
+
+    Args:
+        num_nodes: The number of nodes, N.
+        probability: That of each pair.
+        generator: The source of randomness.
+
+    Returns:
+        The adjacency matrix.
+    """
     n = integer("num_nodes", num_nodes, least=2)
     draws = torch.rand(n * (n - 1) // 2, generator=generator)
     return _adjacency((draws < between("probability", probability, 0, 1)).double(), n)
 
 
 def preferential_attachment_graph(num_nodes: int, *, generator: Generator | None = None) -> Tensor:
-    """A tree grown from one edge. Each new node joins an old one, with odds by its degree."""
-    n, ends = integer("num_nodes", num_nodes, least=2), [0, 1]
+    """A tree grown from one edge. Each new node joins an old one, with odds by its degree.
+
+    Args:
+        num_nodes: The number of nodes, N.
+        generator: The source of randomness.
+
+    Returns:
+        The adjacency matrix.
+    """
+    n = integer("num_nodes", num_nodes, least=2)
+    ends = [0, 1]
     for node in range(2, n):
         ends += [ends[int(torch.randint(len(ends), (), generator=generator))], node]
     upper = torch.zeros(n, n, dtype=torch.float64)
@@ -65,7 +94,16 @@ def preferential_attachment_graph(num_nodes: int, *, generator: Generator | None
 def resample_edges(
     graph: Tensor | np.ndarray, *, share: float = 0.1, generator: Generator | None = None
 ) -> Tensor:
-    """Return a copy in which this share of the edges has moved, weights and all, to free pairs."""
+    """Move some edges, weights and all, to pairs that have none.
+
+    Args:
+        graph: An adjacency matrix, which does not change.
+        share: That of the edges to move.
+        generator: The source of randomness.
+
+    Returns:
+        The new adjacency matrix.
+    """
     graph = _checked(graph)
     w = graph[tuple(torch.triu_indices(len(graph), len(graph), 1))]
     edges, free = w.nonzero()[:, 0], (w == 0).nonzero()[:, 0]
@@ -85,8 +123,19 @@ def smooth_signals(
     noise_variance: float = 0.01,
     generator: Generator | None = None,
 ) -> Tensor:
-    """Draw [steps, N] samples of N(0, L⁺ + noise_variance I), where L is the graph's Laplacian."""
-    graph, steps = _checked(graph), integer("steps", steps, least=0)
+    """Draw samples of N(0, L⁺ + noise_variance I), where L is the graph's Laplacian.
+
+    Args:
+        graph: An adjacency matrix.
+        steps: The number of samples.
+        noise_variance: That of the noise at each node.
+        generator: The source of randomness.
+
+    Returns:
+        The samples, [steps, N].
+    """
+    graph = _checked(graph)
+    steps = integer("steps", steps, least=0)
     noise = math.sqrt(between("noise_variance", noise_variance, 0, math.inf))
     values, vectors = torch.linalg.eigh(graph.sum(1).diag() - graph)
     nonzero = values > 10 * len(graph) * torch.finfo(values.dtype).eps * values[-1]
@@ -101,10 +150,18 @@ def moving_sensors(
 ) -> tuple[Tensor, Tensor]:
     """A series to forecast: sensors in a unit square, each driven by its 5 nearest.
 
-    After the share `change` of the steps, the first third of them are moved. Returns the readings,
-    [steps, N], of which 2% are missing, and the places before and after, [2, N, 2].
+    Args:
+        num_nodes: The number of nodes, N.
+        steps: The length of the series.
+        change: The share of the steps after which the first third of the sensors are moved.
+        generator: The source of randomness.
+
+    Returns:
+        The readings, [steps, N], of which 2% are missing, and the places before and after,
+        [2, N, 2].
     """
-    n, steps = integer("num_nodes", num_nodes, least=2), integer("steps", steps, least=0)
+    n = integer("num_nodes", num_nodes, least=2)
+    steps = integer("steps", steps, least=0)
     before = round(between("change", change, 0, 1) * steps)
     places = torch.rand(2, n, 2, generator=generator, dtype=torch.float64)
     places[1, n // 3 :] = places[0, n // 3 :]

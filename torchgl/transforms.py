@@ -38,6 +38,14 @@ class WeightedKNNGraph(BaseTransform):  # type: ignore[misc]
         self.key = key
 
     def forward(self, data: Any) -> Any:
+        """Replace the edges.
+
+        Args:
+            data: A `Data` or a `Batch`.
+
+        Returns:
+            It, with a new `edge_index` and `edge_weight`.
+        """
         x = _features(self, data, ("pos", "x") if self.key is None else (self.key,))
         return _with_graph(data, weighted_knn_graph(x, self.k, data.batch, cosine=self.cosine))
 
@@ -85,6 +93,14 @@ class SmoothGraph(BaseTransform):  # type: ignore[misc]
         self.max_pairs = max_pairs
 
     def forward(self, data: Any) -> Any:
+        """Replace the edges.
+
+        Args:
+            data: A `Data` or a `Batch`.
+
+        Returns:
+            It, with a new `edge_index` and `edge_weight`.
+        """
         x = _features(self, data, (self.key,))
         candidates = self.candidates
         if isinstance(candidates, Tensor) and data.batch is not None:

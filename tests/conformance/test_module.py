@@ -1,5 +1,7 @@
 """A layer as a torch module: its output, modes, dtypes and buffers."""
 
+import copy
+
 import numpy as np
 import pytest
 import torch
@@ -156,3 +158,23 @@ def test_a_padded_graph_has_one_length_and_distinct_spare_pairs(kind, streams):
     assert torch.equal(adjacency((edge_index, edge_weight), n), adjacency(expected, n))
     assert lengths == {20 * max(sum(streams), 1) * (4 if kind.directed else 6)}
     assert addresses == [b.data_ptr() for b in padded.buffers()]
+
+
+def test_options_can_be_read_and_not_set(kind):
+    layer = kind(10, forgetting=0.1, period=4, detrend=0, sparse="padded")
+    assert (layer.forgetting, layer.period, layer.sparse, layer.robust) == (0.1, 4, "padded", False)
+    assert "detrend=0" in repr(layer)
+    layer.forgetting = 0.1
+    for name in kind.layer._method.options.argument_names():
+        with pytest.raises((AttributeError, TypeError), match=name):
+            setattr(layer, name, 0.5)
+
+
+def test_a_deep_copy_is_independent(kind):
+    layer, other = kind(10, detrend=12, standardize=True), kind(10, detrend=0, standardize=True)
+    twin = copy.deepcopy(layer)
+    before = [buffer.clone() for buffer in twin.buffers()]
+    other.update(stream(10, 10, 3))
+    layer.load_state_dict(other.state_dict())
+    assert (layer.detrend, twin.detrend) == (0, 12)
+    torch.testing.assert_close(list(twin.buffers()), before)

@@ -11,7 +11,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 
 import torchgl
-from torchgl._core.sharing import AnyShape
+from torchgl._core.state_entries import AnyShape
 
 NAMES = {
     3: ["predictive, features", "predictive, listed", "predictive, streams", "smooth, features"],

@@ -116,7 +116,7 @@ def test_folders_that_cannot_be_joined(tmp_path):
     [
         (json.dumps([{"name": "a", "values": [[1, 2.5], [2, 3.5]]}]), "JSON that is nested"),
         (json.dumps({"a": {"0": 1.5}}, indent=2), "JSON that is nested"),
-        ("X1   12   13   14\n" * 5 + "X3   15   16-9999\n", "fixed width"),
+        ("X1   12   13   14\n" * 5 + "X3   15-9999   16\n" + "X4   12   13   14\n", "fixed width"),
         (
             "200,E1,kWh,30\n" + "300,1.5,2.5,3.5,4.5,A\n" * 6 + "400,1,2,3,4,5,6,7\n",
             "several kinds",

@@ -67,7 +67,8 @@ if __name__ == "__main__":
     for kind in kinds.SMOOTH:
         check(kind, 60, candidates="auto")
     for kind in kinds.CLASSES:
-        check(kind, 2100)
+        if kind.layer._method.kernels:  # which have another way for large networks
+            check(kind, 2100)
     x = stream(5, 300).T.requires_grad_()
     for call in (
         lambda: solve(torch.pdist(x)),

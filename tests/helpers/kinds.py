@@ -1,4 +1,4 @@
-"""The layers and back ends that the conformance suite runs through. A new layer is added here."""
+"""The layers and back ends that the conformance suite runs through."""
 
 import os
 from contextlib import nullcontext
@@ -10,10 +10,10 @@ import torch
 
 from tests.helpers.running_knn import RunningKNN
 from torchgl import OPADMM, LearnedCost, PredictiveGraph
+from torchgl._smooth.layer import SmoothLayer
 from torchgl.baselines import OnlineDPG, OnlinePG
 
-_DEGREES = {PredictiveGraph: "max_degree", RunningKNN: "k"}
-_ONLY_SMOOTH = ("standardize", "iterations", "alpha", "beta", "rho")
+LAYERS = [OPADMM, PredictiveGraph, RunningKNN]  # a new layer is added here, and nowhere else
 
 compiles = pytest.mark.skipif(torch.__version__ < "2.13", reason="compiling needs torch 2.13")
 
@@ -40,9 +40,11 @@ class Kind:
 
     def __call__(self, n, **options):
         if not self.smooth:
-            options = {name: options[name] for name in options if name not in _ONLY_SMOOTH}
-            if "avg_degree" in options:
-                options[_DEGREES[self.layer]] = options.pop("avg_degree")
+            own = self.layer._method.options.argument_names()
+            if "max_degree" in own and "avg_degree" in options:
+                options["max_degree"] = options["avg_degree"]
+            lacking = set(OPADMM._method.options.argument_names()) - set(own)
+            options = {name: options[name] for name in options if name not in lacking}
         elif self.layer is not OPADMM:
             options.pop("avg_degree", None)
             options = {"alpha": 1, "beta": 1, "iterations": 3} | options
@@ -51,16 +53,18 @@ class Kind:
 
     @property
     def smooth(self):
-        return self.layer not in _DEGREES
+        return issubclass(self.layer, SmoothLayer)
 
     @property
     def directed(self):
-        return self.layer is PredictiveGraph
+        return self.layer._directed
 
     @property
     def statistic(self):
         """The buffer that sums up the samples, whatever the solver does."""
-        return {PredictiveGraph: "_cross", RunningKNN: "_products"}.get(self.layer, "z")
+        if hasattr(self.layer, "statistics"):
+            return max(self.layer.statistics, key=lambda buffer: "P" in buffer.axes).key
+        return "z" if self.smooth else "_cross"
 
     @property
     def rounding(self):
@@ -81,7 +85,7 @@ class Kind:
 
 
 SMOOTH = [Kind(OPADMM), Kind(OPADMM, "tensor")]
+CLASSES = [Kind(layer) for layer in LAYERS]  # for tests that no back end affects
 # These have streams, ranks, candidates, and the stage that clips and detrends.
-FULL = [*SMOOTH, Kind(PredictiveGraph), Kind(PredictiveGraph, "tensor"), Kind(RunningKNN, "tensor")]
+FULL = [*CLASSES, *(Kind(layer, "tensor") for layer in LAYERS if layer._method.kernels)]
 ALL = [*FULL, Kind(OnlinePG, "tensor"), Kind(OnlineDPG, "tensor")]
-CLASSES = [kind for kind in FULL if kind.backend == "cpu"]  # for tests that no back end affects

@@ -100,13 +100,38 @@ def test_a_handler_that_was_set_from_c_outlives_a_step():
     assert "most recent call first" in child(code).stdout
 
 
-def test_operators_are_there_whichever_is_imported_first():
+def test_the_import_brings_the_operators_and_leaves_no_hook():
     code = """if True:
-        import importlib.util, sys
-        before = list(sys.meta_path)
-        import torchgl
-        assert "torch" not in sys.modules and importlib.util.find_spec("torch")
-        import torch
-        print(torch.ops.torchgl.advance, torch.ops.torchgl.update)
+        import sys, torchgl, torch
+        print(torch.ops.torchgl.advance, torch.ops.torchgl.update, torch.ops.torchgl.fill)
         assert not [f for f in sys.meta_path if "torchgl" in type(f).__module__.split(".")]"""
-    assert child(code).stdout == "torchgl.advance torchgl.update\n"
+    assert child(code).stdout == "torchgl.advance torchgl.update torchgl.fill\n"
+
+
+@pytest.mark.parametrize("damage", ["del c.JITCodeLibrary", "c.JITCodeLibrary = c.AOTCodeLibrary"])
+def test_plain_compiling_takes_over_if_numbas_internals_have_changed(tmp_path, damage):
+    code = f"import numba.core.codegen as c; {damage}; {ONE_KERNEL}"
+    code += "; from torchgl._kernels import jit; print(jit._INNER['pipeline_class'].__module__)"
+    result = child(code, NUMBA_CACHE_DIR=str(tmp_path))
+    assert result.stdout.startswith("[2.]")
+    assert result.stdout.endswith("numba.core.compiler\n")
+    assert "numba cannot" not in result.stderr
+
+
+def test_a_terminal_is_shown_for_how_long_it_has_been_compiling(tmp_path):
+    code = "import sys; sys.stderr.isatty = lambda: True; from torchgl._kernels import notice;"
+    errors = child(f"{code} notice.TICK = 0.01; {ONE_KERNEL}", NUMBA_CACHE_DIR=str(tmp_path)).stderr
+    assert errors.count("torchgl: compiling for ") > 2
+    assert errors.splitlines()[-1].isspace()
+
+
+def test_after_torchgl_compile_the_usual_calls_compile_nothing():
+    child("from torchgl._cli import main; main(['compile'])")
+    code = """if True:
+        import torch, torchgl as gl
+        xs = torch.randn(40, 30, 2)
+        for layer in (gl.OPADMM(30, standardize=True), gl.PredictiveGraph(30)):
+            layer.update(xs)
+            layer(xs[0], torch.ones(30, 30, requires_grad=True))[1].sum().backward()
+        gl.weighted_knn_graph(xs[0].requires_grad_(), 3)[1].square().sum().backward()"""
+    assert "compiling" not in child(code).stderr

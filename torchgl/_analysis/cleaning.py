@@ -9,9 +9,11 @@ from torchgl._analysis.cycles import cycle
 SPIKE = 3  # times a node's 99th percentile of changes, beyond both its neighbours in time
 READINGS_A_DEGREE = 160  # of the polynomial for a trend. More degrees would link random walks.
 MAX_DEGREE = 20
-JUMP, MAX_JUMPS = 2.5, 5  # the median node's change over its upper quartile, and how many count
+JUMP = 2.5  # the median node's change, in upper quartiles of its changes
+MAX_JUMPS = 5
 STORM_SPAN = 10  # steps, over which the nodes' recent errors are averaged
-CALM, SHOCK = 1.5, 4  # times the usual: of those, and of the median error in a step
+CALM = 1.5  # times their usual size, up to which a step has its full weight
+SHOCK = 4  # the same for the median error within a step
 
 
 def cleaned(xs: ndarray, period: int | None) -> ndarray:
@@ -25,7 +27,8 @@ def cleaned(xs: ndarray, period: int | None) -> ndarray:
     x[_spikes(x)] = np.nan
     if period:
         x -= cycle(x, period)
-    read, jumps = ~np.isnan(x), _jumps(x)
+    read = ~np.isnan(x)
+    jumps = _jumps(x)
     x = np.where(read, x, 0)
     x = (x - _trend(x, read, jumps)) * read
     spread = np.sqrt(np.einsum("tn,tn->n", x, x) / read.sum(0).clip(1))
@@ -48,7 +51,8 @@ def weights(errors: ndarray, usable: ndarray) -> ndarray:
 def _spikes(x: ndarray) -> ndarray:
     filled = pd.DataFrame(x).ffill().bfill().to_numpy()
     padded = np.concatenate([filled[2:3], filled, filled[-3:-2]])
-    low, high = np.minimum(padded[:-2], padded[2:]), np.maximum(padded[:-2], padded[2:])
+    low = np.minimum(padded[:-2], padded[2:])
+    high = np.maximum(padded[:-2], padded[2:])
     changes = np.sort(np.abs(np.diff(filled, axis=0)).T)
     rank = len(x) - 2 - ((~np.isnan(x)).sum(0) // 100).clip(2)  # one spike makes two changes
     usual = changes[np.arange(len(changes)), rank]

@@ -14,17 +14,18 @@ from torchgl._analysis.naming import names_of, values_of
 from torchgl._analysis.ridge import BLOCKS, LAGS, Forecaster, standardized
 from torchgl._core import inputs
 from torchgl._core.arguments import integer
-from torchgl._core.caller import warn
 from torchgl._core.diagnosis import in_words
 from torchgl._core.graphs import Graph
 from torchgl._core.options import checked_period
+from torchgl._core.warning import warn
 
 if TYPE_CHECKING:
     from torchgl.data import Series
 
 EARLY = 0.75  # the share of the steps that graphs and forecasters learn from
 T_BLOCKS = 2.262  # of Student's t for 10 blocks, at 97.5%
-DRAWS, T_DRAWS = 5, 2.132  # random graphs for each graph, and their t at 95%
+DRAWS = 5  # random graphs for each graph
+T_DRAWS = 2.132  # of Student's t for that many, at 95%
 
 
 def compare_graphs(
@@ -61,9 +62,11 @@ def compare_graphs(
         >>> compare_graphs(torch.cat([noise, noise.roll(1, 0)], 1)).index[0]
         'predictive'
     """
-    horizon, period = integer("horizon", horizon, least=1), checked_period(period)
+    horizon = integer("horizon", horizon, least=1)
+    period = checked_period(period)
     series = _checked(values_of(xs), horizon, period)
-    n, split = series.shape[1], int(EARLY * len(series))
+    n = series.shape[1]
+    split = int(EARLY * len(series))
     given = {name: contenders.given(name, graph, n) for name, graph in (graphs or {}).items()}
     rest = series - torch.from_numpy(cycle(series.numpy(), period, split)) if period else series
     forecaster = Forecaster(rest, split, horizon)
@@ -104,10 +107,8 @@ def _beats_random(forecaster: Forecaster, graph: Graph, blocks: Tensor) -> bool:
     """Chance lies both in the steps that are scored and in which sources are drawn."""
     if not len(graph[1]):
         return False
-    usable, generator = (
-        forecaster.scaled.isfinite().any(0).any(-1),
-        torch.Generator().manual_seed(0),
-    )
+    usable = forecaster.scaled.isfinite().any(0).any(-1)
+    generator = torch.Generator().manual_seed(0)
     draws = []
     for _ in range(DRAWS):
         draws.append(_in_blocks(forecaster, contenders.rewired(graph, usable, generator)))

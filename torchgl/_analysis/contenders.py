@@ -44,7 +44,8 @@ def rewired(graph: Graph, usable: Tensor, generator: torch.Generator) -> Graph:
     """Each node keeps the weights that come in, but from other `usable` nodes, drawn at random."""
     (_, target), weight = graph
     order = target.argsort(stable=True)
-    pool, sources = usable.nonzero()[:, 0], []
+    pool = usable.nonzero()[:, 0]
+    sources = []
     for node, count in zip(*torch.unique(target, return_counts=True), strict=True):
         others = pool[pool != node]
         drawn = torch.randperm(len(others), generator=generator, device="cpu")
@@ -71,7 +72,8 @@ def given(name: str, graph: Any, n: int) -> Graph:
     index = inputs.as_real(index.to_dense() if torch.is_tensor(index) else index).detach().cpu()
     if weight is None and index.shape == (n, n) and (n > 2 or index.is_floating_point()):
         matrix = index.double()
-        index, weight = (matrix != 0).nonzero().T, matrix[matrix != 0]
+        index = (matrix != 0).nonzero().T
+        weight = matrix[matrix != 0]
     elif index.dim() == 2 and len(index) == index.shape[1] > 2:
         raise ValueError(f"expected the graph {name!r} on {n} nodes, got one on {len(index)}")
     index = candidates.checked(index, n, f"the graph {name!r}")

@@ -11,8 +11,8 @@ from numpy import ndarray
 
 from torchgl._analysis import cleaning, dependence, selection
 from torchgl._analysis.lagged import Lagged
-from torchgl._core.caller import warn
 from torchgl._core.diagnosis import in_words
+from torchgl._core.warning import warn
 
 ROWS_A_COLUMN = 5  # readings that a target needs for each column of its regression
 MIN_ROWS = 30  # of a test on the rows that have real readings
@@ -43,7 +43,9 @@ class Finder:
     def __init__(
         self, lagged: Lagged, threshold: float, progress: Callable[[float], object]
     ) -> None:
-        self.lagged, self.threshold, self.progress = lagged, threshold, progress
+        self.lagged = lagged
+        self.threshold = threshold
+        self.progress = progress
         self.errors = np.zeros_like(lagged.targets)
         self.weights = np.ones(lagged.targets.shape[1])
         self.explained = lagged.usable.copy()  # the rows in which a node's sources were read too
@@ -92,14 +94,17 @@ class Finder:
         return median(map(selection.redundancy, pasts, self.errors[nodes[1:]].reshape(shape)))
 
     def lagged_links(self) -> list[Link]:
-        lagged, links, width = self.lagged, [], self.lagged.width
+        lagged = self.lagged
+        links = []
+        width = self.lagged.width
         gram, cross = lagged.moments(self.errors, self.weights, self.progress)
         barred = np.flatnonzero(np.repeat(~self.active, width)).tolist()
         for target in self._each_node(1):
-            rows, own = lagged.usable[target], lagged.own(target)
+            rows = lagged.usable[target]
+            own = lagged.own(target)
             search = selection.Search(gram, cross[target] / rows.sum(), width, barred)
             for column in own:
-                search.left[column] = 0  # the errors are free of it, whatever gaps they have
+                search.residual_covariance[column] = 0  # whatever gaps the errors have
                 search.enter(column)
             others = [k for k in self._run(search, target) if k not in own]
             # A column that cannot be a link must not take the place of one that can.
@@ -120,7 +125,8 @@ class Finder:
     def links_within_a_step(self) -> list[Link]:
         """Pairs that help to explain each other's errors, with their partial correlation."""
         scaled = self.errors * np.sqrt(self.weights)
-        gram, found = scaled @ scaled.T / len(self.weights), {}
+        gram = scaled @ scaled.T / len(self.weights)
+        found = {}
         barred = np.flatnonzero(~self.active).tolist()
         for target in self._each_node(1):
             cross = gram[target] / self.lagged.usable[target].mean()
@@ -128,7 +134,8 @@ class Finder:
             search = selection.Search(gram, cross, 1, [target, *barred, *in_its_sum])
             if others := self._run(search, target):
                 rows = self.explained[target]
-                x, y = self.errors[others][:, rows], self.errors[target, rows]
+                x = self.errors[others][:, rows]
+                y = self.errors[target, rows]
                 f = selection.fit(x, y, self.weights[rows], np.full(len(others), self.threshold))
                 kept = [others[place] for place in f.kept]
                 for k, source in enumerate(kept):
@@ -153,7 +160,8 @@ class Finder:
         coefficient = f.coefficients[k]
         if (complete != rows).any():
             roots = np.sqrt(self.weights[complete])
-            x, y = f.x[:, complete[rows]], (f.errors + f.coefficients @ f.x)[complete[rows]]
+            x = f.x[:, complete[rows]]
+            y = (f.errors + f.coefficients @ f.x)[complete[rows]]
             f = selection.fit(x / roots, y / roots, self.weights[complete], np.zeros(len(x)))
             if k not in f.kept or f.coefficients[k := f.kept.index(k)] * coefficient <= 0:
                 return coefficient, 0, is_doubtful
@@ -169,7 +177,8 @@ class Finder:
         """Regress a node's readings on these columns, and keep its errors."""
         usable = self.lagged.usable[target]
         rows = slice(None) if usable.all() else usable
-        x, y = self.lagged.columns(columns)[:, rows], self.lagged.targets[target, rows]
+        x = self.lagged.columns(columns)[:, rows]
+        y = self.lagged.targets[target, rows]
         f = selection.fit(x, y, self.weights[rows], thresholds)
         self.errors[target, rows] = f.errors / np.sqrt(self.weights[rows])
         return f

@@ -14,13 +14,13 @@ from torchgl._filling.filler import GapFiller
 from torchgl._smooth.opadmm import OPADMM
 from torchgl.data import Series
 
-Table = TypeVar("Table")
+SeriesT = TypeVar("SeriesT")
 
 BLOCK = 256  # steps whose graphs are held at a time
 ALL_PAIRS = 10_000  # nodes, above which the layer finds its own candidates
 
 
-def fill_gaps(xs: Table) -> Table:
+def fill_gaps(xs: SeriesT) -> SeriesT:
     """Replace each NaN of a series by an estimate from earlier readings and from the other nodes.
 
     It runs a `GapFiller` on the graphs of an `OPADMM(standardize=True)`. No estimate depends on a
@@ -42,10 +42,10 @@ def fill_gaps(xs: Table) -> Table:
     inputs.check_series_shape(values.shape)
     filled = _filled(values)
     if isinstance(xs, Series):
-        return cast(Table, replace(xs, values=filled))
+        return cast(SeriesT, replace(xs, values=filled))
     if isinstance(xs, pd.DataFrame):
-        return cast(Table, _like_table(xs, filled.numpy()))
-    return cast(Table, filled if isinstance(xs, Tensor) else filled.numpy())
+        return cast(SeriesT, _like_table(xs, filled.numpy()))
+    return cast(SeriesT, filled if isinstance(xs, Tensor) else filled.numpy())
 
 
 def _filled(xs: Tensor) -> Tensor:

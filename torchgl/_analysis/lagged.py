@@ -22,7 +22,8 @@ class Lagged:
 
     def __init__(self, x: ndarray, max_lag: int) -> None:
         """`x` is [T, N, F]."""
-        self.lags, self.width = max_lag + 1, max_lag + 2
+        self.lags = max_lag + 1
+        self.width = max_lag + 2
         steps, n, _ = x.shape
         table = pd.DataFrame(x.reshape(steps, -1))
         filled = table.ffill().bfill().fillna(0)
@@ -31,7 +32,8 @@ class Lagged:
         def by_node(own: pd.DataFrame) -> ndarray:
             return np.ascontiguousarray(own.to_numpy().T).reshape(n, -1, steps)
 
-        read, self.filled = by_node(table.notna()), by_node(filled)
+        read = by_node(table.notna())
+        self.filled = by_node(filled)
         squares = np.square((self.filled - by_node(level)) * read).sum((1, 2))
         self.spread = np.sqrt(squares / read.sum((1, 2)).clip(1))  # of a node about its level
         self.level = by_node(level)[..., : -self.lags]
@@ -62,10 +64,12 @@ class Lagged:
     ) -> tuple[ndarray, ndarray]:
         """The columns' weighted covariances, and their summed products with `errors`, [N, rows]."""
         n, features, steps = self.level.shape
-        size, roots = n * self.width, np.sqrt(weights).reshape(features, steps)
+        size = n * self.width
+        roots = np.sqrt(weights).reshape(features, steps)
         gram = torch.zeros(size, size, dtype=torch.float64, device="cpu")
         cross, sums = gram.new_zeros(n, size), gram.new_zeros(size)
-        errors, length = errors.reshape(n, features, steps), max(CHUNK // size // features, 1)
+        errors = errors.reshape(n, features, steps)
+        length = max(CHUNK // size // features, 1)
         for start in range(0, steps, length):
             part = slice(start, start + length)
             block = np.stack([self._column(slice(None), k, part) for k in range(self.width)], 1)

@@ -17,9 +17,9 @@ from torchgl._analysis.lagged import Lagged
 from torchgl._analysis.naming import names_of, values_of
 from torchgl._core import inputs
 from torchgl._core.arguments import integer, number
-from torchgl._core.caller import warn
 from torchgl._core.diagnosis import in_words
 from torchgl._core.options import checked_period
+from torchgl._core.warning import warn
 
 if TYPE_CHECKING:
     from torchgl.data import Series
@@ -61,7 +61,8 @@ def find_links(
            source  target  lag  effect
         0       1       3    2    -0.7
     """
-    max_lag, period = integer("max_lag", max_lag, least=1, most=MAX_LAG), checked_period(period)
+    max_lag = integer("max_lag", max_lag, least=1, most=MAX_LAG)
+    period = checked_period(period)
     if not 0 < (level := number("level", level)) < 1:
         raise ValueError(f"expected level above 0 and below 1, such as 0.05, got {level:g}")
     series = _checked(values_of(xs), max_lag, period)

@@ -10,7 +10,9 @@ from torchgl._core.graphs import Graph
 LAGS = 12
 BLOCKS = 10  # runs of later steps that errors are summed in, none shorter than the horizon
 PENALTY = 1e-4  # of each input's own variance, roughly
-WILD, WILDER = 4, 5  # a mean squared change: twice that of white noise, and times the median's
+# A node is rescaled if its mean squared change exceeds both of these.
+MAX_CHANGE = 4  # twice that of white noise
+MAX_CHANGE_OVER_MEDIAN = 5
 CHUNK = 2**21  # inputs at a time
 
 
@@ -27,7 +29,9 @@ class Forecaster:
 
     def __init__(self, series: Tensor, split: int, horizon: int) -> None:
         """`series` is [T, N, F], in float64 on the CPU."""
-        self.scaled, self.split, self.horizon = standardized(series, split), split, horizon
+        self.scaled = standardized(series, split)
+        self.split = split
+        self.horizon = horizon
         read = self.scaled.isfinite()
         if (varying := int(read.any(0).any(-1).sum())) < 2:
             raise ValueError(
@@ -35,23 +39,25 @@ class Forecaster:
             )
         latest = (torch.arange(len(series), device="cpu")[:, None, None] * read).cummax(0).values
         self.filled = self.scaled.gather(0, latest).nan_to_num()
-        self.rescaled = self._tame()
+        self.rescaled = self._rescale_outliers()
         if (scored := int((self.counts() > 0).sum())) < BLOCKS * horizon:
             raise ValueError(
                 f"expected more readings in the last quarter of the series, from step {split} on, "
                 f"got {scored} steps to score: it is too short to tell graphs apart"
             )
 
-    def _tame(self) -> Tensor:
+    def _rescale_outliers(self) -> Tensor:
         """Put in units of their later spread the nodes that would swamp all others' errors.
 
         Those are nodes that hardly moved before `split`, such as a pump that was off. Return them.
         """
-        later, before = self.scaled[self.split :], self.filled[self.split - self.horizon :]
+        later = self.scaled[self.split :]
+        before = self.filled[self.split - self.horizon :]
         moves = (later - before[: len(later)]).square().nanmean(0)
-        wild = (moves > WILD) & (moves > WILDER * moves.nanmedian())
-        unit = torch.where(wild, later.square().nanmean(0).sqrt().clamp(min=1), 1)
-        self.scaled, self.filled = self.scaled / unit, self.filled / unit
+        is_outlier = (moves > MAX_CHANGE) & (moves > MAX_CHANGE_OVER_MEDIAN * moves.nanmedian())
+        unit = torch.where(is_outlier, later.square().nanmean(0).sqrt().clamp(min=1), 1)
+        self.scaled = self.scaled / unit
+        self.filled = self.filled / unit
         return (unit > 1).any(-1)
 
     def counts(self) -> Tensor:
@@ -61,7 +67,8 @@ class Forecaster:
 
     def squared_errors(self, graph: Graph) -> Tensor:
         """Their sum for each later step and node, after a fit on this graph."""
-        hops, width = self._hops(graph), 3 * LAGS * self.filled.shape[-1] + 1
+        hops = self._hops(graph)
+        width = 3 * LAGS * self.filled.shape[-1] + 1
         grams = hops.new_zeros(self.horizon * self.filled.shape[-1], width, width)
         moments = hops.new_zeros(len(grams), width, 1)
         for x, y in self._examples(hops, LAGS - 1, self.split):
@@ -77,7 +84,8 @@ class Forecaster:
 
     def _hops(self, graph: Graph) -> Tensor:
         """The series, and its weighted means over one and two hops: [T, N, 3F]."""
-        ((source, target), weight), (steps, n, width) = graph, self.filled.shape
+        (source, target), weight = graph
+        steps, n, width = self.filled.shape
         total = weight.new_zeros(n).index_add_(0, target, weight.abs())
         mean = torch.sparse_coo_tensor(
             torch.stack([target, source]), weight / total[target], (n, n), check_invariants=False

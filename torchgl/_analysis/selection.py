@@ -13,32 +13,35 @@ PAIR_PENALTY = 4.0  # about what a second degree of freedom adds to a rare χ²
 class Search:
     """Forward selection on covariances alone. Each node has `width` columns, as in `Lagged`.
 
-    `left` is each column's covariance with what is still unexplained, and `room` its own variance
-    beyond the columns so far. `between` is the same for its covariance with the next column.
+    Attributes:
+        residual_covariance: That of each column with what is still unexplained.
+        residual_variance: Each column's own, beyond the columns so far.
+        with_next: The same for its covariance with the next column.
     """
 
     def __init__(self, gram: ndarray, cross: ndarray, width: int, barred: list[int]) -> None:
-        self.gram, self.width, self.factors = gram, width, list[ndarray]()
-        self.left, self.room, self.between = (
-            cross.copy(),
-            gram.diagonal().copy(),
-            gram.diagonal(1).copy(),
-        )
-        self.floor = TINY * self.room
-        self.room[barred] = 0
+        self.gram = gram
+        self.width = width
+        self.factors = list[ndarray]()
+        self.residual_covariance = cross.copy()
+        self.residual_variance = gram.diagonal().copy()
+        self.with_next = gram.diagonal(1).copy()
+        self.floor = TINY * self.residual_variance
+        self.residual_variance[barred] = 0
 
     def enter(self, k: int) -> float:
         """Take column k in, and return the variance that it explains."""
-        if self.room[k] <= self.floor[k]:
+        if self.residual_variance[k] <= self.floor[k]:
             return 0
-        root, factor = math.sqrt(self.room[k]), self.gram[k].copy()
+        root = math.sqrt(self.residual_variance[k])
+        factor = self.gram[k].copy()
         for earlier in self.factors:
             factor -= earlier[k] * earlier
         factor /= root
-        step = self.left[k] / root
-        self.left -= step * factor
-        self.room -= factor * factor
-        self.between -= factor[:-1] * factor[1:]
+        step = self.residual_covariance[k] / root
+        self.residual_covariance -= step * factor
+        self.residual_variance -= factor * factor
+        self.with_next -= factor[:-1] * factor[1:]
         self.factors.append(factor)
         return float(step * step)
 
@@ -48,16 +51,22 @@ class Search:
         A node's last two columns can only follow one of its lags. Two lags in a row may enter
         together, since one reading of a smooth source says little, and its change a lot.
         """
-        is_lag = np.arange(len(self.left)) % self.width < max(self.width - 2, 1)
-        allowed, chosen, least = is_lag.copy(), list[int](), TINY * variance
+        is_lag = np.arange(len(self.residual_covariance)) % self.width < max(self.width - 2, 1)
+        allowed = is_lag.copy()
+        chosen = list[int]()
+        least = TINY * variance
         while len(chosen) < most and variance > least:
-            room = np.where(self.room > self.floor, self.room, np.inf)
-            gains = self.left**2 / room * allowed
-            best, score = [int(gains.argmax())], rows * gains.max() / variance
+            residual_variance = np.where(
+                self.residual_variance > self.floor, self.residual_variance, np.inf
+            )
+            gains = self.residual_covariance**2 / residual_variance * allowed
+            best = [int(gains.argmax())]
+            score = rows * gains.max() / variance
             if self.width > 1:
-                both = (gains[:-1] + self._gains_of_next(room)) * is_lag[:-1]
+                both = (gains[:-1] + self._gains_of_next(residual_variance)) * is_lag[:-1]
                 if (joint := rows * both.max() / variance - PAIR_PENALTY) > score:
-                    best, score = [int(both.argmax()), int(both.argmax()) + 1], joint
+                    best = [int(both.argmax()), int(both.argmax()) + 1]
+                    score = joint
             if score < threshold:
                 break
             variance -= sum(self.enter(k) for k in best)
@@ -66,10 +75,10 @@ class Search:
             allowed[first : first + self.width] = True
         return list(dict.fromkeys(chosen))
 
-    def _gains_of_next(self, room: ndarray) -> ndarray:
-        slope = self.between / room[:-1]
-        rest = self.room[1:] - slope * self.between
-        gains = (self.left[1:] - slope * self.left[:-1]) ** 2
+    def _gains_of_next(self, residual_variance: ndarray) -> ndarray:
+        slope = self.with_next / residual_variance[:-1]
+        rest = self.residual_variance[1:] - slope * self.with_next
+        gains = (self.residual_covariance[1:] - slope * self.residual_covariance[:-1]) ** 2
         return np.asarray(gains / np.where(rest > self.floor[1:], rest, np.inf))
 
 
@@ -86,9 +95,13 @@ class Fit(NamedTuple):
 
 def fit(x: ndarray, y: ndarray, weights: ndarray, thresholds: ndarray) -> Fit:
     """Regress `y` on the columns `x`, [K, rows], and drop the weakest until every t² passes."""
-    roots, shares = np.sqrt(weights), weights / weights.sum()
-    x, y = (x - (x @ shares)[:, None]) * roots, (y - y @ shares) * roots
-    gram, cross, total = x @ x.T, x @ y, float(y @ y)
+    roots = np.sqrt(weights)
+    shares = weights / weights.sum()
+    x = (x - (x @ shares)[:, None]) * roots
+    y = (y - y @ shares) * roots
+    gram = x @ x.T
+    cross = x @ y
+    total = float(y @ y)
     kept = _independent(gram)
     while True:
         inverse = np.linalg.inv(gram[kept][:, kept])
@@ -135,9 +148,10 @@ def redundancy(a: ndarray, b: ndarray) -> float:
 
 def _independent(gram: ndarray) -> list[int]:
     """The columns that are no combination of those before them."""
-    left, kept = gram.copy(), []
+    residual = gram.copy()
+    kept = []
     for k in range(len(gram)):
-        if left[k, k] > 10 * TINY * gram[k, k] > 1e-30:
+        if residual[k, k] > 10 * TINY * gram[k, k] > 1e-30:
             kept.append(k)
-            left -= left[k, :, None] * (left[k] / left[k, k])
+            residual -= residual[k, :, None] * (residual[k] / residual[k, k])
     return kept

@@ -11,24 +11,30 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-MAX_COLUMNS, MAX_STEPS, MAX_CELLS = 64, 20_000, 150_000  # the last two in the search for a cycle
+MAX_COLUMNS = 64
+MAX_STEPS = 20_000
+MAX_CELLS = 150_000  # in the search for a cycle
 DRIFT = {5: 0.45, 10: 0.65}  # parts of a series, and the share of the variance between their means
-DRIFTING, LEAST_READINGS = 0.25, 30  # the share of the nodes that have to drift, and their readings
-LEAST_CYCLES, FOLDS = 4, 12
+DRIFTING = 0.25  # the share of the nodes that have to drift
+MIN_READINGS = 30  # of a node that counts as drifting
+MIN_CYCLES = 4
+FOLDS = 12
 PEAKS = 6  # of an autocorrelation, that are tried as the cycle's length
-LEAST_SHARE, LEAST_Z = 0.1, 5.5  # of a cycle: of the variance, and its standard errors from 0
+MIN_SHARE = 0.1  # of the variance, that a cycle has to explain
+MIN_Z = 5.5  # the standard errors by which that share has to exceed 0
 NEARLY = 0.8  # of a longer cycle's share, with which a divisor of its length is preferred
-USUAL = (12, 24, 48, 52, 60, 96, 144, 168, 288, 336, 365, 672, 720, 1008, 1440, 2016, 2880)
+USUAL_PERIODS = (12, 24, 48, 52, 60, 96, 144, 168, 288, 336, 365, 672, 720, 1008, 1440, 2016, 2880)
 
 
 def drifts(xs: ndarray) -> bool:
     """Whether many nodes have a level that wanders: their variance lies between long stretches."""
     table = pd.DataFrame(_standardized(xs))
-    counts, drifting = table.count(), np.zeros(table.shape[1], bool)
+    counts = table.count()
+    drifting = np.zeros(table.shape[1], bool)
     for parts, least in DRIFT.items():
         within = table - table.groupby(table.index * parts // len(table)).transform("mean")
         between = 1 - within.pow(2).sum() / (counts - parts).clip(lower=1) / table.var()
-        drifting |= ((between > least) & (counts >= LEAST_READINGS)).to_numpy()
+        drifting |= ((between > least) & (counts >= MIN_READINGS)).to_numpy()
     return bool(drifting.sum() >= max(2, DRIFTING * len(drifting)))
 
 
@@ -36,7 +42,7 @@ def cycle(xs: ndarray) -> int | None:
     """The length of a cycle that keeps its phase throughout and that `period` would take away."""
     xs = xs[-MAX_STEPS:]
     x = _standardized(xs, min(MAX_COLUMNS, MAX_CELLS // max(len(xs), 1)))
-    longest = len(x) // LEAST_CYCLES
+    longest = len(x) // MIN_CYCLES
     if longest < 4 or not x.shape[1]:
         return None
 
@@ -47,20 +53,22 @@ def cycle(xs: ndarray) -> int | None:
     def share(length: int) -> float:
         return measured(length)[0]
 
-    def climbed(length: int) -> int:
+    def best_nearby(length: int) -> int:
         while (better := max(length, length - 1, length + 1, key=share)) != length:
             length = better
         return length
 
     guesses = {*_peaks(x, longest), *_peaks(_standardized(np.diff(x, axis=0)), longest)}
-    sure = [length for length in sorted(map(climbed, guesses)) if measured(length)[1] > LEAST_Z]
-    best = max(sure, key=share, default=0)
-    if share(best) < LEAST_SHARE:
+    significant = [
+        length for length in sorted(map(best_nearby, guesses)) if measured(length)[1] > MIN_Z
+    ]
+    best = max(significant, key=share, default=0)
+    if share(best) < MIN_SHARE:
         return None
     parts = {round(best / k) for k in range(1, best // 2 + 1) if k <= 8 or best % k == 0}
-    found = climbed(min(part for part in parts if share(part) >= NEARLY * share(best)))
+    found = best_nearby(min(part for part in parts if share(part) >= NEARLY * share(best)))
     # A few smooth cycles fix their length only roughly, so the clock or the calendar settles it.
-    usual = min(USUAL, key=lambda length: abs(length - found))
+    usual = min(USUAL_PERIODS, key=lambda length: abs(length - found))
     near = abs(usual - found) <= max(1, found / 50)
     return usual if near and share(usual) >= 0.95 * share(found) else found
 
@@ -96,7 +104,8 @@ def _falls_to_zero(column: ndarray) -> bool:
     zero = x == 0
     if not max(3, 0.005 * len(x)) <= zero.sum() < 0.5 * len(x) or len(set(x)) < 4:
         return False
-    typical, finest = np.median(x[~zero]), np.diff(np.unique(x)).min()
+    typical = np.median(x[~zero])
+    finest = np.diff(np.unique(x)).min()
     small = np.count_nonzero(x[~zero] < typical / 4)
     beside = (x[1:] + x[:-1])[zero[1:] != zero[:-1]]
     rarely_small = small < min(0.1 * (~zero).sum(), zero.sum())
@@ -109,7 +118,8 @@ def _repetition(x: ndarray, length: int) -> tuple[float, float]:
     It is the mean covariance of the parts' shapes. The second result says how far that is beyond
     what the same shapes would give at random phases, in standard deviations.
     """
-    cycles, table = len(x) // length, pd.DataFrame(x)
+    cycles = len(x) // length
+    table = pd.DataFrame(x)
     level = table.rolling(length, min_periods=1, center=True).mean()
     rest = table - level
     rest = (rest / rest.std().clip(lower=1e-9)).to_numpy()[-cycles * length :]
@@ -121,7 +131,8 @@ def _repetition(x: ndarray, length: int) -> tuple[float, float]:
     spectra = np.fft.fft(np.nan_to_num(shapes), axis=1).transpose(1, 0, 2)
     crossed = spectra @ spectra.conj().transpose(0, 2, 1) / (length * read @ read.T).clip(1)
     pairs = crossed[:, *np.triu_indices(len(folds), 1)]  # by frequency and pair of parts
-    total, chance = float(pairs.real.sum()), float(np.linalg.norm(pairs))
+    total = float(pairs.real.sum())
+    chance = float(np.linalg.norm(pairs))
     return total / pairs.shape[1], total / chance if chance else 0
 
 

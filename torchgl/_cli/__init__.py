@@ -1,4 +1,4 @@
-"""The command `torchgl`. Only `parser` is imported until there is work, so that help is quick."""
+"""The command `torchgl`. Each of its commands is the module of that name."""
 
 import importlib
 import os

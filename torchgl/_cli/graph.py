@@ -13,16 +13,17 @@ import torch
 from tqdm import tqdm
 
 from torchgl import OPADMM, PredictiveGraph
-from torchgl._analysis import backing
+from torchgl._analysis import edge_links
 from torchgl._cli import links, notes, outputs, parser, positions, reading, resuming, state_file
 from torchgl._cli.resuming import Layer
-from torchgl._core.caller import warn
 from torchgl._core.graphs import Graph
+from torchgl._core.warning import warn
 from torchgl._plot import changes
-from torchgl._plot.edges import Edges
+from torchgl._plot.edges import EdgeHistory
 from torchgl.data import Series
 
-SNAPSHOTS, SHOWN = 200, 15
+SNAPSHOTS = 200
+SHOWN = 15
 MAX_NODES = {"smooth": 10_000, "predictive": 15_000}  # for all pairs in float64: 0.9 and 3.6 GB
 MAX_DENSE = 20_000  # nodes, whose adjacency matrix takes 1.6 GB
 FILES = ("graph_edges.csv", "graph.pt", "graph.graphml", "adjacency.npy", "graph.png")
@@ -55,7 +56,10 @@ class Job:
     """One run. `series` is what the file has, and `fresh` what the layer has not had before."""
 
     def __init__(self, args: argparse.Namespace, series: Series) -> None:
-        self.args, self.series, self.fresh, self.ledger = args, series, series, None
+        self.args = args
+        self.series = series
+        self.fresh = series
+        self.ledger = None
         self.resumed = bool(args.state and args.state.exists())
         options = {
             name: getattr(args, name) for name in ("graph", "degree", "signed", "detrend", "period")
@@ -63,7 +67,9 @@ class Job:
         options["horizon"] = 1 if args.horizon is None else args.horizon
         self.directed = args.graph == "predictive"
         self.leads = self.directed and options["horizon"] > 0
-        self.settings, step, since = options | {"resample": args.resample}, None, None
+        self.settings = options | {"resample": args.resample}
+        step = None
+        since = None
 
         def make(n: int) -> Layer:
             return new_layer(n, args.forgetting, clip=not args.no_clip, **options)
@@ -89,16 +95,18 @@ class Job:
             reading.note_drift(series, self.resumed)
         self.cycle = None if args.period else reading.cycle_of(series)
         reading.note_cycle(self.cycle)
-        self.graphs, self.graph = stream(self.fresh, self.layer), self.layer.graph()
+        self.graphs = stream(self.fresh, self.layer)
+        self.graph = self.layer.graph()
         self.edges = strongest(self.graph, self.fresh.names, self.directed, required=not args.state)
 
         self.changes = self._changes()
 
         if self.ledger is not None and self.resumed and not self.ledger.starts_in(series):
-            self.links, self.verdict = None, links.ONLY_A_PART
+            self.links = None
+            self.verdict = links.ONLY_A_PART
         else:
             self.links, self.verdict = links.if_quick(series, args, self.cycle)
-        self.backing = {} if self.links is None else backing.by_pair(self.links, self.leads)
+        self.backing = {} if self.links is None else edge_links.by_pair(self.links, self.leads)
         if self.links is not None:
             backed = sum(edge[:2] in self.backing for edge in self.edges)
             self.verdict = links.verdict(
@@ -106,13 +114,16 @@ class Job:
             )
 
     def _changes(self) -> changes.Changes:
-        steps, forgetting = len(self.fresh.values), self.args.forgetting
+        steps = len(self.fresh.values)
+        forgetting = self.args.forgetting
         memory = len(self.graphs) / (steps * forgetting) if steps and forgetting else math.inf
-        return changes.find(Edges.of(self.graphs.values(), self.fresh.names), memory)
+        return changes.find(EdgeHistory.of(self.graphs.values(), self.fresh.names), memory)
 
     def write(self, summary: str) -> list[str]:
         """Write each result that can be, and return their names."""
-        names, n, graph = self.fresh.names, self.layer.num_nodes, self.graph
+        names = self.fresh.names
+        n = self.layer.num_nodes
+        graph = self.graph
         writers: dict[str, Callable[[Path], None]] = {
             "graph_edges.csv": partial(outputs.write_edges, self.edges),
             "graph.pt": partial(outputs.write_tensors, graph, names),
@@ -163,7 +174,8 @@ class Job:
         print(f"Saved {', '.join(saved)} in {self.args.out.resolve()}")
 
     def _obstacle(self, name: str) -> str | None:
-        args, n = self.args, self.layer.num_nodes
+        args = self.args
+        n = self.layer.num_nodes
         if any(
             outputs.is_same(given, args.out / name)
             for given in (args.file, args.state, args.positions)
@@ -225,7 +237,9 @@ def new_layer(
 
 def stream(series: Series, layer: Layer, always_show: bool = False) -> dict[int, Graph]:
     """The graph at evenly spaced steps, the last included. A large network has fewer."""
-    graphs, done, count = {}, 0, max(min(SNAPSHOTS, 10**5 // layer.num_nodes), 1)
+    graphs = {}
+    done = 0
+    count = max(min(SNAPSHOTS, 10**5 // layer.num_nodes), 1)
     layer._diagnosis.names = series.names
     hidden = not (always_show or sys.stderr.isatty())
     with tqdm(total=len(series.values), unit="step", disable=hidden) as progress:
@@ -239,7 +253,7 @@ def stream(series: Series, layer: Layer, always_show: bool = False) -> dict[int,
 
 def strongest(
     graph: Graph, names: list[str], directed: bool = False, required: bool = True
-) -> outputs.Edges:
+) -> outputs.NamedEdges:
     """Each edge once, from the heaviest down."""
     edges = zip(*graph[0].tolist(), graph[1].tolist(), strict=True)
     named = [(names[i], names[j], w) for i, j, w in edges if directed or i < j]
@@ -249,7 +263,9 @@ def strongest(
 
 
 def show(
-    edges: outputs.Edges, directed: bool = False, backed: dict[Any, backing.Backing] | None = None
+    edges: outputs.NamedEdges,
+    directed: bool = False,
+    backed: dict[Any, edge_links.EdgeLink] | None = None,
 ) -> None:
     for a, b, weight in edges[:SHOWN]:
         line = f"{weight:8.3f}  {a} {'->' if directed else '-'} {b}"

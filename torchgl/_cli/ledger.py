@@ -16,24 +16,27 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchgl._cli import timeline
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl._files.times import as_dates
 from torchgl.data import Series
 
-RECORD_STEPS, RECORD_CELLS = 2**18, 2**28  # how far back it is known which readings were taken
-STRAY_ROWS, STRAY_STEPS = 3, 100  # rows at the end, and the least leap before them, for a typo
+# How far back it is known which readings were taken.
+RECORD_STEPS = 2**18
+RECORD_CELLS = 2**28
+STRAY_ROWS = 3  # at the end of a file, whose times may be typing errors
+STRAY_STEPS = 100  # the least leap before such rows
 AFRESH = "to use them, start another state on a file that has all the readings"
 
 
-class Rows(NamedTuple):
+class TimedRows(NamedTuple):
     times: ndarray  # as numbers. In a file with no times they are the rows' places.
     values: Tensor
 
-    def part(self, rows: slice | ndarray) -> "Rows":
-        return Rows(self.times[rows], self.values[rows])
+    def part(self, rows: slice | ndarray) -> "TimedRows":
+        return TimedRows(self.times[rows], self.values[rows])
 
-    def followed_by(self, other: "Rows") -> "Rows":
-        return Rows(
+    def followed_by(self, other: "TimedRows") -> "TimedRows":
+        return TimedRows(
             np.concatenate([self.times, other.times]), torch.cat([self.values, other.values])
         )
 
@@ -53,7 +56,7 @@ class Ledger:
     times: ndarray  # of the latest steps taken
     read: ndarray  # [steps, nodes]: the readings there that were taken, or reported as late
     last_row: Tensor
-    waiting: Rows
+    waiting: TimedRows
     first: float = math.inf  # the time of the first step, or -inf if that is not known
     interval: float | None = None
     digest: tuple[int, list[str], int] = field(default_factory=lambda: (0, [], 0))  # see `_digest`
@@ -62,27 +65,31 @@ class Ledger:
     def empty(cls, series: Series) -> Self:
         names, values = series.names, series.values
         none, read = np.empty(0), np.empty((0, len(names)), bool)
-        features, last_row = list(values.shape[2:]), torch.nan * values[0]
+        features = list(values.shape[2:])
+        last_row = torch.nan * values[0]
         kind = timeline.kind(series.times)
-        return cls(names, features, kind, none, read, last_row, Rows(none, values[:0]))
+        return cls(names, features, kind, none, read, last_row, TimedRows(none, values[:0]))
 
     @classmethod
     def loaded(cls, seen: dict[str, Any]) -> Self:
-        names, features, kind = seen["names"], seen["features"], seen["kind"]
+        names = seen["names"]
+        features = seen["features"]
+        kind = seen["kind"]
         if "read" in seen:
             bits = np.frombuffer(zlib.decompress(seen["read"].numpy().tobytes()), np.uint8)
-            times, first = seen["times"].numpy(), seen["first"]
+            times = seen["times"].numpy()
+            first = seen["first"]
             read = np.unpackbits(bits, count=len(times) * len(names)).reshape(-1, len(names)) > 0
-            waiting = Rows(seen["waiting times"].numpy(), seen["waiting"])
+            waiting = TimedRows(seen["waiting times"].numpy(), seen["waiting"])
             rest = (seen["last row"], waiting, first, seen["interval"], seen["digest"])
             return cls(names, features, kind, times, read, *rest)
         last_row = _in_order(seen["last row"][None], seen["columns"], names)  # format 1
         last = seen["rows"] - 1 if kind == "none" else seen["time"]
         times = np.full(seen["rows at that time"] or 1, last, float)
-        read = Rows(times, last_row).read().repeat(len(times), 0)
+        read = TimedRows(times, last_row).read().repeat(len(times), 0)
         read[:-1] = True
         digest = seen["rows"], seen["columns"], seen["digest"]
-        waiting = Rows(times[:0], last_row[:0])
+        waiting = TimedRows(times[:0], last_row[:0])
         return cls(
             names, features, kind, times, read, last_row[0], waiting, -math.inf, None, digest
         )
@@ -138,8 +145,11 @@ class Ledger:
     def add_nodes(self, added: list[str]) -> None:
         names = self.names + added
         self.last_row = _in_order(self.last_row[None], self.names, names)[0]
-        self.waiting = Rows(self.waiting.times, _in_order(self.waiting.values, self.names, names))
-        self.names, self.read = names, np.pad(self.read, [(0, 0), (0, len(added))])
+        self.waiting = TimedRows(
+            self.waiting.times, _in_order(self.waiting.values, self.names, names)
+        )
+        self.names = names
+        self.read = np.pad(self.read, [(0, 0), (0, len(added))])
 
     def take(self, series: Series, wait: str | None, resampled: bool) -> Series:
         """The rows to learn from now, in the order of `names`. They count as taken from here on."""
@@ -147,7 +157,7 @@ class Ledger:
         times = (
             np.arange(len(series.values), dtype=float) if like is None else timeline.numbers(like)
         )
-        rows = Rows(times, _in_order(series.values, series.names, self.names))
+        rows = TimedRows(times, _in_order(series.values, series.names, self.names))
         rows = self._without_strays(_without_empty_end(rows), like)
         is_second_pass = not resampled and self._repeats_an_hour(rows, like)
         start = 0 if is_second_pass else self._start(series, rows)
@@ -167,7 +177,8 @@ class Ledger:
         due = int(
             (np.maximum.accumulate(new.times) <= new.times.max(initial=-np.inf) - patience).sum()
         )
-        taken, waiting = new.part(slice(due)), new.part(slice(due, None))
+        taken = new.part(slice(due))
+        waiting = new.part(slice(due, None))
         if len(waiting.times):
             print(f"The last {len(waiting.times):,} steps wait for late readings.")
         self.waiting = waiting.part(slice(0)) if like is None else waiting  # or the file has them
@@ -178,15 +189,16 @@ class Ledger:
             taken.values, self.names, like if like is None else timeline.as_times(taken.times, like)
         )
 
-    def _record(self, taken: Rows) -> None:
+    def _record(self, taken: TimedRows) -> None:
         if not len(taken.times):
             return
         kept = slice(-min(RECORD_STEPS, RECORD_CELLS // len(self.names)), None)
         self.times = np.concatenate([self.times, taken.times])[kept]
         self.read = np.concatenate([self.read, taken.read()])[kept]
-        self.first, self.last_row = min(self.first, float(taken.times[0])), taken.values[-1]
+        self.first = min(self.first, float(taken.times[0]))
+        self.last_row = taken.values[-1]
 
-    def _repeats_an_hour(self, rows: Rows, like: pd.Index | None) -> bool:
+    def _repeats_an_hour(self, rows: TimedRows, like: pd.Index | None) -> bool:
         """Whether a file starts within the second pass through the hour in which clocks go back."""
         known = np.concatenate([self.times, self.waiting.times])
         if (
@@ -205,7 +217,7 @@ class Ledger:
             return False  # it is the first pass again
         return timeline.comes_twice(rows.times[0], known[-1])
 
-    def _start(self, series: Series, rows: Rows) -> int:
+    def _start(self, series: Series, rows: TimedRows) -> int:
         """The first new row: by its time, or in a file with no times by its place."""
         if not len(self.times):
             return 0
@@ -230,10 +242,11 @@ class Ledger:
             return int(same[: np.count_nonzero(self.times == last)][-1]) + 1
         return int(np.flatnonzero(rows.times > last).min(initial=len(rows.times)))
 
-    def _without_strays(self, rows: Rows, like: pd.Index | None) -> Rows:
+    def _without_strays(self, rows: TimedRows, like: pd.Index | None) -> TimedRows:
         """A few last rows after a leap longer than all before it would make every later row old."""
         count = len(rows.times)
-        latest, earliest = np.maximum.accumulate(rows.times), np.minimum.accumulate(rows.times)
+        latest = np.maximum.accumulate(rows.times)
+        earliest = np.minimum.accumulate(rows.times)
         for start in range(max(count - max(STRAY_ROWS, count // 100), 0), count):
             if start and rows.times[start] <= 2 * latest[start - 1] - earliest[start - 1]:
                 continue  # a quick test, on the file's own rows
@@ -255,10 +268,12 @@ class Ledger:
         return rows
 
     def _report_missed(
-        self, old: Rows, rows: Rows, like: pd.Index, patience: float, resampled: bool
+        self, old: TimedRows, rows: TimedRows, like: pd.Index, patience: float, resampled: bool
     ) -> None:
         """Say which readings of these rows, none later than the last step, were never taken."""
-        read, at, last = old.read(), _places(old.times, self.times), self.times.max()
+        read = old.read()
+        at = _places(old.times, self.times)
+        last = self.times.max()
         changes = (old.values[at == len(self.times) - 1] - self.last_row).nan_to_num().flatten()
         if (
             self.kind != "dates"
@@ -313,7 +328,7 @@ class Ledger:
                 "end"
             )
 
-    def _report_unknown(self, old: Rows, like: pd.Index | None) -> None:
+    def _report_unknown(self, old: TimedRows, like: pd.Index | None) -> None:
         if count := old.read().sum():
             warn(
                 f"left out {count:,} readings from before "
@@ -349,28 +364,30 @@ def _duration(wait: str | None, kind: str, interval: float | None) -> float:
     return length
 
 
-def _without_empty_end(rows: Rows) -> Rows:
+def _without_empty_end(rows: TimedRows) -> TimedRows:
     """An export may list the days to come, with nothing in them yet."""
     return rows.part(slice(np.flatnonzero(rows.read().any(1)).max(initial=-1) + 1))
 
 
-def _merged(waiting: Rows, new: Rows, continues: bool) -> Rows:
+def _merged(waiting: TimedRows, new: TimedRows, continues: bool) -> TimedRows:
     """In the order of their times. Where both have a reading, the new one counts.
 
     If the new rows' first interval `continues` one that waits, both its parts count.
     """
     if not len(waiting.times):
         return new
-    at, values = _places(waiting.times, new.times), new.values.clone()
+    at = _places(waiting.times, new.times)
+    values = new.values.clone()
     shared = torch.from_numpy(at[at >= 0])
-    earlier, own = waiting.part(at >= 0).values, values[shared]
+    earlier = waiting.part(at >= 0).values
+    own = values[shared]
     if continues and at[-1] == 0:
         own[-1] = torch.stack([own[-1], earlier[-1]]).nanmean(0)
     values[shared] = own.where(~own.isnan(), earlier)
     alone = waiting.part(at < 0)
     latest = [np.maximum.accumulate(own) for own in (alone.times, new.times)]  # clocks may go back
     order = np.concatenate(latest).argsort(kind="stable")
-    return alone.followed_by(Rows(new.times, values)).part(order)
+    return alone.followed_by(TimedRows(new.times, values)).part(order)
 
 
 def _places(times: ndarray, among: ndarray) -> ndarray:

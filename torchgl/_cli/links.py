@@ -14,7 +14,9 @@ FILE = "links.csv"
 SHOWN = 30
 MANY_A_NODE = 3  # links, beyond which only the strongest are shown
 COMMON_SHARE = 0.25  # of the variance, from which a common cause is named
-QUICK_PRODUCTS, QUICK_CELLS = 2e11, 1e7  # what `graph` searches unasked: about ten seconds
+# The largest search that `graph` makes unasked, which takes about ten seconds.
+QUICK_PRODUCTS = 2e11
+QUICK_CELLS = 1e7
 ONLY_A_PART = (
     "The search for links is skipped, as this file has only a part of what --state has seen."
 )
@@ -83,8 +85,10 @@ def if_quick(
     series: Series, args: argparse.Namespace, cycle: int | None
 ) -> tuple[pd.DataFrame | None, str]:
     """The links, or else None and a sentence that says why not. `cycle` is one that was found."""
-    n, cells = len(series.names), series.values.numel()
-    columns, skipped = n * (args.max_lag + 2), "The search for links is skipped"
+    n = len(series.names)
+    cells = series.values.numel()
+    columns = n * (args.max_lag + 2)
+    skipped = "The search for links is skipped"
     if columns > limits.MAX_COLUMNS:
         return None, f"{skipped}, as {n:,} nodes are too many for it; --columns takes fewer."
     if cells / n * columns**2 > QUICK_PRODUCTS or cells > QUICK_CELLS:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from torchgl._cli import parser
-from torchgl._core.caller import GraphWarning
+from torchgl._core.warning import GraphWarning
 
 said: list[str] = []  # in this run, for the page
 

@@ -11,7 +11,7 @@ import torch
 from torchgl._cli.parser import printable
 from torchgl._core.graphs import Graph
 
-Edges = list[tuple[str, str, float]]
+NamedEdges = list[tuple[str, str, float]]
 
 
 def protect(given: Path | None, results: list[Path], flag: str) -> None:
@@ -27,7 +27,7 @@ def is_same(given: Path | None, path: Path) -> bool:
     return linked or path.resolve() == given.resolve()
 
 
-def write_edges(edges: Edges, path: Path) -> None:
+def write_edges(edges: NamedEdges, path: Path) -> None:
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         rows = [(as_text(a), as_text(b), f"{weight:.6g}") for a, b, weight in edges]
         csv.writer(file).writerows([("source", "target", "weight"), *rows])

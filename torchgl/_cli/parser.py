@@ -84,6 +84,15 @@ def make() -> Parser:
     _add_graph_flags(graph)
     for command in (graph, compare, links):
         add_reader_flags(command)
+    option = commands.add_parser("compile", help="fill the cache of the CPU kernels").add_argument
+    option(
+        "--dtype",
+        nargs="+",
+        choices=["float32", "float64"],
+        default=["float32"],
+        help="that of your layers; the other commands use float64 (default: float32)",
+    )
+    option("--all", action="store_true", help='also for rho, "auto" and over 2,048 nodes')
     return top
 
 
@@ -180,7 +189,8 @@ def reader_options(args: argparse.Namespace) -> dict[str, Any]:
 
 def reader_words(args: argparse.Namespace) -> list[str]:
     """The reader's flags that were given, as a command line."""
-    defaults, words = make().parse_args(["graph"]), []
+    defaults = make().parse_args(["graph"])
+    words = []
     for name in READER:
         if (value := getattr(args, name)) == getattr(defaults, name):
             continue

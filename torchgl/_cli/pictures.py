@@ -12,10 +12,11 @@ from torchgl._cli.reading import times_at
 from torchgl._core.graphs import Graph
 from torchgl._plot import content, placement, still
 from torchgl._plot.changes import Changes
-from torchgl._plot.edges import Edges, heaviest
+from torchgl._plot.edges import EdgeHistory, heaviest
 from torchgl.data import Series
 
-NAMED, DRAWN = 60, 500  # nodes: more names would hide the graph, and more nodes take long to place
+NAMED = 60  # nodes, above which names would hide the graph
+DRAWN = 500  # nodes, above which placing them takes long
 ROWS = 20
 
 
@@ -28,24 +29,22 @@ def draw(
 ) -> None:
     """The last graph, or a part of a large one, and its strongest edges over time."""
     figure = Figure(figsize=(14, 6.5), layout="constrained")
-    names, (left, right) = (
-        list(map(printable, series.names)),
-        figure.subplots(1, 2, width_ratios=[5, 4]),
-    )
-    (edge_index, edge_weight), labels = graphs[max(graphs)], names if len(names) <= NAMED else None
+    names = list(map(printable, series.names))
+    left, right = figure.subplots(1, 2, width_ratios=[5, 4])
+    edge_index, edge_weight = graphs[max(graphs)]
+    labels = names if len(names) <= NAMED else None
     places = None if places is None else placement.with_rest_aside(places)
     left.set_title("The graph at the last step")
     if len(names) > DRAWN and places is None:
         top = edge_weight.abs() >= edge_weight.abs().sort().values[-DRAWN:][:1].sum()
-        edge_index, edge_weight = (
-            torch.unique(edge_index[:, top], return_inverse=True)[1],
-            edge_weight[top],
-        )
+        edge_index = torch.unique(edge_index[:, top], return_inverse=True)[1]
+        edge_weight = edge_weight[top]
         left.set_title("The strongest edges at the last step")
-    last = Edges.of([(edge_index, edge_weight)], labels if len(names) > DRAWN else names)
+    last = EdgeHistory.of([(edge_index, edge_weight)], labels if len(names) > DRAWN else names)
     still.graph(left, last, labels, places)
 
-    edges, times = Edges.of(graphs.values(), names), np.asarray(times_at(series, list(graphs)))
+    edges = EdgeHistory.of(graphs.values(), names)
+    times = np.asarray(times_at(series, list(graphs)))
     read = ~series.values.reshape(len(series.values), len(names), -1).isnan().any(-1).numpy()
     known = None if resumed else np.logical_or.accumulate(read)[list(graphs)]
     hours = times / np.timedelta64(1, "h") if times.dtype.kind == "m" else times

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl._files.columns import shown
 
 AXES = [("lon|long|lng|longitude", "lat|latitude"), ("x|easting", "y|northing")]

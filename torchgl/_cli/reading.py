@@ -10,7 +10,7 @@ import torch
 from torchgl import synthetic
 from torchgl._analysis import symptoms
 from torchgl._cli import parser, timeline
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl._files.times import spelled_alike
 from torchgl._predictive.layer import DEFAULT_SPAN
 from torchgl.data import Series, read_series
@@ -33,7 +33,8 @@ def read(args: argparse.Namespace) -> Series:
 
 
 def summary(series: Series, simulated: bool) -> str:
-    (steps, n, *features), times = series.values.shape, series.times
+    steps, n, *features = series.values.shape
+    times = series.times
     text = f"Read {steps:,} steps of {n:,} nodes"
     if features:
         text += f" with {features[0]} readings each"
@@ -46,7 +47,8 @@ def summary(series: Series, simulated: bool) -> str:
 
 def first_share(series: Series, share: float) -> Series:
     """The part that `--share` leaves."""
-    steps, times = len(series.values), series.times
+    steps = len(series.values)
+    times = series.times
     if (used := steps_in(share, steps)) == steps:
         return series
     if not used:

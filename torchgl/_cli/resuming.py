@@ -7,7 +7,7 @@ from typing import Any
 from torchgl import OPADMM, PredictiveGraph
 from torchgl._cli import state_file, timeline
 from torchgl._cli.ledger import Ledger
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl.data import Series
 
 Layer = OPADMM | PredictiveGraph
@@ -24,7 +24,8 @@ def resumed(
     if saved["format"] == 1:
         ledger.adapt(series)
     ledger.adapt_times(series)
-    old, present = ledger.names, set(series.names)
+    old = ledger.names
+    present = set(series.names)
     if (ledger.features, ledger.kind) != (
         list(series.values.shape[2:]),
         timeline.kind(series.times),

@@ -23,7 +23,9 @@ class Backend(ABC):
     """
 
     def __init__(self, options: Options, dtype: torch.dtype, steps: Tensor) -> None:
-        self.options, self.dtype, self.steps = options, dtype, steps
+        self.options = options
+        self.dtype = dtype
+        self.steps = steps
 
     def accept(self, block: Block, cost: Tensor | None) -> Samples:
         """Refuse bad values, which is all that a step reads back from the device."""
@@ -48,7 +50,8 @@ class Backend(ABC):
 
     def scan(self, xs: Samples, cost: Tensor | None, record: Record | None) -> list[Graph]:
         """The graph after each sample. `record` is called while the state is that graph's."""
-        graphs, steps = [], xs.shape[0]
+        graphs = []
+        steps = xs.shape[0]
         for t in range(steps):
             graphs.append(self.step(xs[t : t + 1] if steps > 1 else xs, cost))
             if record is not None:

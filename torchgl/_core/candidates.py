@@ -72,5 +72,6 @@ def is_tidy(ends: Tensor, n: int) -> bool:
 def ring(n: int, degree: float | None) -> Tensor:
     """Where "auto" starts: each node with the next few, or all pairs if they are no more."""
     width = min(math.ceil(PAIRS_A_NODE * max(degree or 0, DEFAULT_DEGREE)), n // 2)
-    nodes, steps = np.arange(n).repeat(width), np.tile(np.arange(1, width + 1), n)
+    nodes = np.arange(n).repeat(width)
+    steps = np.tile(np.arange(1, width + 1), n)
     return tidy(torch.from_numpy(np.stack([nodes, (nodes + steps) % n])), n)

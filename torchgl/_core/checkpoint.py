@@ -104,11 +104,14 @@ def objections(saved: Saved, own: Header, layout: Layout, dtype: torch.dtype) ->
         return [f"expected the whole state, got one without {', '.join(missing)}"]
     if reason := layout.other_candidates(saved):
         return [reason]
-    return [
+    wrong_shapes = [
         f"expected {key} of shape {list(like.shape)}, got {list(saved[key].shape)}"
         for key, like in layout.expected(saved).items()
         if saved[key].shape != like.shape
-    ] or [reason for buffer in layout.buffers if (reason := _unsound(buffer, saved, dtype))]
+    ]
+    if wrong_shapes:
+        return wrong_shapes
+    return [reason for buffer in layout.buffers if (reason := _unsound(buffer, saved, dtype))]
 
 
 def _other_options(saved: Saved, own: Header, layout: Layout) -> list[str]:
@@ -118,24 +121,29 @@ def _other_options(saved: Saved, own: Header, layout: Layout) -> list[str]:
     if not found or found.code != own.code or len(found.identity) != len(own.identity):
         return [f"expected the header of a torchgl layer, got {saved[HEADER].tolist()}"]
 
-    ours = layout.identity | {
-        "period": float(own.period),
-        "num_streams": float(layout.sizes.get("B", 0)),
-        "candidates": (layout.candidates is not None) + layout.renews,
-    }
-    streams = sum(saved["_steps"].shape) if "_steps" in saved else ours["num_streams"] or 0
-    theirs = [*found.identity, found.period, streams, ("_ends" in saved) + (SKETCH_KEY in saved)]
-    return [
-        f"expected a checkpoint of a layer with {_shown(name, value or 0, value)}, "
-        f"got {_shown(name, their, value)}"
+    streams = layout.sizes.get("B", 0)
+    their_streams = sum(saved["_steps"].shape) if "_steps" in saved else streams
+    ours = layout.identity | {"period": float(own.period), "num_streams": float(streams)}
+    theirs = [*found.identity, found.period, their_streams]
+    differences = [
+        (_shown(name, value or 0, value), _shown(name, their, value))
         for (name, value), their in zip(ours.items(), theirs, strict=True)
         if (value or 0) != their
     ]
+    our_pairs = _kind_of_pairs(layout.candidates is not None, layout.renews)
+    their_pairs = _kind_of_pairs("_ends" in saved, SKETCH_KEY in saved)
+    if our_pairs != their_pairs:
+        differences.append((our_pairs, their_pairs))
+    return [f"expected a checkpoint of a layer with {a}, got {b}" for a, b in differences]
+
+
+def _kind_of_pairs(has_list: bool, renews: bool) -> str:
+    if not has_list:
+        return "all pairs"
+    return 'candidates="auto"' if renews else "a list of candidates"
 
 
 def _shown(name: str, value: float, like: object) -> str:
-    if name == "candidates":
-        return ["all pairs", "a list of candidates", 'candidates="auto"'][int(value)]
     if isinstance(like, bool):
         return f"{name}={bool(value)}"
     return f"{name}={value:.12g}" if value or isinstance(like, int) else f"{name}=None"

@@ -33,7 +33,8 @@ class Traced(Wrapper):
 
     def __init__(self, inner: Backend, buffers: Buffers, opaque: bool) -> None:
         super().__init__(inner)
-        self.buffers, self.opaque = buffers, opaque
+        self.buffers = buffers
+        self.opaque = opaque
 
     def accept(self, block: Block, cost: Tensor | None) -> Samples:
         if self.options.check_input:
@@ -105,7 +106,8 @@ def _advance(
     xs: Tensor,
     cost: Tensor | None,
 ) -> None:
-    options, named = json.loads(as_json), zip(keys.split(), tensors, strict=True)
+    options = json.loads(as_json)
+    named = zip(keys.split(), tensors, strict=True)
     buffers = {key: t[0] if key in scalars.split() else t for key, t in named}
     advance(METHODS[options["method"]].options(**options), buffers, xs, cost)
 

@@ -3,15 +3,7 @@
 Clipping comes first, or a spike would linger in the level. `_kernels/conditioning.py` has the same
 for the CPU, where these few dozen small operations would take longer than the rest of a step.
 
-The stage's state is the buffer `_limits`, [(B,) N, R, F], with these rows for a node and feature:
-
-    0 to 4    clipping's count, last reading, centre and spread, and what it last let pass
-    5         what detrending last let pass
-    6 and 7   the digits that two slow running means of the layer's own have no room for
-    8         the faded number of steps in which the layer has filled a gap, if it does that
-    9 to 11   the level, as a `_running_mean`
-    from 12   three more such rows for each phase of the cycle
-
+The stage's state is the buffer `_limits`, [(B,) N, R, F], with R rows for each node and feature.
 A layer that needs only the first five has only those. They share one buffer because
 `torch.distributed.checkpoint` refuses a checkpoint that lacks any of a module's keys.
 """
@@ -26,12 +18,23 @@ from torchgl._core.options import Options
 from torchgl._core.ranges import largest_reading, least_distance
 
 BUFFER = Buffer("_limits", "BNRF", infinite=True)
-CLIPPED, RESIDUAL, CARRY, FILLED, LEVEL, PHASES = 4, 5, 6, 8, 9, 12
+
+# The rows
+CLIP_COUNT = 0  # the first reading, and the changes since
+CLIP_LAST = 1  # the last reading
+CLIP_CENTRE = 2
+CLIP_SPREAD = 3
+CLIPPED = 4  # what clipping last let pass
+RESIDUAL = 5  # what detrending last let pass
+CARRY = 6  # two rows, of the digits that slow running means of the layer's own have no room for
+FILLED = 8  # the faded number of steps in which the layer has filled a gap, if it does that
+LEVEL = 9  # three rows, as `_running_mean` has them
+PHASES = 12  # three more such rows for each phase of the cycle
 BASIC_ROWS = 5
 
 CLIP = 4.0  # spreads
 CLIP_FORGETTING = 2e-3  # at least, or a change of scale would be clipped for ever
-WARM = 4  # a first reading and three changes
+WARM_UP_COUNT = 4  # a first reading and three changes
 SLOW = 1e-3  # a mean in which a sample has a smaller share needs a carry, or float32 would stall
 
 
@@ -99,17 +102,21 @@ def add(value: Tensor, carry: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _running_mean(
-    rows: Tensor, x: Tensor, read: Tensor, keep: float, most: float
+    rows: Tensor, x: Tensor, read: Tensor, keep: float, max_weight: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """`x` less the mean of the readings before it, the nodes that had one, and the new rows.
 
     The rows are the readings' weight, their mean, and its carry. At each step the weight fades by
-    `keep`, as in pandas' `ewm`, but never to 0. It grows to `most`.
+    `keep`, as in pandas' `ewm`, but never to 0. It grows to `max_weight`.
     """
-    (weight, mean, carry), there = rows.unbind(-2), read[..., None]
-    known, floor = weight > 0, least_distance(x.dtype)
+    weight, mean, carry = rows.unbind(-2)
+    there = read[..., None]
+    known = weight > 0
+    floor = least_distance(x.dtype)
     residual = torch.where(there, (x - mean) - carry, 0)
-    weight = torch.where(known, (keep * weight).clamp(min=floor), 0).add(there).clamp(max=most)
+    weight = (
+        torch.where(known, (keep * weight).clamp(min=floor), 0).add(there).clamp(max=max_weight)
+    )
     mean, carry = add(mean, carry, residual / weight.clamp(min=1))
     new = torch.stack([weight, mean.hardshrink(floor), carry.hardshrink(floor)], -2)
     return residual, read & known[..., 0], new
@@ -122,15 +129,18 @@ def _clip(clipping: Tensor, forgetting: float, x: Tensor, read: Tensor) -> tuple
     """
     count, last, centre, spread, passed = clipping.unbind(-2)
     change = torch.where(read[..., None] & (count > 0), (x - last).abs(), 0)
-    warm, changed = count >= WARM, change > 0
+    warm, changed = count >= WARM_UP_COUNT, change > 0
     kept = torch.where(warm, x.clamp(centre - CLIP * spread, centre + CLIP * spread), x)
     read_now = read & (warm | ((count > 0) & ~changed)).all(-1)
 
     gamma = (count + 1).reciprocal().clamp(min=max(forgetting, CLIP_FORGETTING))
-    delta, least = kept - centre, changed & ~warm & ((count == 1) | (change <= spread))
+    delta = kept - centre
+    is_least_change = changed & ~warm & ((count == 1) | (change <= spread))
     blended = torch.hypot((1 - gamma).sqrt() * spread, gamma.sqrt() * delta)
-    spread = torch.where(changed & warm, blended, torch.where(least, change, spread))
-    centre = torch.where(changed & warm, centre + gamma * delta, torch.where(least, x, centre))
+    spread = torch.where(changed & warm, blended, torch.where(is_least_change, change, spread))
+    centre = torch.where(
+        changed & warm, centre + gamma * delta, torch.where(is_least_change, x, centre)
+    )
     count = count + (changed | (read[..., None] & (count == 0)))
     last = torch.where(read[..., None], x, last)
     passed = torch.where(read_now[..., None], kept, math.inf)

@@ -8,31 +8,35 @@ from torch import Tensor, nn
 
 from torchgl._core import nodes
 from torchgl._core.arguments import integer
-from torchgl._core.caller import warn
 from torchgl._core.candidates import checked, tidy
 from torchgl._core.inputs import Array
 from torchgl._core.pairs import Pairs
 from torchgl._core.ranges import state_dtype
+from torchgl._core.warning import warn
 
 BOUND = 3.0  # on the logarithm: no step of an optimiser can make a cost vanish or overflow
 PRIOR = -1.0  # the exponent that a known edge starts from
 
 
 class LearnedCost(nn.Module):
-    r"""The factor :math:`\exp(s_i + s_j + e_{ij})` for each pair, to pass to a layer as `cost`.
+    """The factor exp(sᵢ + sⱼ + eᵢⱼ) for each pair, to pass to a layer as `cost`.
 
     It starts at 1, and tanh keeps the exponent within ±3. A layer holds its degree under any cost,
     so training moves edges and does not add them.
 
     Args:
         num_nodes: The number of nodes, N.
-        pairs: Whether to learn the terms :math:`e_{ij}` beside those of the nodes.
+        pairs: Whether to learn the terms eᵢⱼ beside those of the nodes.
         candidates: The list that the layer was given, if any.
         directed: Make a cost for a directed layer: one for each direction of a pair, and a term
             for each node as a source and as a target.
         prior: An `edge_index` of known edges, which start at a cost of 0.38.
         device: The device of the parameters.
         dtype: The dtype of the parameters. The cost is never less than float32.
+
+    Attributes:
+        node: The parameters s, [N], or [2, N] if it is directed.
+        pair: The parameters e, in the shape of the cost, or None.
 
     Example:
         >>> from torchgl import OPADMM
@@ -81,9 +85,14 @@ class LearnedCost(nn.Module):
             self.pair.detach().view(-1).index_fill_(0, at[at >= 0].to(self.pair.device), PRIOR)
 
     def forward(self) -> Tensor:
-        """Return the cost: in the order of the layer's pairs, or else [N, N] if it is directed."""
+        """Work out the cost from the parameters.
+
+        Returns:
+            A factor for each of the layer's pairs, in their order; or [N, N] as [source, target]
+            if it is directed and has no candidates.
+        """
         node = self.node.to(state_dtype(self.node.dtype))
-        if not self._directed:
+        if not self.directed:
             exponent = Pairs(len(node), self._ends, node.device).spread(node)
         elif self._ends is None:
             exponent = node[0, :, None] + node[1]
@@ -96,8 +105,17 @@ class LearnedCost(nn.Module):
     def with_nodes(
         self, index: Array | Sequence[int], *, candidates: Array | None = None
     ) -> "LearnedCost":
-        """Return the cost for `layer.with_nodes` of the same arguments. New terms start at 0."""
-        n, directed = self.node.shape[-1], self._directed
+        """Make the cost for a layer's `with_nodes`.
+
+        Args:
+            index: As given to the layer.
+            candidates: Likewise.
+
+        Returns:
+            A new module, in which the terms of new nodes and pairs are 0. It needs a new optimiser.
+        """
+        n = self.node.shape[-1]
+        directed = self.directed
         index = nodes.checked(index, n)
         listed, prior = (
             None if pairs is None else nodes.renumbered(pairs, index, n, directed)
@@ -126,20 +144,36 @@ class LearnedCost(nn.Module):
         for name, pairs in lists.items():
             if pairs is not None:
                 shown += f", {name}={pairs.shape[1]}"
-        return f"{shown}, directed=True" if self._directed else shown
+        return f"{shown}, directed=True" if self.directed else shown
 
     @property
-    def _directed(self) -> bool:
+    def num_nodes(self) -> int:
+        return self.node.shape[-1]
+
+    @property
+    def pairs(self) -> bool:
+        return self.pair is not None
+
+    @property
+    def directed(self) -> bool:
         return self.node.dim() == 2
+
+    @property
+    def candidates(self) -> Tensor | None:
+        return None if self._listed is None else self._listed.clone()
+
+    @property
+    def prior(self) -> Tensor | None:
+        return None if self._prior is None else self._prior.clone()
 
     def _all_ends(self) -> Tensor:
         n = self.node.shape[-1]
-        if self._directed and self._listed is None:
+        if self.directed and self._listed is None:
             return torch.ones(n, n, device="cpu").nonzero().T
         return Pairs(n, self._listed, torch.device("cpu")).index()
 
     def _locate(self, ends: Tensor) -> Tensor:
-        return nodes.origins(ends, self._listed, self.node.shape[-1], self._directed)
+        return nodes.origins(ends, self._listed, self.node.shape[-1], self.directed)
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         super()._apply(fn, recurse)  # type: ignore[no-untyped-call]

@@ -7,36 +7,42 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgl._core.caller import warn
 from torchgl._core.digits import Digits
 from torchgl._core.options import Options
+from torchgl._core.warning import warn
 
 WINDOW = 32  # steps that are watched at the start, and then each time that the count has doubled
-LEAST_STEPS, LEAST_READINGS = 8, 4  # before anything is said: a few may be chance
+# Before anything is said, since a few may be chance.
+MIN_STEPS = 8
+MIN_READINGS = 4
 
 
 class Diagnosis:
     """Watches a few of a layer's samples. Without `check_input` it reads no value."""
 
     def __init__(self, options: Options) -> None:
-        self.options, self.said = options, set[str]()
-        self.sure = True  # that `unused` is right, which a copy or a trace cannot be
+        self.options = options
+        self.warned_of = set[str]()
+        self.sample_count_is_known = True  # which it is not for a copy, or after a trace
         self.names: Sequence[object] | None = None  # of the nodes, if the samples have any
         self.restart()
 
     def __deepcopy__(self, memo: Any) -> "Diagnosis":
         twin = copy.copy(self)
-        twin.said, twin.digits = set(self.said), Digits()
-        twin.lose_count()  # `AveragedModel` fills its buffers directly
+        twin.warned_of = set(self.warned_of)
+        twin.digits = Digits()
+        twin.mark_count_unknown()  # `AveragedModel` fills its buffers directly
         return twin
 
-    def lose_count(self) -> None:
+    def mark_count_unknown(self) -> None:
         """From now on the layer may get samples that `is_due` does not hear of."""
-        self.sure = False
+        self.sample_count_is_known = False
 
     def restart(self) -> None:
         """The layer has been reset."""
-        self.steps, self.watched, self.unused = 0, 0, True
+        self.steps = 0
+        self.watched = 0
+        self.unused = True
         self.due: float = 0 if self.options.check_input else float("inf")
         self.counts: Tensor | int = 0
         self.digits = Digits()
@@ -59,17 +65,19 @@ class Diagnosis:
             counts = torch.stack([read, alone, there.any(-1) & ~read]).sum(1).cpu()
             self.counts = self.counts + counts
             self.watched += len(read)
-            if self.watched >= LEAST_STEPS:
-                self._judge(~connected.cpu(), *self.counts)
+            if self.watched >= MIN_STEPS:
+                self._explain_isolated(~connected.cpu(), *self.counts)
         if self.watched >= WINDOW:
-            self.due, self.watched, self.counts = 2 * max(self.steps, WINDOW), 0, 0
+            self.due = 2 * max(self.steps, WINDOW)
+            self.watched = 0
+            self.counts = 0
 
     def watch_digits(self, xs: Tensor, state: torch.dtype) -> None:
         """Warn of readings that have too few digits for a layer of this precision."""
         if xs.is_meta or not len(xs):
             return
         if found := self.digits.watch(xs, state):
-            self.say("digits", f"the graph is unsound at {self.named(found[0])}: {found[1]}")
+            self.warn_once("digits", f"the graph is unsound at {self.named(found[0])}: {found[1]}")
         elif self.digits.steps:
             self.keep_watching()
 
@@ -77,17 +85,19 @@ class Diagnosis:
         """Let the next call be due too."""
         self.due = self.steps
 
-    def _judge(self, lonely: Tensor, read: Tensor, alone: Tensor, partial: Tensor) -> None:
-        apart = lonely & (alone > 0) & (alone == read)
-        if alone[apart].sum() >= LEAST_READINGS:
-            self.say(
+    def _explain_isolated(
+        self, isolated: Tensor, read: Tensor, alone: Tensor, partial: Tensor
+    ) -> None:
+        apart = isolated & (alone > 0) & (alone == read)
+        if alone[apart].sum() >= MIN_READINGS:
+            self.warn_once(
                 "apart",
                 f"no edges at {self.named(apart)}: no other node reports in the same steps, and a "
                 "pair learns only from steps that have both. Put the readings on common times, by "
                 "resampling or by filling forward",
             )
-        if (lacking := lonely & (read == 0) & (partial >= 2 * LEAST_READINGS)).any():
-            self.say(
+        if (lacking := isolated & (read == 0) & (partial >= 2 * MIN_READINGS)).any():
+            self.warn_once(
                 "lacking",
                 f"no edges at {self.named(lacking)}: each reading there lacks a feature, and one "
                 "NaN makes the whole reading missing. Fill that feature, or drop it for all nodes",
@@ -97,7 +107,7 @@ class Diagnosis:
         """Remember the nodes' names, and warn if any of them has changed its place since."""
         if self.names is None:
             self.names = names
-        if names == self.names or "order" in self.said:
+        if names == self.names or "order" in self.warned_of:
             return
         places = {name: place for place, name in enumerate(self.names) if name is not None}
         moved = [
@@ -107,7 +117,7 @@ class Diagnosis:
         ]
         if moved:
             more = f" and {len(moved) - 5} more" if len(moved) > 5 else ""
-            self.say(
+            self.warn_once(
                 "order",
                 f"the columns come in another order than before: {', '.join(moved[:5])}{more}. "
                 "Nodes are matched by position, so these are now mixed up. Select the columns in "
@@ -117,7 +127,7 @@ class Diagnosis:
     def inherit(self, old: "Diagnosis", index: Tensor) -> None:
         """Go on from that of a module whose nodes `index` are this one's."""
         self.unused = old.unused and not old.steps
-        self.sure = old.sure
+        self.sample_count_is_known = old.sample_count_is_known
         if old.names is not None:
             self.names = [old.names[k] if k >= 0 else None for k in index.tolist()]
 
@@ -127,15 +137,15 @@ class Diagnosis:
             return
         if self.options.check_input and not steps_taken.is_meta:
             self.unused = not steps_taken.any()
-        elif not self.sure:
+        elif not self.sample_count_is_known:
             return
         if self.unused:
-            self.say("unused", message)
+            self.warn_once("unused", message)
 
-    def say(self, cause: str, message: str | None) -> None:
+    def warn_once(self, cause: str, message: str | None) -> None:
         """Warn once for each cause."""
-        if message and cause not in self.said:
-            self.said.add(cause)
+        if message and cause not in self.warned_of:
+            self.warned_of.add(cause)
             warn(message)
 
     def named(self, chosen: Tensor) -> str:

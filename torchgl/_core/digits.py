@@ -7,7 +7,8 @@ from torch import Tensor
 
 from torchgl._core.ranges import least_distance
 
-STEPS, LEAST_READINGS = 32, 16  # that are watched at a time, and that a node needs among them
+STEPS = 32  # that are watched at a time
+MIN_READINGS = 16  # that a node needs among them
 COARSE = 32  # units in the last place. A smaller range puts several percent of noise into a node.
 
 
@@ -21,20 +22,26 @@ class Digits:
     def watch(self, xs: Tensor, state: torch.dtype) -> tuple[Tensor, str] | None:
         """After enough of the samples `xs`: the nodes that lack digits, if any, and why."""
         x = xs[-8 * STEPS :].detach().cpu().double()
-        low, high = x.nan_to_num(math.inf).amin(0), x.nan_to_num(-math.inf).amax(0)
+        low = x.nan_to_num(math.inf).amin(0)
+        high = x.nan_to_num(-math.inf).amax(0)
         readings = (~x.isnan()).sum(0)
         if self.steps and low.shape == self.low.shape:
-            low, high = low.minimum(self.low), high.maximum(self.high)
+            low = low.minimum(self.low)
+            high = high.maximum(self.high)
             readings += self.readings
-        self.low, self.high, self.readings, self.steps = low, high, readings, self.steps + len(x)
+        self.low = low
+        self.high = high
+        self.readings = readings
+        self.steps = self.steps + len(x)
         if self.steps < STEPS:
             return None
         self.steps = 0
         return self._judge(xs.dtype if xs.is_floating_point() else state, state)
 
     def _judge(self, given: torch.dtype, state: torch.dtype) -> tuple[Tensor, str] | None:
-        span, size = self.high - self.low, self.high.abs().maximum(self.low.abs())
-        known = (self.readings >= LEAST_READINGS) & (size > 0)
+        span = self.high - self.low
+        size = self.high.abs().maximum(self.low.abs())
+        known = (self.readings >= MIN_READINGS) & (size > 0)
         moving, still = known & (span > 0), known & (span == 0)
 
         def coarse(dtype: torch.dtype) -> Tensor:

@@ -54,7 +54,8 @@ class Host:
         filled = [key for key, buffer in buffers.items() if buffer.numel()]
         filled.sort(key=lambda key: (-buffers[key].itemsize, buffers[key].nbytes % 2))
         memory = np.empty(sum(buffer.nbytes for buffer in buffers.values()), np.uint8)
-        spans, start = {}, 0
+        spans = {}
+        start = 0
         with torch.inference_mode(False):
             own = {k: torch.empty(t.shape, dtype=t.dtype, device=CPU) for k, t in buffers.items()}
             for key in filled:
@@ -63,7 +64,9 @@ class Host:
                 start += like.nbytes
                 # Through NumPy, since autograd would take a write to one view for a write to all.
                 own[key] = torch.from_numpy(memory[spans[key]]).view(like.dtype).view(like.shape)
-            self._bytes, self._spans, self.buffers = torch.from_numpy(memory), spans, own
+            self._bytes = torch.from_numpy(memory)
+            self._spans = spans
+            self.buffers = own
 
 
 def _description(buffers: dict[str, Tensor]) -> list[tuple[torch.Size, torch.dtype]]:

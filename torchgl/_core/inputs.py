@@ -142,7 +142,8 @@ def _as_sparse(x: Any) -> Tensor:
         return x.to_sparse_coo().coalesce()  # type: ignore[no-untyped-call, no-any-return]
     table = x.tocoo()
     places = np.stack([table.row, table.col][-table.ndim :]).astype(np.int64)
-    indices, values = torch.from_numpy(places), as_real(table.data)
+    indices = torch.from_numpy(places)
+    values = as_real(table.data)
     coo = torch.sparse_coo_tensor(indices, values, table.shape, device="cpu", check_invariants=True)
     return coo.coalesce()
 
@@ -167,7 +168,8 @@ class Block:
     __slots__ = ("shape", "values")
 
     def __init__(self, values: Tensor, shape: tuple[int, ...]) -> None:
-        self.values, self.shape = values, shape
+        self.values = values
+        self.shape = shape
 
     def tensor(self) -> Tensor:
         return self.values.view(self.shape)
@@ -197,7 +199,8 @@ def as_cost(cost: Array, like: Tensor, nodes: tuple[int, ...], pairs: int) -> tu
 
     It may also be a vector of this many `pairs`, if any. Either may have an axis of streams first.
     """
-    cost, (*streams, n) = as_real(cost), nodes
+    cost = as_real(cost)
+    *streams, n = nodes
     vectors = [(pairs,), (*streams, pairs)] if pairs else []
     shapes = [*vectors, (n, n), (*streams, n, n)]
     if cost.shape not in shapes:

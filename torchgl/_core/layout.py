@@ -54,7 +54,8 @@ class Layout:
 
     def allocate(self, device: Any, dtype: torch.dtype, features: int = 1) -> dict[str, Tensor]:
         """Make the buffers, for `reset` to fill. int16 is kept as bytes, which DDP can send."""
-        sizes, made = {**self.sizes, "F": features}, {}
+        sizes = {**self.sizes, "F": features}
+        made = {}
         for buffer in self.buffers:
             shape = [sizes[axis] if axis in sizes else int(axis) for axis in self.axes(buffer)]
             empty = torch.empty(shape, device=device, dtype=buffer.dtype or dtype)
@@ -77,7 +78,8 @@ class Layout:
     def check(self, buffers: Buffers) -> None:
         """Refuse a buffer that was replaced by one that does not fit. Kernels check no bounds."""
         for key, like in self.expected(buffers).items():
-            got, shape = buffers[key], like.shape
+            got = buffers[key]
+            shape = like.shape
             if got.is_floating_point() and got.dtype.itemsize < 4:
                 raise ValueError(
                     f"expected the buffer {key} in float32 or float64, got {got.dtype}, which has "

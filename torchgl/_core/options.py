@@ -1,6 +1,6 @@
 """The options that every layer has, and their checks."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
 from torchgl._core.arguments import between, integer, number
@@ -52,10 +52,13 @@ class Options:
             max_pairs=number("max_pairs", self.max_pairs),
         )
 
+    @classmethod
+    def argument_names(cls) -> list[str]:
+        """Of the options that a constructor takes."""
+        return [own.name for own in fields(cls) if own.name not in ("method", "renews", "as_json")]
+
     def arguments(self) -> dict[str, Any]:
-        """Those that a constructor was given."""
-        filled_in = ("method", "renews", "as_json")
-        return {name: value for name, value in vars(self).items() if name not in filled_in}
+        return {name: getattr(self, name) for name in self.argument_names()}
 
 
 def checked_period(period: int | None) -> int | None:

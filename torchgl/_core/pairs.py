@@ -11,8 +11,8 @@ from torch import Tensor
 from torchgl._core import inputs
 from torchgl._core.candidates import keys
 
-FEW = 2**14  # pairs, for which a table of their ends costs next to nothing
-GATHERED = 2**22  # differences at a time
+MAX_TABULATED = 2**14  # pairs, for which a table of their ends costs next to nothing
+CHUNK = 2**22  # differences at a time
 
 
 class PairSet(ABC):
@@ -24,7 +24,9 @@ class PairSet(ABC):
     def __init__(
         self, num_nodes: int, listed: Tensor | None, device: torch.device, changing: bool = False
     ) -> None:
-        self.num_nodes, self.listed, self.device = num_nodes, listed, device
+        self.num_nodes = num_nodes
+        self.listed = listed
+        self.device = device
         self.changing = changing
         self._tables: dict[str, Tensor] = {}
 
@@ -55,7 +57,7 @@ class Pairs(PairSet):
 
     def prepare(self, w: Tensor, sparse: bool | str) -> None:
         self._offsets()
-        if self.size <= FEW or not sparse:
+        if self.size <= MAX_TABULATED or not sparse:
             self.index()
         if not sparse:
             self.edges(w, False, 0)
@@ -98,7 +100,7 @@ class Pairs(PairSet):
         """‖xᵢ - xⱼ‖ for each pair, from x of shape [N, (B,) F]."""
         if self.listed is None and x.dim() == 2 and x.device.type != "mps":  # which lacks pdist
             return torch.pdist(x)
-        size = max(GATHERED // (self.size * x[0, ..., 0].numel()), 1)
+        size = max(CHUNK // (self.size * x[0, ..., 0].numel()), 1)
         parts = (torch.sub(*self.ends(part)).square_().sum(-1) for part in x.split(size, -1))  # type: ignore[no-untyped-call]
         return functools.reduce(Tensor.add_, parts).sqrt_()
 
@@ -114,7 +116,8 @@ class Pairs(PairSet):
         """The two ends of the pairs at these positions, with no table of them all."""
         if self.listed is not None:
             return self.listed[:, at]
-        offsets, n = self._offsets(), self.num_nodes
+        offsets = self._offsets()
+        n = self.num_nodes
         row = torch.searchsorted(offsets[:-1].long() + (n - 1), at)  # by each row's last position
         return torch.stack([row, at - offsets[row]])
 
@@ -131,7 +134,8 @@ class Pairs(PairSet):
         """A user's cost as a value for each pair, in the shape and dtype of `like`."""
         cost, square = inputs.as_cost(cost, like, nodes, self.size)
         if square:  # the mean of the two directions, unless that would hide a bad one
-            (row, col), matrix = self.index(), cost
+            row, col = self.index()
+            matrix = cost
             there, back = matrix[..., row, col], matrix[..., col, row]
             cost = torch.where((there > 0) & (back > 0), there / 2 + back / 2, there.minimum(back))
         return cost.expand_as(like).contiguous()

@@ -29,7 +29,9 @@ class Pooled(Wrapper):
         return self.inner.accept(block, cost)
 
     def scan(self, xs: Samples, cost: Tensor | None, record: Record | None) -> list[Graph]:
-        (rank, ranks), graphs, start = world(), [], 0
+        rank, ranks = world()
+        graphs = []
+        start = 0
         for t, own in enumerate(range(rank, len(xs), ranks)):
             self.inner.update(xs[start:own], cost)
             graphs.append(self.inner.step(xs[own : own + 1], cost))

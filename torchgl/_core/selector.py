@@ -78,7 +78,8 @@ class Selector(Generic[PairsT]):
             layer._expect_features(features)
         replaced = any(map(is_not, layer._buffers.values(), self.tensors))
         if replaced or [*map(Tensor.data_ptr, self.public)] != self.addresses:
-            options, buffers = self.options, layer._state_buffers()
+            options = self.options
+            buffers = layer._state_buffers()
             method = METHODS[options.method]
             layer._layout.check(buffers)
             if self.takes_kernels(layer) and method.kernels and method.kernels() is None:
@@ -111,6 +112,6 @@ def _prepare(layer: Owner, features: int | None) -> bool:
     compiling.check_torch()
     _, pairs = layer._selector.refreshed(layer, features)
     layer._selector.traced = True
-    layer._diagnosis.lose_count()
+    layer._diagnosis.mark_count_unknown()
     pairs.prepare(layer.w, layer._selector.options.sparse)
     return True

@@ -14,7 +14,7 @@ from torchgl._core.conditioning import BASIC_ROWS
 from torchgl._core.layout import Layout
 from torchgl._core.options import Options
 from torchgl._core.ranges import state_dtype
-from torchgl._core.sharing import AnyShape, Entry
+from torchgl._core.state_entries import AnyShape, StateEntry
 
 Device = torch.device | str | int | None
 
@@ -27,7 +27,8 @@ class Stateful(torch.nn.Module):
     _layout: Layout
     _options: Options
     _arguments: dict[str, Any]  # plain values and tensors, from which `_configure` starts again
-    _derived: tuple[str, ...] = ("_layout", "_options", "_copies")  # left out of a pickle
+    _derived: tuple[str, ...] = ("_layout", "_options", "_averages", "_original")  # not pickled
+    _original: "weakref.ref[Stateful] | None" = None  # what this is a deep copy of
 
     def __init__(
         self, arguments: dict[str, Any], device: Device, dtype: torch.dtype | None
@@ -49,7 +50,7 @@ class Stateful(torch.nn.Module):
 
     def _build(self, arguments: dict[str, Any], device: Device, dtype: torch.dtype) -> None:
         self._configure(arguments, dtype)
-        self._copies: weakref.WeakSet[Stateful] = weakref.WeakSet()
+        self._averages: weakref.WeakSet[Stateful] = weakref.WeakSet()  # see `_follow_in_average`
         with torch.inference_mode(False):  # inference tensors could not be updated later
             for key, buffer in self._layout.allocate(device, dtype).items():
                 self.register_buffer(key, buffer)
@@ -82,16 +83,15 @@ class Stateful(torch.nn.Module):
         self._size_statistics(features)
 
     def _size_statistics(self, features: int) -> None:
-        """Unused copies follow, since `AveragedModel` copies into their buffers in place."""
         with torch.inference_mode(False):
             for buffer in self._layout.buffers:
                 old = getattr(self, buffer.key)
                 if "F" in buffer.axes and old.shape[-1] != features:
                     shape = (*old.shape[:-1], features)
                     setattr(self, buffer.key, old.new_full(shape, buffer.initial))
-        for twin in self._copies:
-            if not twin._has_statistics():
-                twin._size_statistics(features)
+        for average in self._averages:
+            if not average._has_statistics():
+                average._size_statistics(features)
 
     # Casts and copies
 
@@ -119,15 +119,17 @@ class Stateful(torch.nn.Module):
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = memo[id(self)] = type(self).__new__(type(self))
-        attributes = super().__getstate__() | {"_copies": None}  # type: ignore[no-untyped-call]
+        attributes = super().__getstate__() | {"_averages": None}  # type: ignore[no-untyped-call]
         with torch.inference_mode(False):
-            vars(twin).update(copy.deepcopy(attributes, memo), _copies=weakref.WeakSet())
-        self._copies.add(twin)
+            vars(twin).update(copy.deepcopy(attributes, memo))
+        twin._averages = weakref.WeakSet()
+        twin._original = weakref.ref(self)
         return twin
 
     def _rebuilt(self, arguments: dict[str, Any]) -> Self:
         """A copy of the module, with these arguments and a state that has seen nothing."""
-        twin, attributes = type(self).__new__(type(self)), self.__getstate__()
+        twin = type(self).__new__(type(self))
+        attributes = self.__getstate__()
         del attributes["_checkpoint"]
         torch.nn.Module.__setstate__(twin, copy.deepcopy(attributes))  # type: ignore[no-untyped-call]
         twin._build(arguments, self._like.device, self._like.dtype)
@@ -136,7 +138,7 @@ class Stateful(torch.nn.Module):
         return twin
 
     def __getstate__(self) -> dict[str, Any]:
-        """A pickle holds the arguments and a checkpoint, and so names nothing that is private."""
+        """A pickle holds the arguments and a checkpoint, and names no class but this one."""
         attributes = super().__getstate__()  # type: ignore[no-untyped-call]
         own = self._state_buffers()
         return {key: value for key, value in attributes.items() if key not in self._derived} | {
@@ -193,7 +195,7 @@ class Stateful(torch.nn.Module):
         self, saved: dict[str, Tensor], name: str, dtype: torch.dtype
     ) -> dict[str, Tensor]:
         """The checkpoint in today's form, or an error. The layer takes its `detrend` from it."""
-        saved = {key: t.detach() if isinstance(t, Entry) else t for key, t in saved.items()}
+        saved = {key: t.detach() if isinstance(t, StateEntry) else t for key, t in saved.items()}
         options, layout = self._options, self._layout
         found = checkpoint.header(saved, own := checkpoint.Header.of(options, layout))
         if found and found.code == own.code and found.detrend != own.detrend:
@@ -205,7 +207,6 @@ class Stateful(torch.nn.Module):
         return saved
 
     def _set_detrend(self, span: int) -> None:
-        """Unused copies follow, as in `_size_statistics`."""
         if span == self._options.detrend:
             return
         self._configure(self._arguments | {"detrend": span}, self._like.dtype)
@@ -213,9 +214,9 @@ class Stateful(torch.nn.Module):
         with torch.inference_mode(False):
             shape = (*rows.shape[:-2], self._layout.sizes["R"], rows.shape[-1])
             setattr(self, checkpoint.ROWS, rows.new_zeros(shape))
-        for twin in self._copies:
-            if twin._like.is_meta or not twin._steps.any():
-                twin._set_detrend(span)
+        for average in self._averages:
+            if average._like.is_meta or not average._steps.any():
+                average._set_detrend(span)
 
 
 def _keep_from_ddp(parent: torch.nn.Module, name: str, module: torch.nn.Module | None) -> None:
@@ -229,4 +230,16 @@ def _keep_from_ddp(parent: torch.nn.Module, name: str, module: torch.nn.Module |
                 parent.parameters_to_ignore.update(key for key, _ in layer.named_buffers(path))
 
 
+def _follow_in_average(parent: torch.nn.Module, name: str, module: torch.nn.Module | None) -> None:
+    """As `AveragedModel` takes its copy in, let that copy's buffers keep the original's shapes.
+
+    It copies into them in place, while a first sample or a checkpoint may change those shapes.
+    """
+    if isinstance(parent, torch.optim.swa_utils.AveragedModel) and module is not None:
+        for layer in module.modules():
+            if isinstance(layer, Stateful) and layer._original and (original := layer._original()):
+                original._averages.add(layer)
+
+
 register_module_module_registration_hook(_keep_from_ddp)
+register_module_module_registration_hook(_follow_in_average)

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchgl._core import inputs, misuse, nodes
 from torchgl._core.backend import Backend
-from torchgl._core.caller import warn
 from torchgl._core.graphs import Graph, cast_weights
 from torchgl._core.hosting import moved_graphs
 from torchgl._core.inputs import Array, Block
@@ -19,7 +18,8 @@ from torchgl._core.method import Method, OptionsT, PairsT
 from torchgl._core.options import is_auto
 from torchgl._core.selector import Selector
 from torchgl._core.stateful import Device
-from torchgl._core.tracker import Tracker
+from torchgl._core.tracker import Option, Tracker
+from torchgl._core.warning import warn
 
 Candidates = Array | Literal["auto"] | None
 
@@ -51,6 +51,16 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
     _options: OptionsT
     _directed = False
     _derived = (*Tracker._derived, "_selector")
+    _options_in_buffers: tuple[str, ...] = ()  # whose attributes are tensors of the state
+
+    detrend = Option[int]("detrend")  # which loading a checkpoint sets
+
+    def __init_subclass__(cls) -> None:
+        """Make each of the method's options an attribute."""
+        if "_method" in vars(cls):
+            for name in cls._method.options.argument_names():
+                if not (hasattr(cls, name) or name in cls._options_in_buffers):
+                    setattr(cls, name, Option(name))
 
     def __init__(
         self,
@@ -64,19 +74,36 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         super().__init__(arguments, track_in_eval, device, dtype)
 
     def forward(self, x: Array, cost: Array | None = None) -> Graph:
-        """Take one step on `x`, [N] or [N, F], and return `edge_index, edge_weight`.
+        """Take one step on `x`. In eval mode the state is left alone, unless `track_in_eval`.
 
-        `cost` is a positive factor for each pair, which the graph's gradient reaches. In eval mode
-        the state is left alone, unless `track_in_eval` is set.
+        Args:
+            x: One time step, [N] or [N, F], with NaN for a missing reading.
+            cost: A positive factor for each pair, which the graph's gradient reaches.
+
+        Returns:
+            `edge_index`, [2, E], and `edge_weight`, [E], of the graph so far.
         """
         return self._scan(self._block(x, several=False), cost)[0]
 
     def scan(self, xs: Array, cost: Array | None = None) -> list[Graph]:
-        """`forward` on each step of `xs`, [T, N] or [T, N, F]: T graphs, each of its own past."""
+        """`forward` on each of several steps.
+
+        Args:
+            xs: [T, N] or [T, N, F].
+            cost: One for all the steps.
+
+        Returns:
+            T graphs, each of its own past alone.
+        """
         return self._scan(self._block(xs, several=True), cost)
 
     def update(self, xs: Array, cost: Array | None = None) -> None:
-        """Take T steps on `xs`, [T, N] or [T, N, F], in train or eval mode."""
+        """Take several steps, in train or eval mode, and make no graphs. This is the fastest way.
+
+        Args:
+            xs: [T, N] or [T, N, F].
+            cost: One for all the steps.
+        """
         block = self._block(xs, several=True)
         self._before_steps(block.values)
         if self._is_hosted():
@@ -87,10 +114,14 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
             self._update(block, cost)
 
     def graph(self, cost: Array | None = None) -> Graph:
-        """Return the current `edge_index, edge_weight`, in the layer's dtype, with no step.
+        """Give the current graph, and leave the state as it is.
 
-        With a `cost`, the graph is solved afresh under it, and has a gradient to it. The state does
-        not change, so this is the graph to train a cost with on shuffled windows.
+        Args:
+            cost: Solve afresh under this cost, with a gradient to it. That is how a cost is
+                trained on shuffled windows.
+
+        Returns:
+            `edge_index` and `edge_weight`, in the layer's dtype.
         """
         if not self._is_hosted():
             return self._graph(cost)
@@ -99,13 +130,16 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
             return moved_graphs([twin._graph(cost)], self.w.device)[0]
 
     def with_nodes(self, index: Array | Sequence[int], *, candidates: Array | None = None) -> Self:
-        """Return a new layer for a network that has gained, lost or reordered nodes.
+        """Make a layer for a network that has gained, lost or reordered nodes.
 
         Args:
             index: Node k of the new layer is this one's node `index[k]`, with all that has been
                 learned of it, or a new node where that is -1.
             candidates: For a layer with a list: the new list, in the new numbers. The default is
                 the old one without the nodes that leave, in which a new node has no pair.
+
+        Returns:
+            The new layer. This one does not change.
         """
         index = nodes.checked(index, self.num_nodes)
         arguments = self._arguments | {"num_nodes": len(index)}
@@ -121,23 +155,20 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         return layer
 
     @property
-    def detrend(self) -> int:
-        """The span of the level that is taken away, or 0. Loading a checkpoint sets it."""
-        return self._options.detrend
-
-    @property
     def candidates(self) -> Tensor | None:
         """A copy of the pairs that may be edges, [2, P], or None if all may."""
         ends = self._buffers.get("_ends")
         return None if ends is None else ends.clone()
 
     def extra_repr(self) -> str:
-        o, shown = self._options, self._shown()
+        o = self._options
+        shown = self._shown()
         shown |= {"sparse": o.sparse, "track_in_eval": self.track_in_eval}
         shown["check_input"] = o.check_input
         if self._layout.candidates is not None:
             shown["candidates"] = "auto" if o.renews else self._layout.candidates.shape[1]
-        for name in ("robust", "pool_ranks", "detrend", "period"):
+        shown["detrend"] = o.detrend
+        for name in ("robust", "pool_ranks", "period"):
             if getattr(o, name):
                 shown[name] = getattr(o, name)
         return ", ".join(
@@ -193,7 +224,8 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         xs = block.values
         backend, pairs, checked = self._prepare(block, cost)
         if learns:
-            factor, recorder = _detached(checked), None
+            factor = _detached(checked)
+            recorder = None
             samples = backend.accept(block, factor)
             cost_needs_grad = checked is not None and checked.requires_grad
             if (xs.requires_grad or cost_needs_grad) and torch.is_grad_enabled():
@@ -216,7 +248,7 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
     def _diagnose(self, block: Block) -> None:
         self._diagnosis.watch(block.tensor(), self._connected())
         self._diagnosis.watch_digits(block.tensor(), self.w.dtype)
-        self._diagnosis.say("crowded", self._crowding())
+        self._diagnosis.warn_once("crowded", self._crowding())
 
     def _prepare(self, block: Block, cost: Array | None) -> tuple[Backend, PairsT, Tensor | None]:
         """Check all that can be known without reading a value, and pick the back end."""
@@ -231,7 +263,8 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
 
     def _resolve(self, arguments: dict[str, Any], dtype: torch.dtype) -> tuple[OptionsT, Layout]:
         given = dict(arguments)
-        candidates, method = given.pop("candidates", None), self._method
+        candidates = given.pop("candidates", None)
+        method = self._method
         o = method.options(**given, method=method.name, renews=is_auto(candidates)).checked()
         if (means := (o.num_streams or 1) * o.num_nodes * (o.period or 0)) > max(o.max_pairs, 1e6):
             raise ValueError(
@@ -258,7 +291,7 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if not (keep_vars or torch.compiler.is_compiling()):  # a save reads from the device anyway
-            self._diagnosis.say("crowded", self._crowding())
+            self._diagnosis.warn_once("crowded", self._crowding())
 
     def _describe(self, options: OptionsT, candidates: Array | None, dtype: torch.dtype) -> Layout:
         """Say which buffers these checked options and this list, if any, call for."""

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Self
+from typing import Any, Generic, Self, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -12,8 +12,30 @@ from torchgl._core import hosting, inputs, misuse
 from torchgl._core.diagnosis import Diagnosis
 from torchgl._core.inputs import Array, Block
 from torchgl._core.pooling import world
-from torchgl._core.sharing import OfOneRank
+from torchgl._core.state_entries import OfOneRank
 from torchgl._core.stateful import Device, Stateful
+
+Value = TypeVar("Value")
+
+
+class Option(Generic[Value]):
+    """An attribute that gives an option's value, and refuses another."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def __get__(self, module: "Tracker | None", owner: type | None = None) -> Value:
+        return cast(Value, self if module is None else getattr(module._options, self.name))
+
+    def __set__(self, module: "Tracker", value: object) -> None:
+        """A subclass may note the argument that it was given, before or after passing it on."""
+        if "_options" not in vars(module):
+            return
+        if value not in (self.__get__(module), module._arguments.get(self.name)):
+            raise AttributeError(
+                f"cannot set {self.name} on a {type(module).__name__}; make a new one with "
+                f"{self.name}={value!r}, and load this one's state_dict if that option may change"
+            )
 
 
 class Tracker(Stateful):
@@ -21,6 +43,10 @@ class Tracker(Stateful):
 
     _derived = (*Stateful._derived, "_node_axes", "_diagnosis", "_host", "_reset_is_due")
     _reset_is_due = False  # before the next step; `StreamCallback` sets it
+
+    num_nodes = Option[int]("num_nodes")
+    forgetting = Option[float]("forgetting")
+    check_input = Option[bool]("check_input")
 
     def __init__(
         self,
@@ -31,11 +57,6 @@ class Tracker(Stateful):
     ) -> None:
         super().__init__(arguments, device, dtype)
         self.track_in_eval = track_in_eval
-
-    @property
-    def num_nodes(self) -> int:
-        """The number of nodes, N."""
-        return self._options.num_nodes
 
     def reset_state(self) -> None:
         """Forget every sample."""
@@ -75,7 +96,8 @@ class Tracker(Stateful):
     @contextmanager
     def _on_host(self, learns: bool) -> Iterator[Self]:
         """This module on a CPU copy of its buffers. If it `learns`, they are copied back."""
-        buffers, device = self._state_buffers(), self._like.device
+        buffers = self._state_buffers()
+        device = self._like.device
         self._host.fetch(buffers)
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), _buffers=self._buffers | self._host.buffers)

@@ -14,7 +14,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl._files.cells import as_cell
 from torchgl._files.delimited import Delimited
 from torchgl._files.source import Dialect, Source
@@ -31,7 +31,9 @@ def parquet(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame:
 def feather(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame:
     """A batch at a time, as a small file may unpack to a huge table."""
     arrow = library("pyarrow", "Feather")
-    reader, batches, size = arrow.ipc.open_file(file), [], 0
+    reader = arrow.ipc.open_file(file)
+    batches = []
+    size = 0
     for k in range(reader.num_record_batches):
         batches.append(batch := reader.get_batch(k))
         size += max(batch.nbytes, 8 * batch.num_rows * batch.num_columns)
@@ -95,7 +97,8 @@ def mat(file: IO[bytes], key: Key, dialect: Dialect) -> np.ndarray:
 
 def hdf5(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame | np.ndarray:
     """`pandas.read_hdf` would unpickle attributes, and so could run a file's code."""
-    h5py, matlab = library("h5py", "HDF5"), file.read(6) == b"MATLAB"
+    h5py = library("h5py", "HDF5")
+    matlab = file.read(6) == b"MATLAB"
     found: dict[str, Any] = {}
 
     def visit(name: str, part: Any) -> None:
@@ -131,7 +134,8 @@ def _fixed_frame(group: Any) -> pd.DataFrame:
 
     columns: dict[Any, pd.Index] = {}
     for b in range(int(group.attrs["nblocks"])):
-        items, block = labels(f"block{b}_items"), group[f"block{b}_values"]
+        items = labels(f"block{b}_items")
+        block = group[f"block{b}_values"]
         if block.dtype.kind == "O":
             warn(f"left out the pickled columns {list(items[:5])}; Parquet would keep their text")
             continue
@@ -148,7 +152,9 @@ def _fixed_frame(group: Any) -> pd.DataFrame:
 
 
 def _table_frame(group: Any) -> pd.DataFrame:
-    rows, attributes, columns = group["table"][()], group["table"].attrs, {}
+    rows = group["table"][()]
+    attributes = group["table"].attrs
+    columns = {}
     for field in rows.dtype.names[1:]:
         values = rows[field].reshape(len(rows), -1)
         for k, name in enumerate(_literals(attributes[f"{field}_kind"])):
@@ -162,7 +168,8 @@ def _table_frame(group: Any) -> pd.DataFrame:
 
 
 def _typed(values: np.ndarray, attributes: Mapping[str, Any], name: str) -> pd.Index:
-    kind, label = as_cell(attributes.get(name)), as_cell(attributes.get("name"))
+    kind = as_cell(attributes.get(name))
+    label = as_cell(attributes.get("name"))
     if kind.startswith(("datetime64", "timedelta64")):
         kind = kind.split(",")[0].rstrip("]")
         index = pd.Index(values.view(f"{kind}]" if "[" in kind else f"{kind}[ns]"))

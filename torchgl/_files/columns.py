@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl._files import cells
 from torchgl._files.cells import MARKER, NUMBER, TEXT
 from torchgl._files.header import Table, columns_of
@@ -102,7 +102,8 @@ def readings(table: Table, when: list[int], choice: Choice) -> list[int]:
 def node_column(table: Table, when: list[int], repeated: bool) -> str | None:
     """A column that looks like the nodes of a table in long form, whose times may be `repeated`."""
     for c in np.argsort(~columns_of(table.kinds, TEXT), kind="stable"):
-        own, counts = table.cells[:, c], sorted(Counter(table.cells[:, c]).values())
+        own = table.cells[:, c]
+        counts = sorted(Counter(table.cells[:, c]).values())
         words = bool(columns_of(table.kinds[:, [c]], TEXT)[0])
         if c in when or len(counts) < 2 or not (words or (repeated and all(map(str.isdigit, own)))):
             continue

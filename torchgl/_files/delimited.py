@@ -15,13 +15,16 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl._files import foreign, header, text
 from torchgl._files.cells import MARKER, NUMBER, TEXT
 from torchgl._files.source import Columns, Dialect, Source, not_a_number
 
-SAMPLE, SAMPLE_LINES = 2**19, 12  # the first rows have this many bytes or lines, whichever is more
-PIECE, PIECE_LINES = 2**22, 2000  # and so has a piece
+# The first rows, and each later piece, have this many bytes or lines, whichever is more.
+SAMPLE = 2**19
+SAMPLE_LINES = 12
+PIECE = 2**22
+PIECE_LINES = 2000
 EXACT_DIGITS = 15  # up to which any pandas gives the nearest float without being asked
 ROUNDS_LONG_NUMBERS = [*map(int, pd.__version__.split(".")[:2])] < [3, 1]
 LIKE_A_TIME = r"\d[-\d/.:T +Z]{5,}"
@@ -54,7 +57,8 @@ class Delimited(Source):
         self.size = max(PIECE, PIECE_LINES * len(start) // (1 + start.count("\n")))
 
     def fetch(self, labels: list[int], numbers: list[int]) -> Columns:
-        pieces, held = [], 0.0
+        pieces = []
+        held = 0.0
         for piece in self._pieces(labels, numbers):
             pieces.append(piece)
             texts, values, lines = piece.columns
@@ -70,7 +74,8 @@ class Delimited(Source):
 
         rows = slice(None) if kept.all() else kept
         values = np.concatenate([piece.columns.values for piece in pieces])[rows]
-        lengths, lines = np.concatenate([piece.lengths for piece in pieces])[rows], lines[rows]
+        lengths = np.concatenate([piece.lengths for piece in pieces])[rows]
+        lines = lines[rows]
         short = lengths < self.layout.least_cells
         if len(short := lines[short][~np.isnan(values[short]).all(1)]):
             warn(
@@ -87,7 +92,8 @@ class Delimited(Source):
 
     def _pieces(self, labels: list[int], numbers: list[int]) -> Iterator[Piece]:
         """Two threads work ahead, as pandas lets go of the GIL."""
-        mark, line = self.decimal(numbers), int(self.table.lines[0])
+        mark = self.decimal(numbers)
+        line = int(self.table.lines[0])
         sample = self.table.cells[:, numbers]
         options: dict[str, Any] = {"decimal": mark}
         if ROUNDS_LONG_NUMBERS and max(map(len, pd.unique(sample.ravel()))) > EXACT_DIGITS:
@@ -106,7 +112,8 @@ class Delimited(Source):
     def _parsed(
         self, part: str, first: int, labels: list[int], numbers: list[int], options: dict[str, Any]
     ) -> Piece:
-        names, layout = self.table.names, self.layout
+        names = self.table.names
+        layout = self.layout
         records = text.Records(part, self.sep, first)
         as_text = {*labels, *layout.time_column}
         if quick := self._by_arrow(records, as_text, numbers, options["decimal"]):
@@ -176,7 +183,8 @@ class Delimited(Source):
         self, records: text.Records, as_text: set[int], options: dict[str, Any]
     ) -> pd.DataFrame:
         """Every row. Asking for text is slow, and is left out where pandas will find it anyway."""
-        width, asked = len(self.table.names), dict.fromkeys(as_text, str)
+        width = len(self.table.names)
+        asked = dict.fromkeys(as_text, str)
         wordy = all((self.table.kinds[:, c] > NUMBER).any() for c in as_text)
         for types in (None, asked) if wordy else (asked,):
             frame = pd.read_csv(
@@ -206,9 +214,12 @@ class Delimited(Source):
         mark: str,
     ) -> dict[int, ValueError]:
         """Those of the rows up to the first few that are data."""
-        names, faults, found = self.table.names, {}, 0
+        names = self.table.names
+        faults = {}
+        found = 0
         for r in np.flatnonzero(bad.any(1) | (records.lengths > len(names))).tolist():
-            line, row = int(records.lines[r]), records.cells(r)
+            line = int(records.lines[r])
+            row = records.cells(r)
             filled = max((c + 1 for c, cell in enumerate(row) if cell), default=0)
             if filled > len(names):
                 fault = f"expected {len(names)} cells in line {line}, got {filled}"
@@ -231,15 +242,15 @@ class Delimited(Source):
         notes = {line: row for line, row in others.items() if any(row)}
         data = lines[~np.isin(lines, list(others))]
         if len(data) > 1 and int(data[-1]) in self._totals:
-            notes[int(data[-1])], data = self._totals[int(data[-1])], data[:-1]
-        end, skipped = (
-            int(data[-1]),
-            {line for line, row in notes.items() if self.layout.is_aside(row)},
-        )
+            notes[int(data[-1])] = self._totals[int(data[-1])]
+            data = data[:-1]
+        end = int(data[-1])
+        skipped = {line for line, row in notes.items() if self.layout.is_aside(row)}
         filled = lines[~np.isin(lines, blank)]
         for line, row in notes.items():
             kinds = self.layout.kinds([row], self.dialect.markers)[0, self.layout.numeric]
-            before, words = filled[filled.searchsorted(line) - 1], (kinds == TEXT).sum()
+            before = filled[filled.searchsorted(line) - 1]
+            words = (kinds == TEXT).sum()
             titled = before in notes and before not in skipped
             apart = line not in skipped and line > before + 1
             if line < end and 2 * words > len(kinds) and words > 1 and (titled or apart):

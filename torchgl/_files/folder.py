@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl._files.columns import ENOUGH, Choice, matches
 from torchgl._files.source import Dialect
 

@@ -8,7 +8,8 @@ from torchgl._files.cells import as_cell
 from torchgl._files.header import Table
 from torchgl._files.source import Columns, Dialect, Source, not_a_number
 
-SAMPLE_ROWS, CHUNK = 1000, 2**22
+SAMPLE_ROWS = 1000
+CHUNK = 2**22
 
 
 class Frame(Source):
@@ -21,7 +22,8 @@ class Frame(Source):
             " ".join(filter(None, map(as_cell, n))) if isinstance(n, tuple) else as_cell(n)
             for n in frame.columns
         ]
-        index, width = frame.index, len(names)
+        index = frame.index
+        width = len(names)
         frame = frame.set_axis(range(width), axis=1).reset_index(drop=True)
         if index.nlevels > 1 or index.name is not None or index.dtype.kind not in "iu":
             for level in range(index.nlevels):
@@ -37,14 +39,17 @@ class Frame(Source):
         rows = max(min(SAMPLE_ROWS, 10**5 // width), 20)
         self.frame = frame
         grid = np.vectorize(as_cell, [object])(frame.iloc[:rows].to_numpy(object))
-        kinds, lines = cells.classify(grid, dialect.markers), np.arange(1, len(grid) + 1)
+        kinds = cells.classify(grid, dialect.markers)
+        lines = np.arange(1, len(grid) + 1)
         super().__init__(Table(names, grid, kinds, lines), dialect, "\t")
 
     def fetch(self, labels: list[int], numbers: list[int]) -> Columns:
-        frame, lines = self.frame, np.arange(1, len(self.frame) + 1)
+        frame = self.frame
+        lines = np.arange(1, len(self.frame) + 1)
         self.dialect.check_size(8 * len(frame) * len(numbers), "the table")
         words = [c for c in numbers if frame[c].dtype.kind not in "biuf"]
-        mark, values = self.decimal(words), np.empty((len(frame), len(numbers)), self.dialect.dtype)
+        mark = self.decimal(words)
+        values = np.empty((len(frame), len(numbers)), self.dialect.dtype)
         size = max(CHUNK // len(frame), 1)
         for start in range(0, len(numbers), size):
             part = frame[numbers[start : start + size]]

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl._files import cells
 from torchgl._files.cells import EMPTY, MARKER, NUMBER, TEXT, TIME
 
@@ -25,7 +25,7 @@ class Table(NamedTuple):
     lines: np.ndarray
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """What tells a table's rows of data from its other rows."""
 
     sample: Table
@@ -61,7 +61,8 @@ class _Grid:
         self.cells = _padded(self.rows, self.lengths.max(initial=1))
         self.kinds = kinds = cells.classify(self.cells, markers)
         voters = kinds[((kinds == NUMBER) | (kinds == TIME)).any(1) & (self.lines > after)]
-        self.numeric, self.timed = columns_of(voters, NUMBER), columns_of(voters, TIME)
+        self.numeric = columns_of(voters, NUMBER)
+        self.timed = columns_of(voters, TIME)
         if not self.numeric.any():
             got = f"rows like {self.rows[-1][:4]}" if self.rows else "nothing"
             if len(self.rows) > 1 and any(map(str.isdigit, "".join(self.rows[-1]))):
@@ -79,22 +80,26 @@ class _Grid:
             self.titles = above & self.data & (kinds[:, self.numeric] == TEXT).any(1)
             self.data &= ~self.titles
 
-    def layout(self, names: list[str] | None, first: int, header: list[list[str]]) -> Layout:
+    def layout(self, names: list[str] | None, first: int, header: list[list[str]]) -> TextLayout:
         """The sample ends where a line of words after a blank one may start another table."""
         rows = np.arange(first, len(self.rows))
         wordy = (self.kinds[rows][:, self.numeric] == TEXT).sum(1) > max(self.numeric.sum() / 2, 1)
         apart = (np.diff(self.lines[rows], prepend=0) > 1) | ~self.data[rows - 1]
         body = rows[self.data[rows] & ~np.logical_or.accumulate(wordy & apart & (rows > first))]
         names, least = _fit(names, self.kinds[body], self.lengths[body])
-        spare, kept = max(len(names) - self.cells.shape[1], 0), slice(len(names))
+        spare = max(len(names) - self.cells.shape[1], 0)
+        kept = slice(len(names))
         grid = np.pad(self.cells[body, kept], [(0, 0), (0, spare)], constant_values="")
         kinds = np.pad(self.kinds[body, kept], [(0, 0), (0, spare)])
-        numeric, timed = np.pad(self.numeric[kept], (0, spare)), np.flatnonzero(self.timed[kept])
+        numeric = np.pad(self.numeric[kept], (0, spare))
+        timed = np.flatnonzero(self.timed[kept])
         sample = Table(names, grid, kinds, self.lines[body])
-        return Layout(sample, header, numeric, timed[:1].tolist(), least)
+        return TextLayout(sample, header, numeric, timed[:1].tolist(), least)
 
 
-def find(rows: dict[int, list[str]], header: bool | int | None, markers: Collection[str]) -> Layout:
+def find(
+    rows: dict[int, list[str]], header: bool | int | None, markers: Collection[str]
+) -> TextLayout:
     """Tell the titles, the header and the first data apart."""
     given = None if isinstance(header, bool | None) else header
     if given is not None and not any(rows.get(given, ())):
@@ -113,15 +118,18 @@ def find(rows: dict[int, list[str]], header: bool | int | None, markers: Collect
     )
     tops = []
     if given is not None:
-        tops, wide = [g.lines.tolist().index(given)], []
+        tops = [g.lines.tolist().index(given)]
+        wide = []
     elif header is not False and dated and not g.timed.any():
-        tops, first = [first], first + 1
+        tops = [first]
+        first = first + 1
     elif wide and header is not False:
         tops = _with_second_row(g, max(wide, key=lambda r: (*_name_score(g, r), r)), first)
     elif header or (
         header is None and not g.timed.any() and _are_ids(g.cells[first : last + 1, g.numeric])
     ):
-        tops, first = [first], first + 1
+        tops = [first]
+        first = first + 1
     for r in wide:
         if r not in tops and g.rows[r][0][:1] != "#":
             warn(
@@ -164,7 +172,8 @@ def _joined(rows: list[list[str]], numeric: np.ndarray) -> list[str]:
     """A name of the upper row reaches on over the empty cells to its right."""
     if len(rows) == 1:
         return rows[0]
-    names, upper = [], ""
+    names = []
+    upper = ""
     for above, below, reading in zip_longest(*rows, numeric[: max(map(len, rows))], fillvalue=""):
         upper = above or upper
         names.append(f"{upper} {below}".strip() if reading else below or above)
@@ -216,7 +225,8 @@ def _are_ids(body: np.ndarray) -> bool:
         return False
     ids = top.astype(float)
     readings = np.fmin(cells.values(rest, "."), cells.values(rest, ","))
-    low, high = np.fmin.reduce(readings), np.fmax.reduce(readings)
+    low = np.fmin.reduce(readings)
+    high = np.fmax.reduce(readings)
     reach = np.maximum(high - low, np.maximum(abs(low), abs(high)))
     far = ~((ids <= high + 10 * reach) & (ids >= low - 10 * reach))
     whole = np.mean([1, *(cell.isdigit() for cell in rest.flat if cell)])

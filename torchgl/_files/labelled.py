@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl._files.binary import Key, chosen, hdf5, library
 from torchgl._files.cells import as_cell
 from torchgl._files.columns import shown
@@ -44,7 +44,8 @@ def hdf5_or_netcdf(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame 
 
 
 def netcdf(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame:
-    xarray, classic = library("xarray", "NetCDF"), file.read(3) == b"CDF"
+    xarray = library("xarray", "NetCDF")
+    classic = file.read(3) == b"CDF"
     library("scipy.io" if classic else "h5netcdf", "NetCDF")
     file.seek(0)
     if classic:  # SciPy reads it whole, and closes what it is given
@@ -192,7 +193,8 @@ def _labels(data: Any, array: Any, dim: Any) -> list[str]:
 
 def is_edf(start: bytes) -> bool:
     """The header gives its own length, which is 256 bytes and as many for each signal."""
-    length, signals = start[184:192].strip(), start[252:256].strip()
+    length = start[184:192].strip()
+    signals = start[252:256].strip()
     known = (
         start.startswith((b"0       ", b"\xffBIOSEMI")) and length.isdigit() and signals.isdigit()
     )

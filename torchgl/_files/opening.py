@@ -89,7 +89,8 @@ def _from_file(
             if "[Content_Types].xml" in names or all(name.endswith(".npy") for name in names):
                 read = binary.excel if "[Content_Types].xml" in names else binary.npz
             else:
-                name, key = binary.chosen(names, key, "file in the archive"), None
+                name = binary.chosen(names, key, "file in the archive")
+                key = None
                 unpack = lambda _: archive.open(name)  # noqa: E731
         if unpack and not packed:
             file = stack.enter_context(unpack(file))

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchgl._core.caller import warn
-from torchgl._files import cells, columns, header, marks, times
-from torchgl._files import parts as date_parts
+from torchgl._core.warning import warn
+from torchgl._files import cells, columns, date_parts, header, markers, times
 from torchgl._files.cells import NUMBER, TEXT
 from torchgl._files.columns import Choice
 from torchgl._files.source import Columns, Dialect, Source, not_a_number
@@ -21,7 +20,7 @@ class Request(NamedTuple):
     choice: Choice
     dayfirst: bool | None
     resample: str | None
-    missing: marks.Marks
+    missing: markers.Marks
 
 
 class Result(NamedTuple):
@@ -70,7 +69,8 @@ def wide(source: Source, when: list[int], request: Request) -> Result:
 
 def transposed(source: Source, steps: list[int], request: Request) -> Result:
     """A row for each node. `steps` are the columns whose names are times, if any."""
-    table, (of_columns, of_nodes) = source.table, request.choice.split(source.table.names)
+    table = source.table
+    of_columns, of_nodes = request.choice.split(source.table.names)
     numeric, words = (header.columns_of(table.kinds, kind) for kind in (NUMBER, TEXT))
     allowed = Choice(None, of_columns.exclude).among(table.names, range(len(table.names)))
     timed = bool(steps)
@@ -94,10 +94,12 @@ def transposed(source: Source, steps: list[int], request: Request) -> Result:
         else [""] * len(values)
     )
     names = [name or str(k) for k, name in enumerate(names)]
-    kept, index = of_nodes.among(names, range(len(names))), None
+    kept = of_nodes.among(names, range(len(names)))
+    index = None
     values = values[kept].T
     if timed:
-        heads, places = pd.Series([table.names[c] for c in steps], dtype=object), np.array(steps)
+        heads = pd.Series([table.names[c] for c in steps], dtype=object)
+        places = np.array(steps)
         index = times.parse([heads], [""], places, request.dayfirst)
         order = index.argsort(kind="stable")
         values, index = values[order], index[order]
@@ -120,7 +122,9 @@ def long(
         for row in zip(*(texts[c].iloc[firsts] for c in node), strict=True)
     ]
     columns_of_values = [source.table.names[c] for c in value]
-    for number, where in marks.by_node(request.missing, [*names, *columns_of_values], values.dtype):
+    for number, where in markers.by_node(
+        request.missing, [*names, *columns_of_values], values.dtype
+    ):
         of_value = np.isin(np.arange(len(value)) + len(names), where)
         values[(values == number) & (np.isin(codes, where)[:, None] | of_value)] = np.nan
     read = ~np.isnan(values).all(1)
@@ -129,7 +133,9 @@ def long(
     kept = request.choice.among(names, [k for k, name in enumerate(names) if name])
     places = np.full(len(names), -1)
     places[kept] = np.arange(len(kept))
-    rows, codes, names = places[codes] >= 0, places[codes], [names[k] for k in kept]
+    rows = places[codes] >= 0
+    codes = places[codes]
+    names = [names[k] for k in kept]
     step, steps = times.steps(index[rows], request.resample, source.dialect)
     what = f"a table of {len(steps):,} steps by {len(names):,} nodes"
     size = 8 * len(steps) * len(names) * len(value)
@@ -137,7 +143,9 @@ def long(
         size, what, "join steps with resample=, take fewer with columns=, or "
     )
 
-    cell, values, lines = step * len(names) + codes[rows], values[rows], lines[rows]
+    cell = step * len(names) + codes[rows]
+    values = values[rows]
+    lines = lines[rows]
     result = np.full((len(steps) * len(names), len(value)), np.nan, values.dtype)
     for k, own in enumerate(values.T):
         there = ~np.isnan(own)
@@ -157,7 +165,7 @@ def long(
     if len(names) > 1 and len(steps) >= columns.ENOUGH and read[rows].sum() < 1.2 * len(steps):
         warn("hardly any step has readings of two nodes; resample='1min' or the like joins them")
     columns.doubt(result, names := columns.distinct(names))
-    marks.doubt(result, names)
+    markers.doubt(result, names)
     return Result(result, names, steps)
 
 
@@ -216,7 +224,7 @@ def _finished(
     values: np.ndarray, names: list[str], index: pd.Index | None, request: Request, dialect: Dialect
 ) -> Result:
     names = columns.distinct(names)
-    values = marks.erased(values, names, request.missing) if names else values
+    values = markers.erased(values, names, request.missing) if names else values
     if (
         not names
         or (empty := np.isnan(values).reshape(len(values), len(names), -1).all((0, 2))).all()
@@ -226,9 +234,10 @@ def _finished(
         )
     if empty.any():
         warn(f"left out columns with no readings: {columns.shown(np.array(names)[empty].tolist())}")
-        values, names = values[:, ~empty], np.array(names)[~empty].tolist()
+        values = values[:, ~empty]
+        names = np.array(names)[~empty].tolist()
     columns.doubt(values, names)
-    marks.doubt(values, names)
+    markers.doubt(values, names)
     if request.resample is not None:
         step, index = times.steps(index, request.resample, dialect)
         dialect.check_size(

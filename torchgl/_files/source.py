@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl._files import cells
 from torchgl._files.cells import MARKER, NUMBER
 from torchgl._files.header import Table
@@ -71,7 +71,9 @@ class Source(ABC):
     spacers: Sequence[int] = ()  # lines between the data with separators alone, known after `fetch`
 
     def __init__(self, table: Table, dialect: Dialect, sep: str) -> None:
-        self.table, self.dialect, self.sep = table, dialect, sep
+        self.table = table
+        self.dialect = dialect
+        self.sep = sep
         self._examples: dict[str, str] = {}
 
     @abstractmethod

@@ -10,12 +10,14 @@ from typing import IO, Any
 
 import numpy as np
 
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl._files import cells
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # the first wins a tie
-SAMPLE, SAMPLE_SIZE = 200, 2**15  # lines and characters, from which the separator is found
-BLOCK, LONGEST = 2**22, 2**26  # bytes at a time, and in a line
+SAMPLE = 200  # lines, from which the separator is found
+SAMPLE_SIZE = 2**15  # characters, likewise
+BLOCK = 2**22  # bytes at a time
+LONGEST = 2**26  # bytes in a line
 NO_QUOTES: Any = csv.QUOTE_NONE
 UNIT = "\x1f"  # ASCII's own separator, which no cell holds
 MARKS = {  # UTF-32's begins with UTF-16's
@@ -34,7 +36,8 @@ def rows(text: str, sep: str | None) -> tuple[dict[int, list[str]], str]:
             "a CSV file with a row for each, and pass transpose=True"
         )
     if declared := re.match(r'"?sep=(.)"?(?=[\r\n])', text):  # as Excel takes it
-        text, sep = text[declared.end() :], sep or declared[1]
+        text = text[declared.end() :]
+        sep = sep or declared[1]
     if sep is None:
         sample = "".join(
             islice(io.StringIO(text[: max(SAMPLE_SIZE, len(text) // 8)], newline=""), SAMPLE)
@@ -49,10 +52,13 @@ class Reader:
     def __init__(self, stream: IO[bytes], encoding: str | None) -> None:
         start = stream.read(BLOCK)
         self.blocks: Iterator[bytes] = chain([start], iter(lambda: stream.read(BLOCK), b""))
-        self.encoding, self.waiting = encoding or _wide_encoding(start), bytearray()
+        self.encoding = encoding or _wide_encoding(start)
+        self.waiting = bytearray()
         if self.encoding and b"\0" in start:  # such text cannot be cut at a byte
-            self.blocks, self.encoding = _as_utf8(self.blocks, self.encoding), "utf-8"
-        self.line_end, self.guessed = b"\n" if b"\n" in start else b"\r", False
+            self.blocks = _as_utf8(self.blocks, self.encoding)
+            self.encoding = "utf-8"
+        self.line_end = b"\n" if b"\n" in start else b"\r"
+        self.guessed = False
 
     def take(self, size: int) -> str:
         """Lines of about this size, or nothing at the end."""
@@ -79,7 +85,8 @@ class Reader:
         for _ in range(100):
             if not (cut and quotes % 2):
                 return cut
-            before, cut = cut, data.find(self.line_end, cut) + 1
+            before = cut
+            cut = data.find(self.line_end, cut) + 1
             quotes += data.count(b'"', before, cut)
         return first  # the quote is never closed, which `split` will say
 
@@ -104,7 +111,8 @@ class Reader:
                 "with cp1251 for Cyrillic, gbk for Chinese, cp932 for Japanese or cp949 for Korean"
             )
         if not self.guessed:
-            shown, self.guessed = words[:60].decode("cp1252", "replace"), True
+            shown = words[:60].decode("cp1252", "replace")
+            self.guessed = True
             warn(
                 f"the file is not UTF-8 and is read as Latin-1; if {shown!r} is wrong, pass "
                 "encoding="
@@ -116,12 +124,15 @@ class Records:
     """The rows of some lines, blank ones too, in a form for pandas that needs no quotes."""
 
     def __init__(self, text: str, sep: str, first: int) -> None:
-        self.sep, lines = sep, None
+        self.sep = sep
+        lines = None
         if '"' in text or sep == " " or not sep.isascii():
             found = dict(_records(text, sep, True, first))
             text = "".join(UNIT.join(row).replace("\n", " ") + "\n" for row in found.values())
-            self.sep, lines = UNIT, np.array(list(found), int)
-        self.raw, self.is_padded = text.encode(), f"{self.sep} " in text[:SAMPLE_SIZE]
+            self.sep = UNIT
+            lines = np.array(list(found), int)
+        self.raw = text.encode()
+        self.is_padded = f"{self.sep} " in text[:SAMPLE_SIZE]
         codes = np.frombuffer(self.raw, np.uint8)
         self.starts = np.append(0, np.flatnonzero(codes == ord("\n")) + 1)
         is_separator = (codes == ord(self.sep)).view(np.uint8)
@@ -167,7 +178,8 @@ def split(text: str, sep: str, strict: bool) -> dict[int, list[str]]:
 
 def _records(text: str, sep: str, strict: bool, first: int) -> Iterator[tuple[int, list[str]]]:
     """Each row with its line, for text that starts in the line `first`."""
-    lines, line = io.StringIO(text, newline=""), first
+    lines = io.StringIO(text, newline="")
+    line = first
     reader = csv.reader(
         map(str.strip, lines) if sep == " " else lines, delimiter=sep, skipinitialspace=True
     )

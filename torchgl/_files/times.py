@@ -6,8 +6,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from torchgl._core.caller import warn
-from torchgl._files import cells, parts
+from torchgl._core.warning import warn
+from torchgl._files import cells, date_parts
 from torchgl._files.cells import NUMBER, TIME
 from torchgl._files.columns import Choice, matches
 from torchgl._files.header import PERIOD, TIME_NAME, Table, columns_of
@@ -31,7 +31,7 @@ def find(table: Table, choice: Choice) -> list[int]:
     """The columns that give the time: a date, with a clock or an hour; its parts; or a count."""
     names = [name.casefold() for name in table.names]
     timed = np.flatnonzero(columns_of(table.kinds, TIME)).tolist()
-    split = parts.find(table)
+    split = date_parts.find(table)
     numeric = np.flatnonzero(columns_of(table.kinds, NUMBER)).tolist()
     clocks = [
         c for c in timed if all(re.fullmatch(_CLOCK, cell) for cell in table.cells[:, c] if cell)
@@ -52,7 +52,7 @@ def find(table: Table, choice: Choice) -> list[int]:
     for c in numeric:
         if names[c] in _TIME_NAMES:
             return [c]
-        likely = (TIME_NAME.search(names[c]) or names[c] in parts.PARTS) and any(names)
+        likely = (TIME_NAME.search(names[c]) or names[c] in date_parts.PARTS) and any(names)
         if likely and (c == 0 or len(names[c]) > 3) and _is_monotonic(table.cells[:, c]):
             return [c]
     rising = [c for c in numeric[:1] if _is_monotonic(table.cells[:, c])]
@@ -82,7 +82,7 @@ def _date_in_digits(table: Table, numeric: list[int]) -> list[int]:
     for c in (c for c in numeric[:4] if _from_digits(table.cells[:, c]) is not None):
         found = [c]
         if len(table.cells[0, c]) == 8 and c + 1 in numeric:
-            is_named = re.fullmatch(f"{parts.NAMES['hour']}|time|hhmm", names[c + 1])
+            is_named = re.fullmatch(f"{date_parts.NAMES['hour']}|time|hhmm", names[c + 1])
             found += [c + 1] if is_named and _numbers(table.cells[:, c + 1]).max() <= 2400 else []
         has_rival = any(names[other] in _TIME_NAMES for other in numeric if other not in found)
         if not has_rival and (found[1:] or len(set(table.cells[:, c])) > 2):
@@ -128,8 +128,10 @@ def parse(
     text = pd.DataFrame({k: own.astype(str) for k, own in enumerate(columns)}, dtype=object)
     text, codes = text.drop_duplicates(), text.groupby(list(text), sort=False).ngroup().to_numpy()
     if len(columns) == 1 and re.fullmatch(cells.CLOCK, text.iloc[0, 0]):  # they come again each day
-        text, codes = text.iloc[codes], np.arange(len(codes))
-    text, lines = text.reset_index(drop=True), lines[pd.Series(codes).drop_duplicates().index]
+        text = text.iloc[codes]
+        codes = np.arange(len(codes))
+    text = text.reset_index(drop=True)
+    lines = lines[pd.Series(codes).drop_duplicates().index]
     if (
         text[0]
         .iloc[:1000]
@@ -140,7 +142,9 @@ def parse(
     sample = text[0].iloc[:1000]
     if "year" in names:
         rest = [k for k, name in enumerate(names) if not name]
-        times = parts.combined({n: _numbers(text[k].to_numpy()) for k, n in enumerate(names) if n})
+        times = date_parts.combined(
+            {n: _numbers(text[k].to_numpy()) for k, n in enumerate(names) if n}
+        )
         times = times + _clock(text[rest[0]]) if rest else times
     elif (
         sample.str.fullmatch(r"(19|20)\d\d[01]\d[0-3]\d").all()
@@ -250,7 +254,8 @@ def go_back_once(times: pd.Index) -> bool:
 
 def order(times: pd.Index, lines: np.ndarray) -> np.ndarray:
     """The rows from the oldest on. An hour that is repeated when clocks go back stays as it is."""
-    rows, moves = np.arange(len(times)), np.diff(times.argsort(kind="stable").argsort())
+    rows = np.arange(len(times))
+    moves = np.diff(times.argsort(kind="stable").argsort())
     if 2 * (moves < 0).sum() > len(moves) or (
         times.is_monotonic_decreasing and times[0] > times[-1]
     ):

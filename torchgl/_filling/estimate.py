@@ -39,7 +39,9 @@ class Neighbours:
             source = (source[:, None] * features + feature).flatten()
             target = (target[:, None] * features + feature).flatten()
             weight = weight[:, None].expand(-1, features).flatten()
-        self.source, self.target, self.weight = source, target, weight
+        self.source = source
+        self.target = target
+        self.weight = weight
 
     def signals(self, u: Tensor) -> Tensor:
         """u, s and g, [3, T, C]."""
@@ -70,7 +72,8 @@ class Estimate(NamedTuple):
 
 def estimate(state: State[Tensor], xs: Tensor, graphs: Sequence[Graph]) -> Estimate:
     """Fill the samples `xs`, [T, N, F], with no refit between them. The state does not change."""
-    neighbours, x = Neighbours(graphs, xs), xs.flatten(1)
+    neighbours = Neighbours(graphs, xs)
+    x = xs.flatten(1)
     read = in_range(x, x.dtype, xs.shape[-1])
     step = torch.arange(1, len(x) + 1, device=x.device)[:, None]
     latest = (read * step).cummax(0).values  # 0 if the last reading came before these steps

@@ -25,7 +25,7 @@ method.register("GapFiller", code=4)
 
 
 class GapFiller(Tracker):
-    r"""Replace each missing reading by an estimate from the node's past and its neighbours.
+    """Replace each missing reading by an estimate from the node's past and its neighbours.
 
     The estimate is the node's last real reading plus a linear correction, from how its neighbours
     and the whole network have moved since, and from how far it then was from its recent level. Each
@@ -37,13 +37,16 @@ class GapFiller(Tracker):
 
     Args:
         num_nodes: The number of nodes, N.
-        forgetting: γ. The fit remembers about 1/γ readings, and with 0 all of them.
+        forgetting: γ. The fit remembers about 1/γ readings, and with 0 all of them. At most 0.1.
         track_in_eval: Let `forward` and `scan` go on learning in eval mode. Without it, each step
             there is filled as if it came right after the last one that was learned from.
         check_input: If false, an infinite or overflowing reading is filled like a missing one
             instead of raising, and the graph is not checked, so nothing is read from the device.
         device: The device of the state.
         dtype: The dtype of the state, which is never less than float32.
+
+    Attributes:
+        track_in_eval (bool): The one option that may be set later. The others can be read.
 
     Example:
         >>> wave = torch.arange(200.0).sin()
@@ -109,11 +112,14 @@ class GapFiller(Tracker):
         return self._fill(block, graphs)
 
     def with_nodes(self, index: Array | Sequence[int]) -> Self:
-        """Return a new filler for a network that has gained, lost or reordered nodes.
+        """Make a filler for a network that has gained, lost or reordered nodes.
 
         Args:
             index: Node k of the new filler is this one's node `index[k]`, with all that has been
                 learned of it, or a new node where that is -1.
+
+        Returns:
+            The new filler. This one does not change.
         """
         index = nodes.checked(index, self.num_nodes)
         filler = self._rebuilt(self._arguments | {"num_nodes": len(index)})
@@ -126,7 +132,8 @@ class GapFiller(Tracker):
         return ", ".join(f"{name}={value}" for name, value in shown.items())
 
     def _fill(self, block: Block, given: Sequence[Any]) -> Tensor:
-        x, learns = block.values, self.training or self.track_in_eval
+        x = block.values
+        learns = self.training or self.track_in_eval
         if not given:
             return x.clone()
         misuse.refuse_onnx("GapFiller", "fill the gaps before the exported model")
@@ -206,5 +213,5 @@ def _prepare(filler: GapFiller, features: int) -> None:
 def _prepare_trace(filler: GapFiller, features: int) -> bool:
     compiling.check_torch()
     filler._expect_features(features)
-    filler._diagnosis.lose_count()
+    filler._diagnosis.mark_count_unknown()
     return True

@@ -51,7 +51,8 @@ def _units(state: State[Tensor], forgetting: float) -> dict[str, Tensor]:
 
 def _without_spikes(x: Tensor, counts: Tensor, deviation: Tensor) -> Tensor:
     """Clip the readings around their own quartiles, which follow a lasting change at once."""
-    ordered, last = x.sort(0).values, (counts - 1).clamp(min=0)
+    ordered = x.sort(0).values
+    last = (counts - 1).clamp(min=0)
     low, high = ordered.gather(0, torch.stack([last // 4, 3 * last // 4]))
     reach = MAX_DEVIATIONS * (high - low).maximum(deviation)
     return torch.where(x.isfinite() & (reach > 0), x.clamp(low - reach, high + reach), x)

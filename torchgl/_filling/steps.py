@@ -43,7 +43,8 @@ def fill(
         for graph in graphs:
             _check_graph(graph, options.num_nodes)
     may_read = s.steps.is_cpu or (options.check_input and not s.steps.is_meta)
-    filled, start = s.last.new_empty(xs.shape), 0
+    filled = s.last.new_empty(xs.shape)
+    start = 0
     until_refit = REFIT_PERIOD - int(s.steps) % REFIT_PERIOD if may_read else 1
     with torch.inference_mode(), full_precision(xs):  # the first makes small operations quicker
         while start < len(xs):
@@ -56,7 +57,8 @@ def fill(
                     estimate.remember(s, new)
                     if len(part) == until_refit:
                         _refit(s, options.forgetting)
-            start, until_refit = stop, REFIT_PERIOD if may_read else 1
+            start = stop
+            until_refit = REFIT_PERIOD if may_read else 1
     return filled
 
 
@@ -88,7 +90,8 @@ def fill_in_trace(
 ) -> Tensor:
     """`fill` as one operation, whose graphs may have any number of edges."""
     steps, *others = (buffers[buffer.key] for buffer in state.BUFFERS)
-    indices, weights = [index for index, _ in graphs], [weight for _, weight in graphs]
+    indices = [index for index, _ in graphs]
+    weights = [weight for _, weight in graphs]
     tensors = [steps[None], *others]  # writes to a tensor with no axis would get lost
     filled: Tensor = _fill(tensors, options.as_json, xs, indices, weights, learns)
     return filled

@@ -9,7 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchgl._core.conditioning import CLIP, CLIP_FORGETTING, LEVEL, PHASES, RESIDUAL, WARM
+from torchgl._core.conditioning import (
+    CLIP,
+    CLIP_CENTRE,
+    CLIP_COUNT,
+    CLIP_FORGETTING,
+    CLIP_LAST,
+    CLIP_SPREAD,
+    CLIPPED,
+    LEVEL,
+    PHASES,
+    RESIDUAL,
+    WARM_UP_COUNT,
+)
 from torchgl._kernels.jit import inline, loop
 
 
@@ -49,14 +61,20 @@ def add(value: Any, carry: Any, change: Any) -> tuple[Any, Any]:
 
 @loop
 def _running_mean(
-    rows: ndarray, first: int, x: ndarray, read: ndarray, keep: float, most: float, stage: Stage
+    rows: ndarray,
+    first: int,
+    x: ndarray,
+    read: ndarray,
+    keep: float,
+    max_weight: float,
+    stage: Stage,
 ) -> None:
     real = x.dtype.type
     floor = real(stage.floor)
     for i in range(len(read)):
         known = rows[i, first, 0] > 0
         weight = max(real(keep) * rows[i, first, 0], floor) if known else real(0)
-        weight = min(weight + read[i], real(most))
+        weight = min(weight + read[i], real(max_weight))
         for f in range(len(x)):
             rows[i, first, f] = weight
             if read[i]:
@@ -70,26 +88,30 @@ def _running_mean(
 
 @loop
 def _clip(clipping: ndarray, forgetting: float, x: ndarray, read: ndarray) -> None:
-    """Hold `x` within CLIP spreads of each node's centre. Unread a change with no spread yet."""
+    """Hold `x` within CLIP spreads of each node's centre. Until it has one, a change is a gap."""
     real = x.dtype.type
     for i in range(len(read)):
         for f in range(len(x) if read[i] else 0):
-            count, centre, spread = clipping[i, 0, f], clipping[i, 2, f], clipping[i, 3, f]
-            change = abs(x[f, i] - clipping[i, 1, f])
-            clipping[i, 0, f], clipping[i, 1, f] = count + real(change > 0 or count == 0), x[f, i]
-            if count >= WARM:
+            count = clipping[i, CLIP_COUNT, f]
+            centre = clipping[i, CLIP_CENTRE, f]
+            spread = clipping[i, CLIP_SPREAD, f]
+            change = abs(x[f, i] - clipping[i, CLIP_LAST, f])
+            clipping[i, CLIP_COUNT, f] = count + real(change > 0 or count == 0)
+            clipping[i, CLIP_LAST, f] = x[f, i]
+            if count >= WARM_UP_COUNT:
                 reach = real(CLIP) * spread
                 x[f, i] = min(max(x[f, i], centre - reach), centre + reach)
                 if change > 0:
                     gamma = max(1 / (count + 1.0), forgetting, CLIP_FORGETTING)
                     delta = float(x[f, i] - centre)
-                    clipping[i, 2, f] = centre + gamma * delta
-                    clipping[i, 3, f] = np.sqrt(
+                    clipping[i, CLIP_CENTRE, f] = centre + gamma * delta
+                    clipping[i, CLIP_SPREAD, f] = np.sqrt(
                         (1 - gamma) * spread * spread + gamma * delta * delta
                     )
             elif change > 0 or count == 0:
                 read[i] = 0
                 if count == 1 or (count > 1 and change <= spread):
-                    clipping[i, 2, f], clipping[i, 3, f] = x[f, i], change
+                    clipping[i, CLIP_CENTRE, f] = x[f, i]
+                    clipping[i, CLIP_SPREAD, f] = change
         for f in range(len(x)):
-            clipping[i, 4, f] = x[f, i] if read[i] else np.inf
+            clipping[i, CLIPPED, f] = x[f, i] if read[i] else np.inf

@@ -16,54 +16,29 @@ from typing import Any, TypeVar, cast
 
 import numba
 import numpy as np
-from numba.core import event
 from numba.extending import intrinsic
 
 from torchgl._core import interrupts
+from torchgl._kernels import notice
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
-_PART: dict[str, Any] = {"no_cpython_wrapper": True}
-_DAMAGE = (
-    EOFError,
-    pickle.UnpicklingError,
-)  # of a cache file that a crash or a full disk cut short
+_INNER: dict[str, Any] = {"no_cpython_wrapper": True}
+_CUT_SHORT = (EOFError, pickle.UnpicklingError)  # errors of a damaged cache file
 
 
-class _Notice(event.Listener):  # type: ignore[misc]
-    """Says once why the process is about to fall silent. A cached kernel sets off nothing."""
-
-    said = False
-
-    def on_start(self, started: Any) -> None:
-        if self.said or not sys.stderr:
-            return
-        self.said = True
-        if started.data["dispatcher"].stats.cache_path is None:
-            lasting = "in every process, as no cache can be written"
-        else:
-            lasting = "and is then cached"
-        print(
-            f"torchgl: compiling CPU kernels, which takes up to a minute {lasting}. To keep them, "
-            "point NUMBA_CACHE_DIR at a lasting, writable folder; TORCHGL_BACKEND=tensor needs "
-            "none, but is slower.",
-            file=sys.stderr,
-            flush=True,
-        )
-
-    def on_end(self, ended: Any) -> None:
-        pass
-
-
-_NOTICE = _Notice()
+def set_inner_pipeline(pipeline: type) -> None:
+    """Compile with this the inner kernels that are defined from now on."""
+    _INNER["pipeline_class"] = pipeline
 
 
 class Entry:
     """A kernel that Python calls. It is cached on disk, with all that it calls."""
 
     def __init__(self, function: Any, announced: bool = True) -> None:
-        self._function, self._announced = getattr(function, "py_func", function), announced
+        self._function = getattr(function, "py_func", function)
+        self._announced = announced
         self._known: dict[tuple[Any, ...], Any] = {}
 
     @cached_property
@@ -91,10 +66,10 @@ class Entry:
         return cast(Callable[..., Any], self._known[key])
 
     def _compile(self, signature: tuple[Any, ...]) -> Any:
-        with event.install_listener("numba:compile", _NOTICE) if self._announced else nullcontext():
+        with notice.shown() if self._announced else nullcontext():
             try:
                 return self.dispatcher.compile(signature)
-            except _DAMAGE:
+            except _CUT_SHORT:
                 self._known.clear()
                 self.dispatcher.recompile()  # which empties the cache
                 return self.dispatcher.compile(signature)
@@ -125,7 +100,7 @@ def _kind(arg: Any) -> Any:
 
 def kernel(function: Function) -> Function:
     """A kernel that only other kernels call."""
-    return cast(Function, numba.njit(**_PART, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_INNER, **_OPTIONS)(function))
 
 
 def loop(function: Function) -> Function:
@@ -133,13 +108,19 @@ def loop(function: Function) -> Function:
 
     A loop that passes arrays on belongs in one: elsewhere it may count references at each turn.
     """
-    return cast(Function, numba.njit(**_PART, _nrt=False, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_INNER, _nrt=False, **_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:
     """A `loop` that is copied into each caller, where its constant arguments fold away."""
-    options = {**_PART, "_nrt": False, "forceinline": True, **_OPTIONS}
+    options = {**_INNER, "_nrt": False, "forceinline": True, **_OPTIONS}
     return cast(Function, numba.njit(**options)(function))
+
+
+@intrinsic
+def zero(_: Any) -> Any:
+    """0 as a plain integer. A literal 0 would make numba compile each callee a second time."""
+    return numba.types.intp(), lambda context, *_: context.get_constant(numba.types.intp, 0)
 
 
 @intrinsic

@@ -8,10 +8,12 @@ from torchgl._kernels.jit import Entry, borrow, inline, kernel, loop
 from torchgl._kernels.simd import least, load, splat, store, where
 
 
-def run() -> None:
+def run(deferred: bool) -> None:
     """Raise an error unless kernels compile and give the right result."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
+    if not deferred:  # or this success would be found in the cache by the other pipeline's trial
+        _first.__qualname__ += "_plain"
     if (result := _entry((np.array([3.0, 1.0, 2.0]),))) != 2:
         raise RuntimeError(f"a test kernel gave {result} in place of 2")
 

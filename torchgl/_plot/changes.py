@@ -12,7 +12,7 @@ import pandas as pd
 from numpy import ndarray
 
 from torchgl._files.times import spelled_alike
-from torchgl._plot.edges import Edges
+from torchgl._plot.edges import EdgeHistory
 
 MAX_COMPARISONS = 200
 MIN_COMPARISONS = 8
@@ -46,7 +46,7 @@ class Changes(NamedTuple):
         return f"The edges of {shown} changed, {when}."
 
 
-def find(edges: Edges, memory: float) -> Changes:
+def find(edges: EdgeHistory, memory: float) -> Changes:
     """`memory` is counted in graphs. A short run compares across a third of its length."""
     count = len(edges.steps)
     lag = max(round(min(memory, count / 3)), 1)
@@ -57,7 +57,8 @@ def find(edges: Edges, memory: float) -> Changes:
     scores = np.stack([_scores(edges, moment, lag) for moment in moments])
     curve = np.interp(np.arange(count), moments, scores.max(1), left=np.nan)
 
-    peaks, calm = scores.max(0), np.quantile(scores, CALM, axis=0)
+    peaks = scores.max(0)
+    calm = np.quantile(scores, CALM, axis=0)
     restless = np.quantile(scores, RESTLESS, axis=1)
     network_calm = np.quantile(restless, CALM)
     changed = np.flatnonzero(peaks > np.maximum(MIN_RISE * calm.clip(network_calm), MIN_SCORE))
@@ -65,7 +66,7 @@ def find(edges: Edges, memory: float) -> Changes:
     return Changes(curve, nodes, [int(moments[_onset(scores[:, node])]) for node in nodes])
 
 
-def _scores(edges: Edges, now: int, lag: int) -> ndarray:
+def _scores(edges: EdgeHistory, now: int, lag: int) -> ndarray:
     """A node with light edges is held against a typical one, and a newcomer scores 0."""
 
     def at_nodes(weights: ndarray) -> ndarray:
@@ -75,7 +76,7 @@ def _scores(edges: Edges, now: int, lag: int) -> ndarray:
     total = at_nodes(a) + at_nodes(b)
     is_settled = (total > 0) & (at_nodes(edges.at(now - lag - lag // 2)) > 0)
     if not is_settled.any():
-        return np.zeros_like(total)
+        return np.zeros(edges.num_nodes)
     return np.where(is_settled, at_nodes(a - b) / total.clip(np.median(total[is_settled])), 0)
 
 

@@ -9,17 +9,22 @@ import pandas as pd
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from torchgl._analysis import backing
+from torchgl._analysis import edge_links
 from torchgl._analysis.naming import is_series, names_of, values_of
 from torchgl._core import inputs
 from torchgl._core.graphs import Graph
 from torchgl._plot import changes, placement
-from torchgl._plot.edges import Edges, heaviest
+from torchgl._plot.edges import EdgeHistory, heaviest
 from torchgl._plot.labels import shortened
 
-MAX_NODES, MAX_EDGES, MAX_GRAPHS, MAX_STEPS, LONGEST_NAME = 500, 5000, 200, 5000, 120
+MAX_NODES = 500
+MAX_EDGES = 5000
+MAX_GRAPHS = 200
+MAX_STEPS = 5000
+LONGEST_NAME = 120
 USUAL_MEMORY = 500  # steps, at the layers' default forgetting
-MAX_WEIGHTS, MAX_READINGS = 500_000, 450_000  # each takes up to 5.3 bytes of the file
+MAX_WEIGHTS = 500_000  # each takes up to 5.3 bytes of the file, as does a reading
+MAX_READINGS = 450_000
 
 
 @dataclass
@@ -40,7 +45,7 @@ class Content:
     times: pd.Index  # of the graphs
     readings: ndarray | None  # [nodes, steps], standardised
     reading_times: pd.Index | None
-    links: list[backing.Backing | None] | None  # for each edge
+    links: list[edge_links.EdgeLink | None] | None  # for each edge
     thinning: list[str]  # what is not shown, in sentences
 
 
@@ -54,12 +59,13 @@ def gathered(
     leads: bool | None = None,
     found: changes.Changes | None = None,
 ) -> Content:
-    """From the arguments of `plot.explore`. `leads` is as in `backing`, by default if directed."""
+    """From the arguments of `plot.explore`. `leads` is as in `edge_links.by_pair`."""
     values = None if series is None else _first_feature(series)
     if names is None and values is not None:
         names = names_of(series, values.shape[1])
-    edges = Edges.of(graphs, names)
-    n, count = edges.num_nodes, len(edges.steps)
+    edges = EdgeHistory.of(graphs, names)
+    n = edges.num_nodes
+    count = len(edges.steps)
     given = None if positions is None else placement.given(positions, n)
     if names is None:
         names = list(map(str, range(n := n if given is None else len(given))))
@@ -85,7 +91,8 @@ def gathered(
         readings = ((table - table.mean()) / table.std().replace(0, 1)).to_numpy(np.float32).T
         read_when = read_when[rows]
 
-    pairs, weights = nodes.searchsorted(edges.pairs[chosen]), edges.table(chosen, steps)
+    pairs = nodes.searchsorted(edges.pairs[chosen])
+    weights = edges.table(chosen, steps)
     later = np.abs(weights[len(steps) // 5 :]).mean(0)  # the first graphs are mostly chance
     count = max(int(np.count_nonzero(weights[-1])), len(nodes))
     lasting = heaviest(later + np.abs(weights[-1]), count)
@@ -155,11 +162,12 @@ def _both_times(
     return when, own
 
 
-def _part(edges: Edges, n: int) -> tuple[ndarray, ndarray, list[str]]:
+def _part(edges: EdgeHistory, n: int) -> tuple[ndarray, ndarray, list[str]]:
     """The nodes and the edges to show: first those of the last graph, then the longest lived."""
     last = heaviest(edges.at(-1), 3 * MAX_EDGES // 4)
     order = pd.unique(np.concatenate([last, heaviest(edges.totals(), len(edges.pairs))]))
-    nodes, thinning = np.arange(n), []
+    nodes = np.arange(n)
+    thinning = []
     if n > MAX_NODES:
         nodes = np.sort(pd.unique(edges.pairs[order].ravel())[:MAX_NODES])
         order = order[np.isin(edges.pairs[order], nodes).all(1)]
@@ -176,7 +184,7 @@ def _spaced(count: int, most: int) -> ndarray:
     return np.arange(count - 1, -1, -int(np.ceil(count / most)))[::-1]
 
 
-def _colours(edges: Edges, nodes: ndarray) -> list[str]:
+def _colours(edges: EdgeHistory, nodes: ndarray) -> list[str]:
     """By the groups of the last graph, as in a still picture of it."""
     at, weights = edges.steps[-1]
     shown = np.isin(edges.pairs[at], nodes).all(1)
@@ -196,11 +204,12 @@ def _distinct(names: list[str]) -> list[str]:
 
 def _backings(
     links: pd.DataFrame, names: Sequence[str], pairs: ndarray, leads: bool
-) -> list[backing.Backing | None]:
+) -> list[edge_links.EdgeLink | None]:
     """The table may go by names or by positions."""
     if missing := {"source", "target", "lag", "p_value"} - set(links.columns):
         raise ValueError(
             f"expected links as find_links gives them, got none with {sorted(missing)}"
         )
-    found, by_name = backing.by_pair(links, leads), {*links.source, *links.target} <= set(names)
+    found = edge_links.by_pair(links, leads)
+    by_name = {*links.source, *links.target} <= set(names)
     return [found.get((names[i], names[j]) if by_name else (i, j)) for i, j in pairs.tolist()]

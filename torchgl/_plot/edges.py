@@ -13,7 +13,7 @@ STRIDE = 2**31  # an edge's key is its source times this, plus its target
 
 
 @dataclass(frozen=True)
-class Edges:
+class EdgeHistory:
     """Every pair that is an edge in any of the graphs. Unless `directed`, each stands once."""
 
     pairs: ndarray  # [E, 2]
@@ -34,7 +34,8 @@ class Edges:
 
     def at(self, step: int) -> ndarray:
         """The weight of every pair in one graph."""
-        (places, w), weights = self.steps[step], np.zeros(len(self.pairs))
+        places, w = self.steps[step]
+        weights = np.zeros(len(self.pairs))
         weights[places] = w
         return weights
 
@@ -68,10 +69,8 @@ def _checked(graph: Graph, names: Sequence[str] | None) -> tuple[ndarray, ndarra
         raise ValueError(
             f"expected a name for node {int(edge_index.max())}, got {len(names)} names"
         )
-    (source, target), w = (
-        edge_index.cpu().long().numpy(),
-        edge_weight.detach().cpu().double().numpy(),
-    )
+    source, target = edge_index.cpu().long().numpy()
+    w = edge_weight.detach().cpu().double().numpy()
     keys, first = np.unique((source * STRIDE + target)[np.abs(w) > 0], return_index=True)
     return keys, w[np.abs(w) > 0][first]
 

@@ -31,7 +31,9 @@ class Labels(Artist):
         style |= {"in_layout": False, "bbox": {"color": "w", "alpha": 0.6, "pad": 0, "lw": 0}}
         pairs = zip(names, places, strict=False)
         self.texts = [ax.annotate(shortened(name), place, (0, 0), **style) for name, place in pairs]
-        self.ax, self.places, self.order = ax, places, order[order < len(self.texts)]
+        self.ax = ax
+        self.places = places
+        self.order = order[order < len(self.texts)]
         self.set_in_layout(False)
         ax.add_artist(self)  # and is drawn before any text, by its zorder
 
@@ -42,7 +44,8 @@ class Labels(Artist):
         ]
         taken: list[Bbox] = []
         for node in self.order:
-            text, fitting = self.texts[node], []
+            text = self.texts[node]
+            fitting = []
             text.set_visible(True)
             for side in SIDES:
                 self._put(text, side)

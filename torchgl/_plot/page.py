@@ -71,7 +71,11 @@ class Page:
         )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write one HTML file."""
+        """Write one HTML file.
+
+        Args:
+            path: The file, which is replaced if it exists.
+        """
         Path(path).write_text(self._html, "utf-8", errors="replace")
 
     def _repr_html_(self) -> str:
@@ -83,7 +87,8 @@ class _View:
     """Builds the models. `parts` are those that `page.js` uses, by its names for them."""
 
     def __init__(self, content: Content) -> None:
-        self.content, self.parts = content, _sources(content)
+        self.content = content
+        self.parts = _sources(content)
         later = np.abs(content.weights[len(content.weights) // 5 :])
         self.parts |= {"heavy": float(later.max(initial=1e-30)), "shades": SHADES, "marks": []}
         size = np.ptp(content.places, axis=0).max() if len(content.places) else 0
@@ -95,7 +100,9 @@ class _View:
 
     def document(self) -> Any:
         p = self.parts
-        controls, canvas, change = self._controls(), self._canvas(), self._change()
+        controls = self._controls()
+        canvas = self._canvas()
+        change = self._change()
         left = _stack(canvas, self._key(), *self._to_change(), p["moment"], p["slider"], change)
         right = _stack(controls, self._table(), *self._edge())
         left.styles = {"flex": "1000 1 520px", "min-width": "0"}
@@ -124,7 +131,8 @@ class _View:
         return document
 
     def _controls(self) -> Any:
-        p, last = self.parts, len(self.content.times) - 1
+        p = self.parts
+        last = len(self.content.times) - 1
         p["slider"] = models.Slider(
             start=0,
             end=max(last, 1),
@@ -164,7 +172,8 @@ class _View:
         return [button]
 
     def _canvas(self) -> Any:
-        p, n = self.parts, len(self.content.names)
+        p = self.parts
+        n = len(self.content.names)
         canvas = p["canvas"] = figure(
             height=560,
             sizing_mode="stretch_width",
@@ -242,10 +251,8 @@ class _View:
         return canvas
 
     def _key(self) -> Any:
-        c, words = (
-            self.content,
-            "Colours are the closely tied groups of the last graph. Wider edges are heavier.",
-        )
+        c = self.content
+        words = "Colours are the closely tied groups of the last graph. Wider edges are heavier."
         if c.links is not None:
             words += " A dark edge is backed by a link that beats chance."
         if (c.weights < 0).any():
@@ -303,7 +310,8 @@ class _View:
 
     def _edge(self) -> list[Any]:
         """The picked edge: its two series, and its weight."""
-        p, plots = self.parts, []
+        p = self.parts
+        plots = []
         p["captions"] = [
             _text(name=f"caption {k}", styles={"color": colour, "font-weight": "bold"})
             for k, colour in enumerate(COLOURS[:2])

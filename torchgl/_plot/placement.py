@@ -12,15 +12,16 @@ from torch import Tensor
 COLOURS: tuple[str, ...]
 COLOURS = ("#1f77b4", "#ff7f0e", "#2ca02c", "#9467bd", "#17becf", "#e377c2", "#bcbd22", "#8c564b")
 COLOURS += ("#393b79", "#f7b955", "#98df8a", "#c5b0d5", "#0b6e69", "#a51c77", "#9ecae1", "#c49c94")
-OTHER, ALONE, POSITIVE, NEGATIVE = "#555555", "#ffffff", "#8d949c", "#d62728"
+OTHER = "#555555"
+ALONE = "#ffffff"
+POSITIVE = "#8d949c"
+NEGATIVE = "#d62728"
 
 
 def network(pairs: ndarray, weights: ndarray, n: int) -> Any:
     """Without directions or signs. Of a pair's two directions, the stronger counts."""
-    result, strengths = (
-        networkx.empty_graph(n),
-        np.abs(weights) / np.abs(weights).max(initial=1e-300),
-    )
+    result = networkx.empty_graph(n)
+    strengths = np.abs(weights) / np.abs(weights).max(initial=1e-300)
     order = [k for k in strengths.argsort(kind="stable") if strengths[k] and len({*pairs[k]}) == 2]
     result.add_weighted_edges_from((*pairs[k].tolist(), strengths[k]) for k in order)
     return result
@@ -60,9 +61,12 @@ def laid_out(graph: Any) -> ndarray:
     x = y = row = 0.0
     for part, side in zip(parts, sides, strict=True):
         if x and x + side > width + 1e-9:
-            x, y, row = 0, y - row, 0
+            x = 0
+            y = y - row
+            row = 0
         places[part] = (side / 2 - 0.3) * _springs(graph, part) + [x + side / 2, y - side / 2]
-        x, row = x + side, max(row, side)
+        x = x + side
+        row = max(row, side)
     return with_rest_aside(places)
 
 
@@ -70,7 +74,8 @@ def with_rest_aside(places: ndarray) -> ndarray:
     """Put the nodes that have no place in rows beneath the others."""
     rest = np.flatnonzero(np.isnan(places).any(1))
     placed = np.delete(places, rest, 0) if len(rest) < len(places) else np.array([[0.0, 0], [1, 0]])
-    (left, bottom), size = placed.min(0), np.ptp(placed, axis=0).max() or 1
+    left, bottom = placed.min(0)
+    size = np.ptp(placed, axis=0).max() or 1
     across = max(5, math.ceil(2 * math.sqrt(len(rest))))
     rows, columns = np.divmod(np.arange(len(rest)), across)
     places = places.copy()

@@ -14,7 +14,7 @@ from matplotlib.patches import Patch
 from numpy import ndarray
 
 from torchgl._plot import placement
-from torchgl._plot.edges import Edges
+from torchgl._plot.edges import EdgeHistory
 from torchgl._plot.labels import Labels, shortened
 from torchgl._plot.placement import ALONE, COLOURS, NEGATIVE, OTHER, POSITIVE
 
@@ -23,24 +23,27 @@ KEY_WIDTH = 1.4  # inches, for an entry of a legend
 CROWDED = 300  # edges, beyond which the lighter ones fade
 
 
-def graph(ax: Axes, edges: Edges, names: Sequence[str] | None, places: ndarray | None) -> None:
+def graph(
+    ax: Axes, edges: EdgeHistory, names: Sequence[str] | None, places: ndarray | None
+) -> None:
     """The last of the graphs."""
     at, weights = edges.steps[-1]
-    pairs, n = edges.pairs[at], edges.num_nodes if places is None else len(places)
+    pairs = edges.pairs[at]
+    n = edges.num_nodes if places is None else len(places)
     network = placement.network(pairs, weights, n)
-    communities, aside = placement.groups(network), places is None
+    communities = placement.groups(network)
+    aside = places is None
     places = placement.laid_out(network) if places is None else places
     shares = np.abs(weights) / np.abs(weights).max(initial=1e-300)
-    widths, opacity = (
-        0.3 + 3 * shares,
-        (shares**2).clip(min(CROWDED / (len(pairs) + 1), 1) ** 2, 1),
-    )
+    widths = 0.3 + 3 * shares
+    opacity = (shares**2).clip(min(CROWDED / (len(pairs) + 1), 1) ** 2, 1)
     shades = [
         to_rgba(POSITIVE if weight > 0 else NEGATIVE, alpha)
         for weight, alpha in zip(weights, opacity, strict=True)
     ]
     ax.add_collection(LineCollection(list(places[pairs]), linewidths=widths, colors=shades or None))
-    colours, size = placement.colours(network, communities), np.clip(3000 / (n + 1), 10, 70)
+    colours = placement.colours(network, communities)
+    size = np.clip(3000 / (n + 1), 10, 70)
     rims = [OTHER if colour == ALONE else "w" for colour in colours]
     ax.scatter(
         places[:, 0],
@@ -79,7 +82,7 @@ def graph(ax: Axes, edges: Edges, names: Sequence[str] | None, places: ndarray |
 
 def history(
     ax: Axes,
-    edges: Edges,
+    edges: EdgeHistory,
     chosen: ndarray,
     names: Sequence[str] | None,
     times: ndarray,
@@ -89,7 +92,8 @@ def history(
     pairs = edges.pairs[chosen]
     if len(chosen):
         weights = edges.table(chosen, range(len(times))).T
-        most, signed = np.abs(weights).max(), weights.min() < 0
+        most = np.abs(weights).max()
+        signed = weights.min() < 0
         unread = np.zeros(weights.shape, bool) if known is None else ~known.T[pairs].all(1)
         shades = colormaps["RdBu" if signed else "Blues"].with_extremes(bad=UNREAD)
         style: dict[str, Any] = {"cmap": shades, "vmin": -most if signed else 0, "vmax": most}

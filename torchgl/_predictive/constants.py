@@ -6,8 +6,9 @@ MAX_GAP = 8  # steps that a node's last reading stands in for; later ones count 
 # The regression
 RIDGE = 0.5  # λ, as a share of the variance that the node's own present leaves
 PRESENT_RIDGE = 0.05  # λ with horizon=0
-LEAST_RIDGE, MOST = 1e-4, 1e6  # what float32 can solve with
-TOLL = 0.2  # over λ, for each unit of cost above 1
-SPARE = 4  # sources beyond `max_degree` in the shortlist
-PIVOTS = 4  # rounds in which sources enter and leave
-BARRED = 1e30  # the toll of a column that cannot be a source
+MIN_RIDGE = 1e-4  # that float32 can solve with
+MAX_MAGNITUDE = 1e6  # of a covariance or of λ, likewise
+L1_PER_COST = 0.2  # a source's L1 penalty over λ, for each unit of its cost above 1
+EXTRA_SOURCES = 4  # that forward selection picks beyond `max_degree`
+ACTIVE_SET_ROUNDS = 4  # in which sources enter and leave
+BARRED = 1e30  # the L1 penalty of a column that cannot be a source

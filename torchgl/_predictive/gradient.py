@@ -1,4 +1,4 @@
-"""The gradient of the weights in the cost: on a row's sources, Ab = c - toll."""
+"""The gradient of the weights in the cost: on a row's sources, Ab = c - penalty."""
 
 import torch
 from torch import Tensor
@@ -14,7 +14,8 @@ class PredictiveRecorder:
     """Makes the weights of some steps functions of `cost`, with one batch of solves."""
 
     def __init__(self, backend: Predictive, cost: Tensor) -> None:
-        self.backend, self.cost = backend, cost
+        self.backend = backend
+        self.cost = cost
         self.steps: list[tuple[Tensor, ...]] = []
 
     def record(self, t: int, graph: Graph) -> None:
@@ -23,14 +24,18 @@ class PredictiveRecorder:
         self.steps.append((columns, w, *map(kept, self.backend.systems())))
 
     def attach(self, graphs: list[Graph]) -> list[Graph]:
-        sources, (streams, n, degree) = self.backend.sources, self.steps[0][1].shape
+        sources = self.backend.sources
+        streams, n, degree = self.steps[0][1].shape
         columns, w, A, ridge = (torch.cat(parts) for parts in zip(*self.steps, strict=True))
-        nodes, w = sources.in_columns(columns).view(-1, degree), w.view(-1, degree)
+        nodes = sources.in_columns(columns).view(-1, degree)
+        w = w.view(-1, degree)
         rows = torch.arange(len(w), device=w.device)
         with full_precision(w):
             costs = sources.in_cost(self.cost, rows // n % streams, rows % n, columns.view_as(w))
-            toll = regression.relative_toll(costs)
-            change = regression.solve_on(A, -w.sign() * ridge * (toll - toll.detach()), w != 0)
+            penalty = regression.relative_penalty(costs)
+            change = regression.solve_on(
+                A, -w.sign() * ridge * (penalty - penalty.detach()), w != 0
+            )
         growth = change / w.where(w != 0, 1)  # 0, with the gradient of the weight's logarithm
 
         (source, target), weight = join(graphs, streams * n)

@@ -24,17 +24,18 @@ DEFAULT_SPAN = 12
 
 
 class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
-    r"""Learn who leads whom: a directed graph of the nodes that help to predict each node.
+    """Learn who leads whom: a directed graph of the nodes that help to predict each node.
 
-    With :math:`u` the detrended, standardised readings and :math:`y_i` the mean of :math:`u_i` over
-    the next `horizon` steps, the weights of the edges into node i are the :math:`b_j`, j ≠ i, that
-    minimise
+    With u the detrended, standardised readings and yᵢ the mean of uᵢ over the next `horizon` steps,
+    the weights of the edges into node i are the bⱼ ≥ 0, j ≠ i, that minimise
 
-    .. math::
-        \mathbb{E} (y_i - b^\top u)^2 + \lambda_i \sum_{j \ne i} b_j^2, \qquad b_j \ge 0,
+        E (yᵢ - bᵀu)² + λᵢ Σⱼ bⱼ²,
 
     with at most `max_degree` of them above zero. The node's own term is free, so a source has to
-    add something to it. λ follows from the data, and units never matter.
+    add something to it. λ follows from the data, and units never matter. `edge_index[0]` leads.
+
+    Above 128 nodes, a step chooses the sources of only some nodes, so that each has its turn within
+    32 steps. `graph(cost)`, and `update` on 32 steps or more, solve every node.
 
     Args:
         num_nodes: The number of nodes, N.
@@ -57,14 +58,20 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
         track_in_eval: Let `forward` go on learning in eval mode.
         check_input: If false, an infinite or overflowing reading counts as missing instead of
             raising, which saves reading a value back from the device.
-        max_pairs: Refuse more pairs than this. One takes 16 bytes in float32.
+        max_pairs: Refuse more pairs than this. One takes 16 bytes in float32, and the default
+            allows 31,623 nodes.
         device: The device of the state.
         dtype: The dtype of the state, which is never less than float32.
 
-    Shapes:
-        - input: one time step, [N] or [N, F], with NaN for a missing reading, and optionally a
-          `cost`, [N, N], as [source, target]
-        - output: `edge_index` [2, E], sorted, whose first row leads, and `edge_weight` [E]
+    Attributes:
+        w (Tensor): The weights of each node's sources, [N, `max_degree`], with 0 for one that it
+            does not need. `graph()` says which nodes they are.
+
+    References:
+        Clive Granger, *Investigating Causal Relations by Econometric Models and Cross-spectral
+        Methods*, Econometrica 1969, for edges as help in prediction; and Meinshausen and Bühlmann,
+        *High-dimensional Graphs and Variable Selection with the Lasso*, Annals of Statistics 2006,
+        for a graph from one regression a node.
 
     Example:
         >>> noise = torch.randn(500, generator=torch.Generator().manual_seed(0))
@@ -124,7 +131,8 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
         """Forget every sample."""
         super().reset_state()
         self._rarity.restart()
-        sources, rows = self._sources(), torch.arange(self.num_nodes, device=self.w.device)
+        sources = self._sources()
+        rows = torch.arange(self.num_nodes, device=self.w.device)
         later = torch.arange(1, self.w.shape[-1] + 1, device=self.w.device)
         self._columns.copy_((sources.own_columns(rows)[:, None] + later) % sources.width)
 
@@ -139,7 +147,7 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
 
     def _diagnose(self, block: Block) -> None:
         super()._diagnose(block)
-        if block.shape[0] and not self.w.is_meta and "rare" not in self._diagnosis.said:
+        if block.shape[0] and not self.w.is_meta and "rare" not in self._diagnosis.warned_of:
             self._rarity.watch(block.tensor(), self._weight[..., 0, :] > 0, self._diagnosis)
 
     def _unwrapped(self, buffers: Buffers, sources: Sources) -> Predictive:
@@ -154,7 +162,9 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
     def _describe(
         self, options: PredictiveOptions, candidates: Array | None, dtype: torch.dtype
     ) -> Layout:
-        o, n, streams = options, options.num_nodes, options.num_streams or 1
+        o = options
+        n = options.num_nodes
+        streams = options.num_streams or 1
         if candidates is None:
             check_size(streams * (n * (n - 1) // 2), n, o.max_pairs, 4 * dtype.itemsize)
             return state.describe(o, None)
@@ -221,9 +231,11 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
 def _carry_lists(old: PredictiveGraph, new: PredictiveGraph, index: Tensor) -> None:
     """Move each node's own moments to the columns that its sources now have."""
     before, after = state.view(old._buffers).moments, state.view(new._buffers).moments
-    rows, wanted = index.clamp(min=0)[:, None], index[new._sources().nodes()]
+    rows = index.clamp(min=0)[:, None]
+    wanted = index[new._sources().nodes()]
     found = wanted[:, :, None] == old._sources().nodes()[rows]
-    known, columns = found.any(-1) & (index >= 0)[:, None], found.byte().argmax(-1)
+    known = found.any(-1) & (index >= 0)[:, None]
+    columns = found.byte().argmax(-1)
     after.cross.copy_(before.cross[:, rows, columns] * known)
     gram = before.gram[:, rows[..., None], columns[..., None], columns[:, None]]
     after.gram.copy_(gram * (known[..., None] & known[:, None]))

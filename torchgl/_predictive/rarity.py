@@ -6,12 +6,12 @@ from torch import Tensor
 from torchgl._core.diagnosis import Diagnosis
 
 SELDOM = 4  # steps from one reading to the next, on average, from which many sources are lost
-LEAST_READINGS, LEAST_STEPS = 4, 128  # before anything is said
+# Before anything is said.
+MIN_READINGS = 4
+MIN_STEPS = 128
 MAX_WATCHED = 2048  # steps in a row
 MIN_FREQUENT = 16  # readings, at most steps of a run, that clear a node for good
-MAX_SILENCE = (
-    8  # mean intervals. Readings at random times keep within that, and an outage does not.
-)
+MAX_SILENCE = 8  # mean intervals, which random times keep within and an outage does not
 
 
 class Rarity:
@@ -44,14 +44,14 @@ class Rarity:
         frequent = ~scattered & (readings >= MIN_FREQUENT) & (2 * readings > self.steps)
         self.was_frequent = frequent | self.was_frequent
         suspect = scattered & ~self.was_frequent
-        counted = (readings >= LEAST_READINGS) & (self.steps >= LEAST_STEPS)
+        counted = (readings >= MIN_READINGS) & (self.steps >= MIN_STEPS)
         seldom = SELDOM * (readings - 1) < self.steps
         evenly = longest_silence <= self.steps * (MAX_SILENCE / readings).clamp(max=0.5)
         rare = suspect & counted & seldom & evenly
         undecided = suspect & ~counted & known.cpu()
         if rare.any():
             interval = self.steps / float(readings[rare].float().mean())
-            diagnosis.say(
+            diagnosis.warn_once(
                 "rare",
                 f"few sources can be found for {diagnosis.named(rare)}, read about every "
                 f"{interval:.0f} steps: the layer learns from one step to the next, and fills a "

@@ -52,7 +52,8 @@ class Sources(PairSet):
 
         def make() -> Tensor:
             assert self.listed is not None
-            at, size = self.positions(), self.listed.shape[1]
+            at = self.positions()
+            size = self.listed.shape[1]
             own = torch.arange(self.num_nodes, device=self.device)[:, None]
             return torch.where(at < size, self.listed[0][at.clamp(max=size - 1)], own)
 
@@ -81,10 +82,12 @@ class Sources(PairSet):
 
     def graph(self, columns: Tensor, w: Tensor, sparse: bool | str) -> Graph:
         """The sorted graph of each row's chosen `columns` and their weights, both [B, N, K]."""
-        (streams, n, _), listed = w.shape, self.listed
+        streams, n, _ = w.shape
+        listed = self.listed
         first = torch.arange(0, streams * n, n, device=w.device)[:, None, None]
         if sparse is True or (sparse and listed is None):
-            source, weight = (first + self.in_columns(columns)).flatten(), w.flatten()
+            source = (first + self.in_columns(columns)).flatten()
+            weight = w.flatten()
             kept = weight.nonzero()[:, 0] if sparse is True else None
             source, order = (source if kept is None else source[kept]).sort(stable=True)
             order = order if kept is None else kept[order]

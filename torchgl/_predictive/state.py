@@ -40,7 +40,7 @@ class Moments(NamedTuple, Generic[Array]):
     spread: Array  # of yᵢ²
 
 
-class Edges(NamedTuple, Generic[Array]):
+class ChosenSources(NamedTuple, Generic[Array]):
     """Each node's sources. Those that it does not need have the weight 0."""
 
     columns: Array
@@ -51,7 +51,7 @@ class State(NamedTuple, Generic[Array]):
     readings: Readings[Array]
     centres: Centres[Array]
     moments: Moments[Array]
-    edges: Edges[Array]
+    edges: ChosenSources[Array]
 
 
 BUFFERS = State(
@@ -71,7 +71,7 @@ BUFFERS = State(
         cross=Buffer("_cross", "BNN"),
         spread=Buffer("_spread", "BN", least=0),
     ),
-    Edges(columns=Buffer("_columns", "BNK", torch.int64, least=0), w=Buffer("w", "BNK")),
+    ChosenSources(columns=Buffer("_columns", "BNK", torch.int64, least=0), w=Buffer("w", "BNK")),
 )
 
 

@@ -14,17 +14,23 @@ DEGREE_GAIN = 0.5  # the most of the degree's logarithmic error that corrects lo
 MAX_CORRECTION = 8.0
 ERROR_NOISE = 0.05  # smaller errors of the degree say little about the gain
 MIN_GAIN_SHARE = 1e-3
+GAIN_RECOVERY = 1.05  # the gain's growth in a step while the error is small
+MIN_GAIN_CHANGE = 0.5  # in a step, which halves the gain when θ has overshot
+MAX_GAIN_CHANGE = 1.2  # in a step, while the error keeps its sign
 MIN_THETA = 0.01  # times the median nearest distance
 
 # Faulty sensors
 DUPLICATE = 1e-4  # times the median nearest distance
 MIN_REPEATS = 8
 PROBATION = 32  # readings
-SHARE = 4  # a quarter: of the memory for a node to be stuck, of the most readings to be new
+STUCK_FRACTION = 4  # a node is stuck once it has repeated itself for 1 / this of the memory
+NEWCOMER_FRACTION = 4  # a node is new while it has under 1 / this of the most readings
 
 # The exact solver
 TOLERANCE = 1e-11  # on the residual, which is the largest |μ Sw - 1|
 STAGE_TOLERANCE = 1e-6
 MAX_BIAS = 1e-14  # the relative change of z that the proximal term may amount to in the end
 PATIENCE = 1.1  # its growth at each repeat of the last stage, which rounding can stall
-FIRST_DAMPING, DAMPING_FALL, LEAST_DAMPING = 1e-2, 5.0, 1e-10  # 1 + σ, over μᵢ² + μⱼ²
+FIRST_DAMPING = 1e-2  # 1 + σ, over μᵢ² + μⱼ²
+DAMPING_FALL = 5.0  # from one stage to the next
+MIN_DAMPING = 1e-10

@@ -154,7 +154,8 @@ def _solve(
         count = int((counted[solution.ends] & (values[solution.at] > 0)).sum())
         miss = (abs(count - search.wanted), -search.octave)  # the greater θ wins a tie
         if miss < least_miss:
-            least_miss, best = miss, solution
+            least_miss = miss
+            best = solution
         if not search.advance(count, every_pair=len(solution.at) == available):
             return best, search
 

@@ -25,13 +25,18 @@ class SmoothRecorder:
         xs: Tensor,
         cost: Tensor | None,
     ) -> None:
-        self.state, self.options, self.pairs, self.xs, self.cost = state, options, pairs, xs, cost
+        self.state = state
+        self.options = options
+        self.pairs = pairs
+        self.xs = xs
+        self.cost = cost
         self.steps: list[tuple[Tensor, ...]] = []
 
     def record(self, t: int, graph: Graph) -> None:
         """Note the step on sample t, which just gave `graph`."""
         s: State[Tensor] = mapped(kept, self.state)
-        edge_index, n = graph[0], self.options.num_nodes
+        edge_index = graph[0]
+        n = self.options.num_nodes
         if self.options.num_streams:
             pair = edge_index[0] // n * self.pairs.size + self.pairs.locate(*edge_index % n)
         else:
@@ -46,7 +51,8 @@ class SmoothRecorder:
     def attach(self, graphs: list[Graph]) -> list[Graph]:
         """The recorded graphs, with one linear solve behind them all."""
         pair, z, weights, alpha, beta = zip(*self.steps, strict=True)
-        seen, n = torch.cat(z), self.options.num_nodes
+        seen = torch.cat(z)
+        n = self.options.num_nodes
         if self.cost is not None:
             seen = seen * usable_cost(self.cost.flatten().index_select(0, torch.cat(pair)))
         alphas, betas = (torch.stack(t).view(-1, 1).expand(-1, n).flatten() for t in (alpha, beta))
@@ -61,7 +67,9 @@ class SmoothRecorder:
     def _share(self, s: State[Tensor], x: Tensor, edge_index: Tensor, pair: Tensor) -> Tensor:
         """γ ‖xᵢ - xⱼ‖², the part of each edge's z that came from the sample `x`, [(B,) N, F]."""
         x, read = samples.as_taken(s, self.options, x)
-        (row, col), x, read = edge_index, x.flatten(0, -2), read.flatten()
+        row, col = edge_index
+        x = x.flatten(0, -2)
+        read = read.flatten()
         z, steps, shared_count, pair_count = (t.flatten() for t in s.distances)
         stream = row // self.options.num_nodes
         counts = Distances(z, steps[stream], shared_count[stream], pair_count[pair])

@@ -56,8 +56,10 @@ def _pull_back(
     beta: Tensor,
 ) -> Tensor:
     """∂L/∂z, shared between the two directions of each pair."""
-    (row, col), active = edge_index, w > 0
-    g, zeros = torch.where(active, grad, 0), torch.zeros_like(alpha)
+    row, col = edge_index
+    active = w > 0
+    g = torch.where(active, grad, 0)
+    zeros = torch.zeros_like(alpha)
     degrees = zeros.index_add(0, row, w) * (beta.sqrt() / alpha.sqrt())
     curvature = torch.where(degrees > 0, 2 * degrees**2, 1).clamp(min=torch.finfo(w.dtype).tiny)
     b = zeros.index_add(0, row, g).index_add_(0, col, g)

@@ -14,13 +14,14 @@ from torchgl._core.layout import Layout
 from torchgl._core.options import check_size
 from torchgl._core.pairs import Pairs
 from torchgl._core.streaming import StreamingLayer
-from torchgl._smooth import legacy, present, quality, renumbering, state
+from torchgl._smooth import legacy, quality, renumbering, state, under_cost
 from torchgl._smooth.gradient import SmoothRecorder
 from torchgl._smooth.methods import pairs_of
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.tensor import output, working_set
 
-FOLLOWING_STEPS, TENSOR_STEPS = 8, 5  # to follow a cost in eval mode; fewer where each is dear
+FOLLOWING_STEPS = 8  # with no readings, in which a graph in eval mode approaches that of its cost
+TENSOR_STEPS = 5  # the same where a step is hundreds of operations
 
 
 class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
@@ -34,12 +35,18 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
     _active: Tensor
     _live: Tensor
     _mean: Tensor
+    _options_in_buffers = ("alpha", "beta")
 
     def quality(self, cost: Array | None = None) -> quality.Quality:
-        """Return the current graph's `objective`, `residual` and duality `gap`, under `cost`.
+        """Measure how near the weights are to the minimiser.
 
-        The objective is within the gap of its minimum. All three cover the nodes that have
-        something to learn from. While one of those has no edge, two are infinite.
+        Args:
+            cost: The cost that the steps were taken under, if any.
+
+        Returns:
+            A named tuple of the `objective`, the `residual` ‖Sw - v‖ and the duality `gap`. `w` is
+            within √(gap / β) of the minimiser. All three cover the nodes that have something to
+            learn from, and while one of those has no edge, two are infinite.
         """
         pairs = self._selector.select(self, None)[1]
         factor = None if cost is None else self._as_cost(cost, pairs).detach()
@@ -62,7 +69,8 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
     def _describe(
         self, options: SmoothOptions, candidates: Array | None, dtype: torch.dtype
     ) -> Layout:
-        o, n = options, options.num_nodes
+        o = options
+        n = options.num_nodes
         if o.renews:
             return state.describe(o, lists.ring(n, o.avg_degree))
         if candidates is not None:
@@ -124,7 +132,9 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
             return self._following(cost, pairs)
         cost = compiling.checked_cost(cost) if self._options.check_input else cost
         s = state.view(self._buffers)
-        return output.graph(s, self._options, pairs, present.weights(s, self._options, pairs, cost))
+        return output.graph(
+            s, self._options, pairs, under_cost.weights(s, self._options, pairs, cost)
+        )
 
     def _following(self, cost: Tensor, pairs: Pairs) -> Graph:
         """The graph after steps with no readings, on a copy of the state. It reads no value."""

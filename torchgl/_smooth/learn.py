@@ -16,9 +16,9 @@ from torchgl._core.pairs import Pairs
 from torchgl._smooth import exact, features, misfit, neighbours, search
 from torchgl._smooth.options import any_size_degree
 
-FEW = 200  # nodes, up to which "auto" takes all pairs
+MIN_SEARCHED_NODES = 200  # nodes, up to which "auto" takes all pairs
 MAX_ROUNDS = 40
-SETTLED = 1e-4  # the mean relative gain in a round that ends the search
+MIN_GAIN = 1e-4  # the mean relative gain in a round that ends the search
 MAX_COMPARED_PAIRS = 10**11  # which take minutes
 MAX_HELD_PAIRS = 125_000_000  # which take about 10 GB
 
@@ -49,7 +49,8 @@ def learn_graph(
         beta: β.
         batch: The graph that each node belongs to, [N]. No edge joins two graphs.
         candidates: An `edge_index` of the pairs that may be edges, or "auto" for an approximate
-            search, which is quicker on very large graphs.
+            search, which is quicker on very large graphs, but on real tables found only 71% to
+            99.9% of the exact edges.
         max_pairs: With no `candidates`, refuse a graph of more pairs. By default, up to 10¹¹ are
             compared, and up to 1.25 × 10⁸ are held in memory as possible edges.
         standardize: Centre and scale each node's row, such as a channel's series. A row that does
@@ -79,7 +80,7 @@ def learn_graph(
             continue
         nodes = nodes.to(table.device)
         own = table if n == len(x) else table[nodes]
-        if auto and n > FEW:
+        if auto and n > MIN_SEARCHED_NODES:
             listed = _find(own, degree or 0)
         regularisation = exact.Regularisation(degree and min(degree, n - 1), alpha, beta)
         ends, w = _edges(own, listed, regularisation, max_pairs)
@@ -119,10 +120,12 @@ def _split(candidates: Any, groups: tuple[Tensor, ...]) -> Sequence[Tensor | Non
     """Each graph's tidy list, in its own numbering. Pairs between two graphs are dropped."""
     if not groups:
         return []
-    order, sizes = torch.cat(groups), torch.tensor([len(nodes) for nodes in groups], device="cpu")
+    order = torch.cat(groups)
+    sizes = torch.tensor([len(nodes) for nodes in groups], device="cpu")
     pairs = lists.tidy(order.argsort()[lists.checked(candidates, len(order))], len(order))
     graph = torch.repeat_interleave(sizes)[pairs]
-    pairs, graph = pairs[:, graph[0] == graph[1]], graph[0, graph[0] == graph[1]]
+    pairs = pairs[:, graph[0] == graph[1]]
+    graph = graph[0, graph[0] == graph[1]]
     local = pairs - (sizes.cumsum(0) - sizes)[graph]
     return [
         part.contiguous()
@@ -132,13 +135,16 @@ def _split(candidates: Any, groups: tuple[Tensor, ...]) -> Sequence[Tensor | Non
 
 def _find(x: Tensor, degree: float) -> Tensor:
     """Candidates by rounds of the layer's search, until few new ones are near."""
-    points, ends = features.centred(x.detach()).cpu().numpy(), lists.ring(len(x), degree).numpy()
-    z, total = neighbours.distances(points, ends), np.inf
+    points = features.centred(x.detach()).cpu().numpy()
+    ends = lists.ring(len(x), degree).numpy()
+    z = neighbours.distances(points, ends)
+    total = np.inf
     for seed in range(MAX_ROUNDS):
         ends, origin, new = search.propose(ends, z, np.zeros(len(z), bool), points, degree, seed)
         z = np.concatenate([z, new])[origin]
         reach = neighbours.reach(ends, z, len(x), options.DEFAULT_DEGREE)
-        before, total = total, np.log(reach[(reach > 0) & (reach < np.inf)]).sum()
-        if 0 <= before - total < SETTLED * len(x):
+        before = total
+        total = np.log(reach[(reach > 0) & (reach < np.inf)]).sum()
+        if 0 <= before - total < MIN_GAIN * len(x):
             break
     return torch.from_numpy(ends)

@@ -42,7 +42,8 @@ def upgraded(saved: dict[str, Tensor]) -> dict[str, Tensor]:
 
 def pickle_state(old: dict[str, Any]) -> dict[str, Any]:
     """What `Stateful.__getstate__` gives, from the attributes of an old layer."""
-    cfg, attributes = old["_cfg"], {key: old[key] for key in old.keys() - _DROPPED}
+    cfg = old["_cfg"]
+    attributes = {key: old[key] for key in old.keys() - _DROPPED}
     arguments = _arguments(cfg) | {
         "candidates": "auto" if cfg.get("renews") else old.get("_given"),
         "pool_ranks": old.get("_pool_ranks", False),

@@ -12,7 +12,7 @@ from torchgl._core.method import Builder, Method
 from torchgl._core.pairs import Pairs
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.renewing import Renewing
-from torchgl._smooth.tensor import newton
+from torchgl._smooth.tensor import newton, rivals
 from torchgl._smooth.tensor.step import Smooth
 
 
@@ -22,7 +22,7 @@ def pairs_of(options: SmoothOptions, buffers: Buffers) -> Pairs:
 
 def _in_tensors(options: SmoothOptions, buffers: Buffers, pairs: Pairs) -> Backend:
     backend = Smooth(options, buffers, pairs)
-    return Renewing(backend, buffers, on_host=False) if options.renews else backend
+    return Renewing(backend, buffers, may_read=False) if options.renews else backend
 
 
 def _load_kernels() -> Builder[SmoothOptions, Pairs] | None:
@@ -31,14 +31,18 @@ def _load_kernels() -> Builder[SmoothOptions, Pairs] | None:
 
     def build(options: SmoothOptions, buffers: Buffers, pairs: Pairs) -> Backend:
         backend: Backend = module.SmoothKernels(options, buffers, pairs)
-        return Renewing(backend, buffers, on_host=True) if options.renews else backend
+        return Renewing(backend, buffers, may_read=True) if options.renews else backend
 
     return build
 
 
 ADMM = Method("OPADMM", 0, SmoothOptions, pairs_of, _in_tensors, _load_kernels)
-PRIMAL = Method("OnlinePG", 1, SmoothOptions, pairs_of, _in_tensors)
-DUAL = Method("OnlineDPG", 2, SmoothOptions, pairs_of, _in_tensors)
+PRIMAL: Method[SmoothOptions, Pairs] = Method(
+    "OnlinePG", 1, rivals.PrimalOptions, pairs_of, _in_tensors
+)
+DUAL: Method[SmoothOptions, Pairs] = Method(
+    "OnlineDPG", 2, rivals.DualOptions, pairs_of, _in_tensors
+)
 
 
 class ExactSolver(Protocol):

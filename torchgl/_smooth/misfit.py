@@ -5,7 +5,7 @@ import mmap
 import torch
 from torch import Tensor
 
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 
 MAX_DEGREE_EXCESS = 2  # times the degree that was asked for
 MAX_COMPONENTS_EXCESS = 4  # times those of a kNN graph, which has to be exceeded

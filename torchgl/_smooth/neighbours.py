@@ -15,7 +15,8 @@ def reach(ends: ndarray, z: ndarray, n: int, k: int) -> ndarray:
     """Each node's k-th least distance, or infinity if it has fewer."""
     if kernels := _fast():
         return np.asarray(kernels.reach(ends, z, n, k))
-    nodes, both = ends.ravel(), np.tile(z, 2).astype(float)
+    nodes = ends.ravel()
+    both = np.tile(z, 2).astype(float)
     counts = np.bincount(nodes, minlength=n)
     kth = both[np.lexsort((both, nodes))].take(counts.cumsum() - counts + k - 1, mode="clip")
     return np.where(counts >= k, kth, np.inf)

@@ -13,22 +13,26 @@ from torchgl._smooth.options import SmoothOptions
 
 
 class OPADMM(SmoothLayer):
-    r"""Learn a graph from a stream of signals that are smooth on it.
+    """Learn a graph from a stream of signals that are smooth on it.
 
-    From Chahuara and Mateos, *Online Proximal ADMM for Graph Learning from Streaming Smooth
-    Signals*. Each sample updates the running squared distances :math:`z` between nodes, and the
-    edge weights :math:`w` track the minimiser of
+    Each sample updates the running squared distances z between nodes, and the edge weights w ≥ 0
+    track the minimiser of
 
-    .. math::
-        2 z^\top w + \beta \|w\|^2 - \alpha \sum_i \log (Sw)_i, \qquad w \ge 0,
+        2 zᵀw + β ‖w‖² - α Σᵢ log (Sw)ᵢ,
 
-    where :math:`Sw` are the nodes' weighted degrees.
+    where Sw are the nodes' weighted degrees. The graph is undirected, with each edge in both
+    directions. It is empty until two nodes have differed, which with `standardize` takes three
+    samples.
+
+    `graph(cost)` is the exact minimiser for `cost * z`. In eval mode, or compiled, a few iterations
+    on a copy of the state approach it instead. To move the state's own graph towards a cost, take a
+    step of NaN with it.
 
     Args:
         num_nodes: The number of nodes, N.
         avg_degree: Edges a node, on average; α and β are chosen at each step to hold it.
-            The default is 8, or N - 1 if that is less.
-        alpha: A fixed α, given with `beta` in place of `avg_degree`.
+            The default is 8, or N - 1 if that is less. A node's weights then sum to 1 on average.
+        alpha: A fixed α, given with `beta` in place of `avg_degree`. Both depend on the units.
         beta: A fixed β.
         forgetting: γ. Sample k has the weight max(γ, 1/k), so 0 gives the plain mean.
         debias: If false, every sample has the weight γ, starting from z = 0.
@@ -55,14 +59,24 @@ class OPADMM(SmoothLayer):
         check_input: If false, an infinite or overflowing reading counts as missing instead of
             raising, which saves reading a value back from the device.
         max_pairs: With no `candidates`, refuse more pairs than this. One takes 10 bytes in float32,
-            and up to 20 during a step on a GPU.
+            and up to 20 during a step on a GPU. The default allows 44,721 nodes.
         device: The device of the state.
         dtype: The dtype of the state, which is never less than float32.
 
-    Shapes:
-        - input: one time step, [N] or [N, F], with NaN for a missing reading, and optionally a
-          `cost` for each pair, in the order of `z`
-        - output: `edge_index` [2, E], sorted, in both directions, and `edge_weight` [E]
+    Attributes:
+        w (Tensor): The weights, in the order of `torch.pdist` or of `candidates`, before edges that
+            rest on few samples are made lighter. Like every buffer, it changes in place.
+        z (Tensor): The running squared distances, which are infinite for a pair that has never been
+            read together.
+        v (Tensor): The solver's copy of the weighted degrees.
+        lam (Tensor): The multipliers of Sw = v.
+        alpha (Tensor): α, as given or as last chosen.
+        beta (Tensor): β, likewise.
+
+    References:
+        Hector Chahuara and Gonzalo Mateos, *Online Proximal ADMM for Graph Learning from Streaming
+        Smooth Signals*. The objective is from Vassilis Kalofolias, *How to Learn a Graph from
+        Smooth Signals*, AISTATS 2016.
 
     Example:
         >>> layer = OPADMM(num_nodes=4, avg_degree=1)

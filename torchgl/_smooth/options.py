@@ -3,7 +3,7 @@
 import math
 import sys
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 from torch import Tensor
 
@@ -55,8 +55,9 @@ class SmoothOptions(Options):
             iterations=integer("iterations", o.num_iterations, least=1),
         )
 
-    def arguments(self) -> dict[str, Any]:
-        return {name: value for name, value in super().arguments().items() if name != "scan_period"}
+    @classmethod
+    def argument_names(cls) -> list[str]:
+        return [name for name in super().argument_names() if name != "scan_period"]
 
     @property
     def num_iterations(self) -> int:
@@ -73,12 +74,12 @@ class SmoothOptions(Options):
     @property
     def tunes_steps(self) -> bool:
         """Whether the step sizes adapt to the data."""
-        return self.method == "OPADMM" and self.rho is None
+        return self.rho is None
 
     @property
     def tunes(self) -> bool:
         """Whether anything adapts to the data: the step sizes, or α and β."""
-        return self.method == "OPADMM" and (self.rho is None or self.alpha is None)
+        return self.rho is None or self.alpha is None
 
 
 def any_size_degree(avg_degree: float | None, alpha: Weight, beta: Weight) -> float | None:
@@ -139,7 +140,8 @@ def _steps(
             )
         return None, None, None
     rho = positive("rho", rho)
-    bound1, bound2 = 1 / (2 * rho * (num_nodes - 1)), 1 / rho
+    bound1 = 1 / (2 * rho * (num_nodes - 1))
+    bound2 = 1 / rho
     tau1 = INSIDE_BOUND * bound1 if tau1 is None else positive("tau1", tau1)
     tau2 = INSIDE_BOUND * bound2 if tau2 is None else positive("tau2", tau2)
     if tau1 >= bound1:

@@ -34,7 +34,8 @@ def _measure(s: Solver[Tensor], z: Tensor, candidates: Tensor | None) -> Quality
     w, z, v, alpha, beta = (t.cpu().double() for t in (s.w, z, s.v, s.alpha, s.beta))
     pairs = Pairs(len(v), candidates, s.w.device).to(w.device)
     live = s.live.cpu()
-    d, edges = pairs.degrees(w), w > 0
+    d = pairs.degrees(w)
+    edges = w > 0
     objective = 2 * z[edges] @ w[edges] + beta * w @ w - alpha * d[live].log().sum()
 
     slack = pairs.spread(torch.where(live, alpha / v, -torch.inf)) - 2 * z

@@ -24,9 +24,11 @@ from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.tensor import samples
 
 DECAY = 0.75  # the share of its energy that a column of the sketch keeps when it is fed
-PERIOD, EARLY_PERIOD, EARLY = 32, 8, 128  # steps between renewals, after and before step EARLY
-CAUTION = 2.5  # a new pair starts at this many times its estimate,
-PRIOR = 16  # as if from this many samples
+PERIOD = 32  # steps between two renewals
+EARLY_PERIOD = 8  # the same at the start
+EARLY = 128  # steps that count as the start
+START_FACTOR = 2.5  # a new pair starts at this many times its estimated distance
+START_SAMPLES = 16  # the weight of that start
 TYPICAL_START = 1.75  # that start over the true distance, as selection makes estimates low
 
 
@@ -35,9 +37,11 @@ class Renewing(Wrapper):
 
     options: SmoothOptions
 
-    def __init__(self, inner: Backend, buffers: Buffers, on_host: bool) -> None:
+    def __init__(self, inner: Backend, buffers: Buffers, may_read: bool) -> None:
         super().__init__(inner)
-        self.on_host, self.count, self.version = on_host, 0, -1
+        self.may_read = may_read
+        self.count = 0
+        self.version = -1
         self.state = state.view(buffers)
         self.ends = buffers["_ends"]
         self.sketch = buffers["_sketch"]
@@ -48,7 +52,7 @@ class Renewing(Wrapper):
 
     def step(self, x: Samples, cost: Tensor | None, emit: bool = True) -> Graph:
         self.inner.update(x[:0], cost)  # compiles the kernels, which must not hold up an interrupt
-        stale = self.on_host or self.steps._version != self.version  # as after a load or a reset
+        stale = self.may_read or self.steps._version != self.version  # as after a load or a reset
         step = int(self.steps) if stale and not self.steps.is_meta else self.count
         renewed = self._proposal(step)
         with interrupts.held():
@@ -56,7 +60,8 @@ class Renewing(Wrapper):
                 buffer.copy_(torch.from_numpy(new))
             graph = (self.inner.step if emit else self.inner.update)(x, cost)
             self._feed(torch.as_tensor(x[0]), step + 1)
-            self.count, self.version = step + 1, self.steps._version
+            self.count = step + 1
+            self.version = self.steps._version
         return graph  # type: ignore[return-value]
 
     def _feed(self, sample: Tensor, step: int) -> None:
@@ -66,11 +71,14 @@ class Renewing(Wrapper):
         y = x[:, 0] * int(signs[0]) if len(signs) == 1 else (x * x.new_tensor(signs)).sum(-1)
         some = y.where(read & (read.cumsum(0) <= 1001), math.nan)
         y = torch.where(read, y - some.nanmedian(), 0)  # or a common offset would cancel
-        complete = self.on_host and read.all()
+        complete = self.may_read and read.all()
         if not complete:  # a gap would look like a distance, so neighbours fill it
-            ends, w = self.ends, self.state.solver.w
-            ends, w = (ends[:, w > 0], w[w > 0]) if self.on_host else (ends, w)
-            row, col, w = ends.flatten(), ends.flip(0).flatten(), w.repeat(2)
+            ends = self.ends
+            w = self.state.solver.w
+            ends, w = (ends[:, w > 0], w[w > 0]) if self.may_read else (ends, w)
+            row = ends.flatten()
+            col = ends.flip(0).flatten()
+            w = w.repeat(2)
             total, weight = (torch.zeros_like(y).index_add_(0, row, w * t[col]) for t in (y, read))
             y = torch.where(read | (weight == 0), y, total / weight)
         column = self.sketch[:, step % state.SKETCH_WIDTH]
@@ -85,14 +93,14 @@ class Renewing(Wrapper):
         sketch = self.sketch.cpu().numpy()
         points = sketch[:-1] / np.sqrt(sketch[-1].sum())
         buffers = self.state.solver.w, self.state.distances.z, self.state.distances.pair_count
-        w, z, counts = olds = [t.cpu().numpy() for t in buffers]
-        prior = min(PRIOR, step // 8)
-        fair = z / (1 + (TYPICAL_START - 1) * prior / np.maximum(counts, prior))
+        w, z, counts = old_values = [t.cpu().numpy() for t in buffers]
+        prior = min(START_SAMPLES, step // 8)
+        unbiased_z = z / (1 + (TYPICAL_START - 1) * prior / np.maximum(counts, prior))
         ends, origin, estimates = search.propose(
-            self.ends.cpu().numpy(), fair, w > 0, points, self.options.avg_degree or 0, step
+            self.ends.cpu().numpy(), unbiased_z, w > 0, points, self.options.avg_degree or 0, step
         )
-        news = [
+        new_values = [
             np.concatenate([old, np.broadcast_to(start, len(estimates)).astype(old.dtype)])[origin]
-            for old, start in zip(olds, (0, CAUTION * estimates, prior), strict=True)
+            for old, start in zip(old_values, (0, START_FACTOR * estimates, prior), strict=True)
         ]
-        return [*zip(buffers, news, strict=True), (self.ends, ends)]
+        return [*zip(buffers, new_values, strict=True), (self.ends, ends)]

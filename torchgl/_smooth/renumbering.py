@@ -10,12 +10,15 @@ from torchgl._core.pairs import Pairs
 from torchgl._core.ranges import MAX_COUNT
 from torchgl._smooth import state
 
-UNKNOWN, UNKNOWN_COUNT = 2.5, 16  # a filler of "auto" starts at this many medians, and samples
+# With "auto", pairs are added to fill the list. Each starts far off, as if from a few samples.
+FILLER_MEDIANS = 2.5
+FILLER_SAMPLES = 16
 
 
 def carry_over(layout: Layout, old: Buffers, new: Buffers, index: Tensor) -> None:
     """Fill the `new` buffers, of this layout, with what `old` knows of the nodes `index`."""
-    n, before = old["v"].shape[-1], state.view(old)
+    n = old["v"].shape[-1]
+    before = state.view(old)
     if layout.renews:
         new["_ends"].copy_(_renewed_list(old, new["_ends"].cpu(), index))
     pairs = Pairs(len(index), new.get("_ends"), new["w"].device)
@@ -32,7 +35,8 @@ def carry_over(layout: Layout, old: Buffers, new: Buffers, index: Tensor) -> Non
         distances.shared_count.zero_()
     if layout.renews and len(known := distances.z[distances.z.isfinite()]):
         filler = (fresh & (ends >= 0).all(0)).to(known.device)  # or it could win an edge by luck
-        distances.z[filler], distances.pair_count[filler] = UNKNOWN * known.median(), UNKNOWN_COUNT
+        distances.z[filler] = FILLER_MEDIANS * known.median()
+        distances.pair_count[filler] = FILLER_SAMPLES
     solver.num_edges.copy_((solver.w > 0).sum(-1))
     if (solver.num_edges != before.solver.num_edges).any():
         solver.degrees.copy_(pairs.degrees(solver.w.movedim(-1, 0)).movedim(0, -1))
@@ -46,7 +50,8 @@ def carry_over(layout: Layout, old: Buffers, new: Buffers, index: Tensor) -> Non
 
 def _renewed_list(old: Buffers, ring: Tensor, index: Tensor) -> Tensor:
     """As many pairs as `ring` has: the edges, the new nodes' pairs, the nearest others, fillers."""
-    n, size = old["v"].shape[-1], len(index)
+    n = old["v"].shape[-1]
+    size = len(index)
     kept = nodes.renumbered(old["_ends"], index, n)
     pool = from_keys(torch.unique(keys(*torch.cat([kept, ring], 1), size)), size)  # type: ignore[call-arg]
     origin = nodes.origins(index[pool], old["_ends"], n)

@@ -9,7 +9,8 @@ from torchgl._core.candidates import from_keys, keys
 from torchgl._core.options import DEFAULT_DEGREE
 from torchgl._smooth import neighbours
 
-TABLES, WINDOW = 2, 3  # orders of the nodes, and the next nodes in each that a node is paired with
+TABLES = 2  # hash tables, each of which puts the nodes in an order
+WINDOW = 3  # the next nodes in such an order that a node is paired with
 JOINS = 12  # pairs drawn from each node's neighbours
 TURNOVER = 1 / 3  # of the list, at most, in a round
 CROWDED = 4  # times the mean: a node with this many pairs gets no more
@@ -24,7 +25,8 @@ def propose(
     the new list; where each of its pairs is in the old list followed by the newcomers; and the
     newcomers' distances.
     """
-    n, rng = len(points), np.random.default_rng(seed)
+    n = len(points)
+    rng = np.random.default_rng(seed)
     reach = neighbours.reach(ends, z, n, math.ceil(max(degree, DEFAULT_DEGREE)))
 
     def rank(ends: ndarray, z: ndarray) -> ndarray:
@@ -33,12 +35,15 @@ def propose(
             ratio = z / np.maximum(reach[ends[0]], reach[ends[1]])
         return np.asarray(np.where(np.isnan(ratio), z, ratio))
 
-    ranks, listed = rank(ends, z), keys(ends[0], ends[1], n)
+    ranks = rank(ends, z)
+    listed = keys(ends[0], ends[1], n)
     load = np.bincount(ends.ravel(), minlength=n) * (n / ends.size)
-    is_open, spare = points.any(1) & (load < CROWDED), ~keep & (ranks > 1)
+    is_open = points.any(1) & (load < CROWDED)
+    spare = ~keep & (ranks > 1)
     if spare.mean() < TURNOVER:  # a clique of dead sensors would fill the list and stop all change
         ranks[(load[ends] > 1).all(0) & (rng.random(len(z)) < TURNOVER)] = np.inf
-        is_open, spare = is_open & (load <= 1), ranks > 1
+        is_open = is_open & (load <= 1)
+        spare = ranks > 1
     found = [_hashed(points, np.flatnonzero(is_open), rng) for _ in range(TABLES)]
     fresh = np.sort(np.concatenate([*found, _joined(ends[:, ranks <= 1], is_open, rng)]))
     fresh = fresh[np.diff(fresh, prepend=-1) > 0]
@@ -62,7 +67,8 @@ def _hashed(points: ndarray, nodes: ndarray, rng: np.random.Generator) -> ndarra
     planes = rng.standard_normal((points.shape[1], 64), np.float32)
     codes = np.packbits(points @ planes > 0, axis=1).view(">u8")[:, 0].astype(np.uint64)
     nodes = rng.permutation(nodes)
-    order, n = nodes[codes[nodes].argsort(kind="stable")], len(points)
+    order = nodes[codes[nodes].argsort(kind="stable")]
+    n = len(points)
     return np.concatenate([keys(order[:-k], order[k:], n) for k in range(1, WINDOW + 1)])
 
 
@@ -71,7 +77,8 @@ def _joined(near: ndarray, is_open: ndarray, rng: np.random.Generator) -> ndarra
     n = len(is_open)
     centre, other = np.divmod(np.sort((near * n + near[::-1]).ravel()), n)
     counts = np.bincount(centre, minlength=n)
-    starts, counts = (counts.cumsum() - counts)[counts > 1, None], counts[counts > 1, None]
+    starts = (counts.cumsum() - counts)[counts > 1, None]
+    counts = counts[counts > 1, None]
     first, second = other[starts + rng.integers(2**31, size=(2, len(counts), JOINS)) % counts]
     usable = (first != second) & is_open[first] & is_open[second]
     return np.asarray(keys(first[usable], second[usable], n))

@@ -20,7 +20,7 @@ def solve(
     avg_degree: float | None = None,
     candidates: Tensor | np.ndarray | None = None,
 ) -> Tensor:
-    r"""Return the w ≥ 0 that minimises :math:`2 z^\top w + \beta \|w\|^2 - \alpha \sum \log Sw`.
+    """Find the w ≥ 0 that minimises 2 zᵀw + β ‖w‖² - α Σ log Sw, as `OPADMM` tracks it.
 
     The work is done in float64. The result has the device and the floating dtype of `z`, and is
     differentiable in `z`, `alpha` and `beta`.
@@ -35,6 +35,9 @@ def solve(
             as nearly as ties allow.
         candidates: An `edge_index` of the pairs that may be edges. `z` and the result then have
             an entry for each column. Columns of one pair share their mean distance and a weight.
+
+    Returns:
+        A weight for each distance.
 
     Raises:
         RuntimeError: If the solver does not converge.
@@ -60,7 +63,8 @@ def solve(
 def _on_list(z: Tensor, edge_index: Tensor, regularisation: Regularisation) -> Tensor:
     """A weight for each distance, where `z` goes with the list as it is or as it is tidied."""
     nodes, edge_index = torch.unique(edge_index, return_inverse=True)
-    n, proper = len(nodes), edge_index[0] != edge_index[1]
+    n = len(nodes)
+    proper = edge_index[0] != edge_index[1]
     keys, pair = torch.unique(
         lists.keys(edge_index[0], edge_index[1], n)[proper], return_inverse=True
     )

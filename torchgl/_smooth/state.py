@@ -127,7 +127,8 @@ BUFFERS = State(
 
 def describe(options: SmoothOptions, candidates: Tensor | None) -> Layout:
     """The layout of a layer with these options and this tidy list, if any."""
-    n, fixed = options.num_nodes, {"alpha": options.alpha, "beta": options.beta}
+    n = options.num_nodes
+    fixed = {"alpha": options.alpha, "beta": options.beta}
     buffers = [
         b._replace(initial=fixed[b.key], constant=True) if fixed.get(b.key) else b
         for b in members(BUFFERS)

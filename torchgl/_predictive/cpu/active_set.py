@@ -15,12 +15,12 @@ from torchgl._kernels.simd import LANES, bits, load, root, splat, store, where
 
 
 class Batch(NamedTuple):
-    """½ bᵀAb - cᵀb + tollᵀ|b| for each lane, the last axis. Matrices use their lower half."""
+    """½ bᵀAb - cᵀb + penaltyᵀ|b| for each lane, the last axis. Matrices use their lower half."""
 
     A: ndarray
     L: ndarray  # its Cholesky factor on the sources in use, with 1 / Lₖₖ on the diagonal
     c: ndarray
-    toll: ndarray
+    penalty: ndarray
     b: ndarray
     sign: ndarray
     active: ndarray
@@ -30,7 +30,8 @@ class Batch(NamedTuple):
 
 @kernel
 def allocate(size: int) -> Batch:
-    M, v = np.zeros((2, size, size, LANES)), np.zeros((6, size, LANES))
+    M = np.zeros((2, size, size, LANES))
+    v = np.zeros((6, size, LANES))
     return Batch(M[0], M[1], v[0], v[1], v[2], v[3], v[4], v[5], np.empty(size, np.int64))
 
 
@@ -44,12 +45,14 @@ def minimise(p: Batch, size: int, signed: bool, rounds: int) -> None:
     for _ in range(rounds):
         changed = 0
         for k in range(size):
-            b, slope, sign = _get(p.b, k), _get(p.c, k), _get(p.sign, k)
+            b = _get(p.b, k)
+            slope = _get(p.c, k)
+            sign = _get(p.sign, k)
             for m in range(size):
                 slope = slope - _get(p.A, max(k, m) * len(p.A) + min(k, m)) * _get(p.b, m)
             if signed:
                 sign = where(b == zero, where(slope < zero, splat(-1.0), one), sign)
-            enters = where(sign * slope > _get(p.toll, k), one, zero)
+            enters = where(sign * slope > _get(p.penalty, k), one, zero)
             active = where(b == zero, enters, where(sign * b > zero, one, zero))
             changed |= bits(active == where(b == zero, one, zero))
             _set(p.sign, k, sign)
@@ -70,35 +73,37 @@ def keep_largest(p: Batch, chosen: ndarray, lane: int, count: int) -> None:
     """
     order = p.order
     for k in range(len(chosen)):
-        rank, size = 0, abs(p.b[k, lane])
+        rank = 0
+        size = abs(p.b[k, lane])
         for m in range(len(chosen)):
             rank += (abs(p.b[m, lane]) > size) | ((abs(p.b[m, lane]) == size) & (m < k))
         order[rank] = k
     for k in range(count):
-        p.x[k, 0], p.x[k, 1], p.x[k, 2] = (
-            p.c[order[k], lane],
-            p.toll[order[k], lane],
-            chosen[order[k]],
-        )
+        p.x[k, 0] = p.c[order[k], lane]
+        p.x[k, 1] = p.penalty[order[k], lane]
+        p.x[k, 2] = chosen[order[k]]
         for m in range(k + 1):
             p.L[k, m, lane] = p.A[max(order[k], order[m]), min(order[k], order[m]), lane]
     for k in range(count):
-        p.c[k, lane], p.toll[k, lane], chosen[k] = p.x[k, 0], p.x[k, 1], p.x[k, 2]
+        p.c[k, lane] = p.x[k, 0]
+        p.penalty[k, lane] = p.x[k, 1]
+        chosen[k] = p.x[k, 2]
 
 
 @inline
 def swapped(p: Batch) -> Batch:
     """With `L` as the matrix, after `keep_largest`."""
-    return Batch(p.L, p.A, p.c, p.toll, p.b, p.sign, p.active, p.x, p.order)
+    return Batch(p.L, p.A, p.c, p.penalty, p.b, p.sign, p.active, p.x, p.order)
 
 
 @loop
 def _solve(p: Batch, size: int) -> None:
-    """Ab = c - sign toll on the active sources, and b = 0 on the others."""
-    zero, stride = splat(0.0), len(p.A)
+    """Ab = c - sign penalty on the active sources, and b = 0 on the others."""
+    zero = splat(0.0)
+    stride = len(p.A)
     for k in range(size):
         used = _get(p.active, k) > zero
-        x = _get(p.c, k) - _get(p.sign, k) * _get(p.toll, k)
+        x = _get(p.c, k) - _get(p.sign, k) * _get(p.penalty, k)
         diagonal = _get(p.A, k * stride + k)
         for m in range(k):
             entry = _get(p.A, k * stride + m)
@@ -106,7 +111,8 @@ def _solve(p: Batch, size: int) -> None:
                 entry = entry - _get(p.L, k * stride + before) * _get(p.L, m * stride + before)
             entry = where(used, entry * _get(p.L, m * stride + m), zero)
             _set(p.L, k * stride + m, entry)
-            diagonal, x = diagonal - entry * entry, x - entry * _get(p.x, m)
+            diagonal = diagonal - entry * entry
+            x = x - entry * _get(p.x, m)
         inverse = where(used, splat(1.0) / root(diagonal), zero)
         _set(p.L, k * stride + k, inverse)
         _set(p.x, k, x * inverse)

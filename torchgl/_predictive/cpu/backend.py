@@ -19,7 +19,7 @@ from torchgl._core.inputs import Block
 from torchgl._core.layout import Buffers, mapped
 from torchgl._core.ranges import largest_reading, least_distance
 from torchgl._predictive.cpu import step
-from torchgl._predictive.cpu.config import Config, Table
+from torchgl._predictive.cpu.config import Config, SourceTable
 from torchgl._predictive.options import PredictiveOptions
 from torchgl._predictive.sources import Sources
 from torchgl._predictive.state import State
@@ -48,7 +48,7 @@ class PredictiveKernels(Predictive):
             period=options.period or 0,
             horizon=options.horizon,
             signed=options.signed,
-            share=self.share,
+            rows_a_step=self.rows_a_step,
             largest_reading=largest_reading(self.dtype, features),
             least_distance=least_distance(self.dtype),
             least_sum=self.least_sum,
@@ -77,14 +77,16 @@ class PredictiveKernels(Predictive):
         if self.options.sparse is not True:
             return super().graph()
         w = self.arrays.edges.w
-        index, out = np.empty(2 * w.size, np.int64), np.empty(w.size, w.dtype)
+        index = np.empty(2 * w.size, np.int64)
+        out = np.empty(w.size, w.dtype)
         length = self._graph(self.arrays, self.table.nodes, index, out)
         edge_index = index[: 2 * length].reshape(2, length)
         return torch.from_numpy(edge_index), torch.from_numpy(out[:length])
 
     def systems(self) -> tuple[Tensor, Tensor]:
         s = self.arrays
-        rows, degree = s.moments.spread.size, s.edges.w.shape[-1]
+        rows = s.moments.spread.size
+        degree = s.edges.w.shape[-1]
         A, ridge = (np.empty((rows, *shape), s.edges.w.dtype) for shape in [(degree, degree), (1,)])
         self._systems(s.moments, s.edges.columns, self.table, self.cfg, A, ridge)
         return torch.from_numpy(A), torch.from_numpy(ridge)
@@ -121,12 +123,14 @@ class PredictiveKernels(Predictive):
 
     @cached_property
     def _solve(self) -> Callable[..., None]:
-        s, rows = self.arrays, self.table.sizes
+        s = self.arrays
+        rows = self.table.sizes
         return step.solve.compiled(s.moments, s.edges, self.table, self.cfg, rows, self.no_cost)
 
     @cached_property
     def _systems(self) -> Callable[..., None]:
-        s, out = self.arrays, (self.arrays.edges.w, self.no_cost)
+        s = self.arrays
+        out = (self.arrays.edges.w, self.no_cost)
         return step.systems.compiled(s.moments, s.edges.columns, self.table, self.cfg, *out)
 
     @cached_property
@@ -138,8 +142,10 @@ class PredictiveKernels(Predictive):
         return step.exceeds.compiled(self.no_cost[0], 1.0)
 
 
-def _table(sources: Sources) -> Table:
+def _table(sources: Sources) -> SourceTable:
     if sources.listed is None:
-        return Table(np.empty((0, 0), np.int64), np.empty((0, 0), np.int64), np.empty(0, np.int64))
+        return SourceTable(
+            np.empty((0, 0), np.int64), np.empty((0, 0), np.int64), np.empty(0, np.int64)
+        )
     sizes = 1 + np.bincount(sources.listed[1].numpy(), minlength=sources.num_nodes)
-    return Table(sources.nodes().numpy(), sources.positions().numpy(), sizes)
+    return SourceTable(sources.nodes().numpy(), sources.positions().numpy(), sizes)

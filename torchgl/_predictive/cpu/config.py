@@ -12,13 +12,13 @@ class Config(NamedTuple):
     period: int  # 0 for none
     horizon: int
     signed: bool
-    share: int  # the rows that a step solves
+    rows_a_step: int  # that are solved
     largest_reading: float
     least_distance: float
     least_sum: float
 
 
-class Table(NamedTuple):
+class SourceTable(NamedTuple):
     """With a list of candidates, `Sources` in arrays. With all pairs these are empty."""
 
     nodes: ndarray  # [N, M] the node in each column

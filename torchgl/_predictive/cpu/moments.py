@@ -8,7 +8,7 @@ from torchgl._kernels import conditioning
 from torchgl._kernels.conditioning import Stage, add
 from torchgl._kernels.jit import kernel, loop
 from torchgl._predictive.constants import MAX_GAP
-from torchgl._predictive.cpu.config import Config, Table
+from torchgl._predictive.cpu.config import Config, SourceTable
 from torchgl._predictive.state import Centres, Moments, Readings, State
 
 
@@ -16,7 +16,8 @@ from torchgl._predictive.state import Centres, Moments, Readings, State
 def deviations(s: State[ndarray], cfg: Config, xs: ndarray, out: ndarray) -> None:
     """Take in `xs`, [T, B, N, F], and write the faded deviations of u and y, [B, 2, T, F, N]."""
     steps, streams, n, features = xs.shape
-    x, read = np.empty((features, n), xs.dtype), np.empty(n, xs.dtype)
+    x = np.empty((features, n), xs.dtype)
+    read = np.empty(n, xs.dtype)
     stage = Stage(cfg.forgetting, cfg.robust, cfg.detrend, cfg.period, cfg.least_distance)
     for b in range(streams):
         rows = s.readings.conditioning[b]
@@ -29,15 +30,20 @@ def deviations(s: State[ndarray], cfg: Config, xs: ndarray, out: ndarray) -> Non
 
 
 @loop
-def accumulate(m: Moments[ndarray], table: Table, cfg: Config, new: ndarray, work: ndarray) -> None:
+def accumulate(
+    m: Moments[ndarray], table: SourceTable, cfg: Config, new: ndarray, work: ndarray
+) -> None:
     """Fade the sums, and add the products of one step's deviations. `work` holds a row.
 
     A matrix of `m.gram` is a stream's, or with a list a node's. The other sums have a row a node.
     """
-    (streams, _, _, features, n), real = new.shape, new.dtype.type
+    streams, _, _, features, n = new.shape
+    real = new.dtype.type
     for b in range(streams):
         for f in range(features):
-            u, y, keep = new[b, 0, 0, f], new[b, 1, 0, f], real(1 if f else 1 - cfg.forgetting)
+            u = new[b, 0, 0, f]
+            y = new[b, 1, 0, f]
+            keep = real(1 if f else 1 - cfg.forgetting)
             for i in range(n):
                 m.spread[b, i] = keep * m.spread[b, i] + y[i] * y[i]
                 if len(table.sizes):
@@ -52,9 +58,10 @@ def accumulate(m: Moments[ndarray], table: Table, cfg: Config, new: ndarray, wor
 
 
 @loop
-def flush(m: Moments[ndarray], table: Table, floor: float, b: int, node: int) -> None:
+def flush(m: Moments[ndarray], table: SourceTable, floor: float, b: int, node: int) -> None:
     """Clear a node's sums of what would become denormal."""
-    n, least = m.spread.shape[1], m.spread.dtype.type(floor)
+    n = m.spread.shape[1]
+    least = m.spread.dtype.type(floor)
     _shrink(m.cross[b, node], least)
     _shrink(m.spread[b, node : node + 1], least)
     if len(table.sizes):
@@ -88,7 +95,8 @@ def _unpack(sample: ndarray, limit: float, x: ndarray, read: ndarray) -> None:
 @loop
 def _remember(r: Readings[ndarray], cfg: Config, b: int, x: ndarray, read: ndarray) -> None:
     """Move `recent` on by each node's latest reading, or by infinity if that is old."""
-    recent, last = r.recent[b], r.recent.shape[1] - 1
+    recent = r.recent[b]
+    last = r.recent.shape[1] - 1
     r.steps[b] += 1
     for i in range(len(read)):
         r.age[b, i] = 0 if read[i] else min(r.age[b, i] + 1, MAX_GAP + 1)
@@ -115,8 +123,11 @@ def _centre(
     out: ndarray,
 ) -> None:
     """Add the oldest of `recent`, u, and the mean of the others, y, to their centres."""
-    (_, n, features), real = recent.shape, recent.dtype.type
-    keep, floor, one = real(1 - cfg.forgetting), real(cfg.least_distance), real(1)
+    _, n, features = recent.shape
+    real = recent.dtype.type
+    keep = real(1 - cfg.forgetting)
+    floor = real(cfg.least_distance)
+    one = real(1)
     slow = cfg.forgetting < SLOW and rows.shape[1] > CARRY
     for i in range(n):
         for side in range(2):
@@ -124,7 +135,8 @@ def _centre(
             there = True
             for h in range(first + count):
                 there &= recent[h, i, 0] < np.inf
-            fresh, weight = c.weight[b, side, i] == 0, keep * c.weight[b, side, i] + real(there)
+            fresh = c.weight[b, side, i] == 0
+            weight = keep * c.weight[b, side, i] + real(there)
             c.weight[b, side, i] = weight if weight > floor else 0
             for f in range(features):
                 delta = real(0)

@@ -1,5 +1,5 @@
 """Each node's sources, as in `tensor.regression`, whose hundreds of small operations would take
-most of a step. The few columns of a shortlist are solved in float64."""
+best_loss of a step. The few selected columns are solved in float64."""
 
 from typing import Any, NamedTuple
 
@@ -19,59 +19,60 @@ from torchgl._kernels.simd import (
     where,
 )
 from torchgl._predictive.constants import (
+    ACTIVE_SET_ROUNDS,
     BARRED,
-    LEAST_RIDGE,
-    MOST,
-    PIVOTS,
+    EXTRA_SOURCES,
+    L1_PER_COST,
+    MAX_MAGNITUDE,
+    MIN_RIDGE,
     PRESENT_RIDGE,
     RIDGE,
-    SPARE,
-    TOLL,
 )
 from torchgl._predictive.cpu import active_set
 from torchgl._predictive.cpu.active_set import Batch
-from torchgl._predictive.cpu.config import Config, Table
-from torchgl._predictive.state import Edges, Moments
+from torchgl._predictive.cpu.config import Config, SourceTable
+from torchgl._predictive.state import ChosenSources, Moments
 
 
 class Row(NamedTuple):
     """One node's problem. G is `gram` with `scale` on both sides.
 
-    The vectors run on to a whole number of LANES, with an infinite toll.
+    The vectors run on to a whole number of LANES, with an infinite penalty.
     """
 
     gram: ndarray
     scale: ndarray
     c: ndarray
-    toll: ndarray
+    penalty: ndarray
     own: int
     ridge: float
-    ahead: bool  # whether the horizon is above 0, so that the node's own b is free
+    forecasts: bool  # whether the horizon is above 0, so that the node's own b is free
     signed: bool
 
 
 @kernel
 def solve(
     m: Moments[ndarray],
-    edges: Edges[ndarray],
-    table: Table,
+    edges: ChosenSources[ndarray],
+    table: SourceTable,
     cfg: Config,
     rows: ndarray,
     cost: ndarray,
 ) -> None:
     """Solve these rows into `edges`. `cost` has a row for each stream, which may be empty."""
     width, degree = m.cross.shape[2], edges.w.shape[2]
-    size = width - 1 if width - 1 <= degree + 2 * SPARE else degree + SPARE
+    size = width - 1 if width - 1 <= degree + 2 * EXTRA_SOURCES else degree + EXTRA_SOURCES
     work = np.zeros((size + 6, -(-width // LANES) * LANES), edges.w.dtype)
-    chosen, batch = np.empty((LANES, size), np.int64), active_set.allocate(size)
+    chosen = np.empty((LANES, size), np.int64)
+    batch = active_set.allocate(size)
     _solve(m, edges, table, cfg, rows, cost, work, chosen, batch)
 
 
 @loop
 def _solve(
     m: Moments[ndarray],
-    edges: Edges[ndarray],
-    table: Table,
+    edges: ChosenSources[ndarray],
+    table: SourceTable,
     cfg: Config,
     rows: ndarray,
     cost: ndarray,
@@ -79,8 +80,10 @@ def _solve(
     chosen: ndarray,
     batch: Batch,
 ) -> None:
-    """Rows get their shortlists one by one, and are then solved LANES at a time."""
-    (_, n, width), degree, size = m.cross.shape, edges.w.shape[2], chosen.shape[1]
+    """Rows get their columns one by one, and are then solved LANES at a time."""
+    _, n, width = m.cross.shape
+    degree = edges.w.shape[2]
+    size = chosen.shape[1]
     scaled = -1
     for first in range(0, len(rows), LANES):
         count = min(LANES, len(rows) - first)
@@ -92,30 +95,39 @@ def _solve(
                 _scales(m.gram[block], cfg, work[0])
             problem = _row(m, table, cfg, row, cost[row // n], work)
             if size < width - 1:
-                _shortlist(problem, chosen[lane], work[3:])
+                _select_forward(problem, chosen[lane], work[3:])
             else:
                 for k in range(size):
                     chosen[lane, k] = (problem.own + 1 + k) % width
             _enter(problem, chosen[lane], batch, lane)
-        active_set.minimise(batch, size, cfg.signed, PIVOTS + 1)
+        active_set.minimise(batch, size, cfg.signed, ACTIVE_SET_ROUNDS + 1)
         if size > degree:
             for lane in range(count):
                 active_set.keep_largest(batch, chosen[lane], lane, degree)
             batch = active_set.swapped(batch)
-            active_set.minimise(batch, degree, cfg.signed, PIVOTS - 1)
+            active_set.minimise(batch, degree, cfg.signed, ACTIVE_SET_ROUNDS - 1)
         for lane in range(count):
             b, i = divmod(rows[first + lane], n)
             for k in range(degree):
-                edges.columns[b, i, k], edges.w[b, i, k] = chosen[lane, k], batch.b[k, lane]
+                edges.columns[b, i, k] = chosen[lane, k]
+                edges.w[b, i, k] = batch.b[k, lane]
 
 
 @kernel
 def systems(
-    m: Moments[ndarray], columns: ndarray, table: Table, cfg: Config, A: ndarray, ridge: ndarray
+    m: Moments[ndarray],
+    columns: ndarray,
+    table: SourceTable,
+    cfg: Config,
+    A: ndarray,
+    ridge: ndarray,
 ) -> None:
     """Fill in each row's matrix on its `columns`, and its ridge."""
-    (_, n, width), degree, listed = m.cross.shape, columns.shape[2], len(table.sizes) > 0
-    scale, own = np.empty(width, A.dtype), np.empty(degree, A.dtype)
+    _, n, width = m.cross.shape
+    degree = columns.shape[2]
+    listed = len(table.sizes) > 0
+    scale = np.empty(width, A.dtype)
+    own = np.empty(degree, A.dtype)
     for row in range(len(A)):
         b, i = divmod(row, n)
         block, at = (row, 0) if listed else (b, i)
@@ -141,79 +153,101 @@ def _scales(gram: ndarray, cfg: Config, scale: ndarray) -> None:
 @inline
 def _ridge(m: Moments[ndarray], cfg: Config, b: int, i: int, own: int, unit: Any) -> float:
     real = m.cross.dtype.type
-    c = min(max(m.cross[b, i, own] * unit * unit, real(-MOST)), real(MOST))
-    left = m.spread[b, i] * unit * unit - c * c
-    return float(min(max(RIDGE * left, LEAST_RIDGE), MOST)) if cfg.horizon else PRESENT_RIDGE
+    c = min(max(m.cross[b, i, own] * unit * unit, real(-MAX_MAGNITUDE)), real(MAX_MAGNITUDE))
+    unexplained = m.spread[b, i] * unit * unit - c * c
+    return (
+        float(min(max(RIDGE * unexplained, MIN_RIDGE), MAX_MAGNITUDE))
+        if cfg.horizon
+        else PRESENT_RIDGE
+    )
 
 
 @inline
 def _row(
-    m: Moments[ndarray], table: Table, cfg: Config, row: int, cost: ndarray, work: ndarray
+    m: Moments[ndarray], table: SourceTable, cfg: Config, row: int, cost: ndarray, work: ndarray
 ) -> Row:
     """The problem of a row whose scales are in `work`."""
-    (_, n, width), real, listed = m.cross.shape, work.dtype.type, len(table.sizes) > 0
-    (b, i), scale, c, toll = divmod(row, n), work[0], work[1], work[2]
+    _, n, width = m.cross.shape
+    real = work.dtype.type
+    listed = len(table.sizes) > 0
+    b, i = divmod(row, n)
+    scale = work[0]
+    c = work[1]
+    penalty = work[2]
     own, used = (0, table.sizes[i]) if listed else (i, width)
-    unit, cross = scale[own], m.cross[b, i]
-    ridge, rounding = _ridge(m, cfg, b, i, own, unit), real(10 * np.finfo(work.dtype).eps)
+    unit = scale[own]
+    cross = m.cross[b, i]
+    ridge = _ridge(m, cfg, b, i, own, unit)
+    rounding = real(10 * np.finfo(work.dtype).eps)
     for j in range(0, width, LANES):
         scales = load(scale, j, LANES)
         value = load(cross, j, width - j) * scales * unit
-        value = where(value < real(MOST), value, real(MOST))
-        store(c, j, LANES, where(value > real(-MOST), value, real(-MOST)))
-        store(toll, j, LANES, where(scales > real(0), splat(rounding), real(BARRED)))
+        value = where(value < real(MAX_MAGNITUDE), value, real(MAX_MAGNITUDE))
+        store(c, j, LANES, where(value > real(-MAX_MAGNITUDE), value, real(-MAX_MAGNITUDE)))
+        store(penalty, j, LANES, where(scales > real(0), splat(rounding), real(BARRED)))
     for j in range(np.int64(listed), used if len(cost) else 0):
         factor = cost[table.positions[i, j]] if listed else cost[j * n + i]
         if scale[j] > 0 and 0 < factor < np.inf:
-            toll[j] = min(rounding + ridge * (real(TOLL) * (factor - real(1))), BARRED)
-    for j in range(used, len(toll)):
-        toll[j] = BARRED if j < width else np.inf
+            penalty[j] = min(rounding + ridge * (real(L1_PER_COST) * (factor - real(1))), BARRED)
+    for j in range(used, len(penalty)):
+        penalty[j] = BARRED if j < width else np.inf
     return Row(
-        m.gram[row if listed else b], scale, c, toll, own, ridge, cfg.horizon > 0, cfg.signed
+        m.gram[row if listed else b], scale, c, penalty, own, ridge, cfg.horizon > 0, cfg.signed
     )
 
 
 @loop
-def _shortlist(p: Row, chosen: ndarray, work: ndarray) -> None:
-    """Forward selection, in one pass a round. `work` holds `left`, `room`, losses and factors."""
-    real, width, length = p.c.dtype.type, len(p.gram), len(p.c)
-    left, room, toll, factors, ridge = work[0], work[1], work[2], work[3:], real(p.ridge)
-    zero, losses = splat(real(0)), factors[len(chosen) - 1]  # the last factor is never read
+def _select_forward(p: Row, chosen: ndarray, work: ndarray) -> None:
+    """Forward selection, in one pass over the columns for each source. `work` is scratch space."""
+    real = p.c.dtype.type
+    width = len(p.gram)
+    length = len(p.c)
+    residual_covariance = work[0]
+    residual_variance = work[1]
+    penalty = work[2]
+    factors = work[3:]
+    ridge = real(p.ridge)
+    zero = splat(real(0))
+    losses = factors[len(chosen) - 1]  # the last factor is never read, so its row is free
     for j in range(0, length, LANES):
-        store(left, j, LANES, load(p.c, j, LANES))
-        store(room, j, LANES, splat(real(1) + ridge))
-        store(toll, j, LANES, load(p.toll, j, LANES))
-    best, shrink, step = p.own, real(p.ahead), p.c[p.own]
+        store(residual_covariance, j, LANES, load(p.c, j, LANES))
+        store(residual_variance, j, LANES, splat(real(1) + ridge))
+        store(penalty, j, LANES, load(p.penalty, j, LANES))
+    best = p.own
+    inverse_root = real(p.forecasts)
+    step = p.c[p.own]
     for k in range(len(chosen)):
-        column, unit, lowest = p.gram[best], p.scale[best], splat(real(np.inf))
-        toll[best] = np.inf
+        column = p.gram[best]
+        unit = p.scale[best]
+        lowest = splat(real(np.inf))
+        penalty[best] = np.inf
         for j in range(0, length, LANES):
             factor = load(column, j, width - j) * load(p.scale, j, LANES) * unit
             for before in range(k):
                 earlier = load(factors, before * length + j, LANES)
                 factor = factor - earlier * factors[before, best]
-            factor = factor * shrink
+            factor = factor * inverse_root
             store(factors, k * length + j, LANES, factor)
-            rest, spare = (
-                load(left, j, LANES) - factor * step,
-                load(room, j, LANES) - factor * factor,
-            )
-            spare = where(spare > ridge, spare, ridge)
-            store(left, j, LANES, rest)
-            store(room, j, LANES, spare)
+            covariance = load(residual_covariance, j, LANES) - factor * step
+            variance = load(residual_variance, j, LANES) - factor * factor
+            variance = where(variance > ridge, variance, ridge)
+            store(residual_covariance, j, LANES, covariance)
+            store(residual_variance, j, LANES, variance)
             if p.signed:
-                rest = where(rest < zero, zero - rest, rest)
-            loss = (load(toll, j, LANES) - rest) / root(spare)
+                covariance = where(covariance < zero, zero - covariance, covariance)
+            loss = (load(penalty, j, LANES) - covariance) / root(variance)
             store(losses, j, LANES, loss)
             lowest = where(loss < lowest, loss, lowest)
-        most = least(lowest)
+        best_loss = least(lowest)
         for j in range(0, length, LANES):
-            found = bits(load(losses, j, LANES) == most)
+            found = bits(load(losses, j, LANES) == best_loss)
             if found != 0:
                 best = min(j + lowest_bit(found), width - 1)
                 break
-        chosen[k], shrink, step = best, real(1) / np.sqrt(room[best]), max(-most, real(0))
-        step = -step if p.signed and left[best] < 0 else step
+        chosen[k] = best
+        inverse_root = real(1) / np.sqrt(residual_variance[best])
+        step = max(-best_loss, real(0))
+        step = -step if p.signed and residual_covariance[best] < 0 else step
 
 
 @loop
@@ -222,8 +256,9 @@ def _enter(p: Row, chosen: ndarray, batch: Batch, lane: int) -> None:
     own, A = batch.x, batch.A
     for k in range(len(chosen)):
         j = chosen[k]
-        own[k, 0] = p.gram[p.own, j] * p.scale[j] * p.scale[p.own] * p.ahead
-        batch.c[k, lane], batch.toll[k, lane] = p.c[j] - own[k, 0] * p.c[p.own], p.toll[j]
+        own[k, 0] = p.gram[p.own, j] * p.scale[j] * p.scale[p.own] * p.forecasts
+        batch.c[k, lane] = p.c[j] - own[k, 0] * p.c[p.own]
+        batch.penalty[k, lane] = p.penalty[j]
         for m in range(k + 1):
             entry = p.gram[j, chosen[m]] * p.scale[j] * p.scale[chosen[m]]
             A[k, m, lane] = entry - own[k, 0] * own[m, 0]

@@ -7,7 +7,7 @@ from torchgl._core.conditioning import FILLED
 from torchgl._kernels.evidence import share
 from torchgl._kernels.jit import Entry, borrow
 from torchgl._predictive.cpu import moments, regression
-from torchgl._predictive.cpu.config import Config, Table
+from torchgl._predictive.cpu.config import Config, SourceTable
 from torchgl._predictive.state import State
 
 deviations = Entry(moments.deviations)
@@ -16,27 +16,30 @@ systems = Entry(regression.systems)
 
 
 @Entry
-def step(s: State[ndarray], table: Table, cfg: Config, x: ndarray, cost: ndarray) -> None:
+def step(s: State[ndarray], table: SourceTable, cfg: Config, x: ndarray, cost: ndarray) -> None:
     """One whole step on `x`, [1, B, N, F]."""
-    s, (_, streams, n, features) = borrow(s), x.shape
+    s = borrow(s)
+    _, streams, n, features = x.shape
     new = np.empty((streams, 2, 1, features, n), x.dtype)
     moments.deviations(s, cfg, x, new)
     moments.accumulate(s.moments, table, cfg, new, np.empty(s.moments.cross.shape[2], x.dtype))
-    rows = np.empty(streams * cfg.share, np.int64)
+    rows = np.empty(streams * cfg.rows_a_step, np.int64)
     for b in range(streams):
-        for k in range(cfg.share):
-            node = ((s.readings.steps[0] - 1) * cfg.share + k) % n
+        for k in range(cfg.rows_a_step):
+            node = ((s.readings.steps[0] - 1) * cfg.rows_a_step + k) % n
             moments.flush(s.moments, table, cfg.least_sum, b, node)
-            rows[b * cfg.share + k] = b * n + node
+            rows[b * cfg.rows_a_step + k] = b * n + node
     regression.solve(s.moments, s.edges, table, cfg, rows, cost)
 
 
 @Entry
 def graph(s: State[ndarray], nodes: ndarray, index: ndarray, out: ndarray) -> int:
     """Write the sorted edges to the starts of `index` and `out`, and return their number."""
-    (columns, w), rows = s.edges, s.readings.conditioning
+    columns, w = s.edges
+    rows = s.readings.conditioning
     streams, n, degree = w.shape
-    starts, shares = np.zeros(streams * n + 1, np.int64), np.empty((streams, n), w.dtype)
+    starts = np.zeros(streams * n + 1, np.int64)
+    shares = np.empty((streams, n), w.dtype)
     for b in range(streams):
         for i in range(n):
             filled = rows[b, i, FILLED, 0] if rows.shape[2] > FILLED else 0
@@ -50,12 +53,15 @@ def graph(s: State[ndarray], nodes: ndarray, index: ndarray, out: ndarray) -> in
             for i in range(n):
                 for k in range(degree):
                     j = nodes[i, columns[b, i, k]] if len(nodes) else columns[b, i, k]
-                    value, source = w[b, i, k] * min(shares[b, i], shares[b, j]), b * n + j
+                    value = w[b, i, k] * min(shares[b, i], shares[b, j])
+                    source = b * n + j
                     if not writing:
                         starts[source + 1] += value != 0
                     elif value != 0:
                         at = starts[source]
-                        index[at], index[total + at], out[at] = source, b * n + i, value
+                        index[at] = source
+                        index[total + at] = b * n + i
+                        out[at] = value
                         starts[source] += 1
         for source in range(0 if writing else streams * n):
             starts[source + 1] += starts[source]

@@ -1,5 +1,7 @@
 """One step of `PredictiveGraph`: update the moments, and solve a share of the rows afresh."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -13,10 +15,13 @@ from torchgl._predictive.options import PredictiveOptions
 from torchgl._predictive.sources import Sources
 from torchgl._predictive.tensor import moments, regression
 
-TURN = 32  # steps, at most, between two solutions of a row
-STEP_ROWS, STEP_ENTRIES = 128, 2**15  # a small network has its rows solved more often, up to these
+MAX_ROW_AGE = 32  # steps, at most, between two solutions of a row
+# A small network has its rows solved more often, up to this many rows and entries a step.
+STEP_ROWS = 128
+STEP_ENTRIES = 2**15
 CHUNK = 2**17  # entries of the rows that are solved together, to stay in the cache
-PIECE, PIECE_WORK = 256, 2**32  # samples, and products, between two chances for an interrupt
+PIECE = 256  # samples between two chances for an interrupt
+PIECE_WORK = 2**32  # products, likewise
 PIECE_ENTRIES = 2**24  # of the copies that a list takes of its sources' readings
 
 
@@ -27,28 +32,33 @@ class Predictive(Backend):
 
     def __init__(self, options: PredictiveOptions, buffers: Buffers, sources: Sources) -> None:
         super().__init__(options, buffers["w"].dtype, buffers["_steps"])
-        self.state, self.sources = state.view(buffers), sources
+        self.state = state.view(buffers)
+        self.sources = sources
         n = options.num_nodes
-        self.share = min(n, max(-(-n // TURN), min(STEP_ROWS, STEP_ENTRIES // sources.width)))
+        affordable = min(STEP_ROWS, STEP_ENTRIES // sources.width)
+        self.rows_a_step = min(n, max(math.ceil(n / MAX_ROW_AGE), affordable))
         self.least_sum = least_distance(self.dtype) * torch.finfo(self.dtype).eps ** 0.5
 
     def update(self, xs: Samples, cost: Tensor | None) -> None:
         """A block has its rows solved once, on its last moments, if their turn came within it."""
-        n, steps = self.options.num_nodes, xs.shape[0]
+        n = self.options.num_nodes
+        steps = xs.shape[0]
         work = self.state.moments.cross.numel() * xs.shape[-1]
         piece = (PIECE_WORK if self.sources.listed is None else PIECE_ENTRIES) // work
-        piece, due = max(min(piece, PIECE), 1), min(steps * self.share, n)
+        piece = max(min(piece, PIECE), 1)
+        due = min(steps * self.rows_a_step, n)
         for start in range(0, steps, piece):
             with interrupts.held(), full_precision(self.steps):
                 self._observe(xs[start : start + piece])
-                if steps == 1 or self.share == n:
-                    self.solve(self._last_rows(self.share), cost)
-        if steps > 1 and self.share < n:
+                if steps == 1 or self.rows_a_step == n:
+                    self.solve(self._last_rows(self.rows_a_step), cost)
+        if steps > 1 and self.rows_a_step < n:
             self.solve(self._last_rows(due), cost)
 
     def graph(self) -> Graph:
         """An edge is lighter if either end has had few readings."""
-        (columns, w), weight = self.state.edges, moments.real_readings(self.state)
+        columns, w = self.state.edges
+        weight = moments.real_readings(self.state)
         own = evidence.share(weight, weight.amax(1, keepdim=True))
         sources = self.sources.in_columns(columns)
         theirs = own.gather(1, sources.flatten(1)).view_as(w)
@@ -69,17 +79,18 @@ class Predictive(Backend):
         columns = self.state.edges.columns.flatten(0, 1)
         everyone = torch.arange(len(columns), device=columns.device)
         with full_precision(columns):
-            rows = regression.Rows(self.state.moments, self.options, self.sources, everyone)
-            return rows.small(columns).A, rows.ridge
+            rows = regression.Regressions(self.state.moments, self.options, self.sources, everyone)
+            return rows.restricted_to(columns).A, rows.ridge
 
     def _observe(self, xs: Samples) -> None:
         xs = xs.transpose(0, 1) if self.options.num_streams else xs[None]
         moments.observe(self.state, self.options, self.sources, xs)
 
     def _solve_rows(self, rows: Tensor, cost: Tensor | None) -> None:
-        edges, degree = self.state.edges, self.state.edges.w.shape[-1]
+        edges = self.state.edges
+        degree = self.state.edges.w.shape[-1]
         with full_precision(rows):
-            problems = regression.Rows(self.state.moments, self.options, self.sources, rows)
+            problems = regression.Regressions(self.state.moments, self.options, self.sources, rows)
             solved = regression.solve(problems, cost, degree)
         with interrupts.held():
             for buffer, new in zip(edges, solved, strict=True):
@@ -87,9 +98,10 @@ class Predictive(Backend):
 
     def _last_rows(self, count: int) -> Tensor:
         """The nodes whose turn came last. Their sums are cleared of what would become denormal."""
-        s, n = self.state, self.options.num_nodes
+        s = self.state
+        n = self.options.num_nodes
         turns = torch.arange(-count, 0, device=self.steps.device)
-        nodes = (s.readings.steps[:1] * self.share + turns) % n
+        nodes = (s.readings.steps[:1] * self.rows_a_step + turns) % n
         for sums in s.moments:
             for part in torch.split(nodes, max(CHUNK // self.sources.width, 1)):
                 sums.index_copy_(1, part, sums.index_select(1, part).hardshrink(self.least_sum))

@@ -25,7 +25,9 @@ from torchgl._predictive.state import Centres, Moments, Readings, State
 
 def observe(s: State[Tensor], options: PredictiveOptions, sources: Sources, xs: Tensor) -> None:
     """Take each step's pair (u, y) in, as soon as the readings of its target y have come."""
-    steps, h, keep = xs.shape[1], options.horizon, 1 - options.forgetting
+    steps = xs.shape[1]
+    h = options.horizon
+    keep = 1 - options.forgetting
     series = torch.cat([s.readings.recent[:, 1:], _filled(s.readings, options, xs)], 1)
     s.readings.recent.copy_(torch.cat([s.readings.recent[:, :1], series], 1)[:, -h - 1 :])
     s.readings.steps.add_(steps)
@@ -59,7 +61,8 @@ def _filled(r: Readings[Tensor], options: PredictiveOptions, xs: Tensor) -> Tens
     held = torch.cat([r.recent[:, -1:], xs], 1).gather(1, latest[..., None].expand_as(xs))
     held = torch.where(age[..., None] <= MAX_GAP, held, math.inf)
     if r.conditioning.shape[2] > FILLED:
-        keep, count = 1 - options.forgetting, r.conditioning[:, :, FILLED]
+        keep = 1 - options.forgetting
+        count = r.conditioning[:, :, FILLED]
         new = (~read & held[..., 0].isfinite()) * keep ** (xs.shape[1] - now).to(xs.dtype)
         total = keep ** xs.shape[1] * count + new.sum(1)[..., None]
         count.copy_(total.hardshrink(least_distance(xs.dtype)))
@@ -68,7 +71,8 @@ def _filled(r: Readings[Tensor], options: PredictiveOptions, xs: Tensor) -> Tens
 
 def real_readings(s: State[Tensor]) -> Tensor:
     """Each node's faded number of readings, [B, N], less those known to fill a gap."""
-    weight, rows = s.centres.weight[:, 0], s.readings.conditioning
+    weight = s.centres.weight[:, 0]
+    rows = s.readings.conditioning
     return (weight - rows[:, :, FILLED, 0]).relu() if rows.shape[2] > FILLED else weight
 
 
@@ -115,7 +119,9 @@ def accumulate(m: Moments[Tensor], sources: Sources, u: Tensor, y: Tensor, fade:
     if sources.listed is None:
         gram, cross = m.gram, m.cross
     else:  # the same products, with each node as a stream of its own
-        u, y = u[:, sources.nodes()].flatten(0, 1), y.flatten(0, 1)[:, None]
-        gram, cross = m.gram.flatten(0, 1), m.cross.flatten(0, 1)[:, None]
+        u = u[:, sources.nodes()].flatten(0, 1)
+        y = y.flatten(0, 1)[:, None]
+        gram = m.gram.flatten(0, 1)
+        cross = m.cross.flatten(0, 1)[:, None]
     add_product(gram, u, u.mT, keep=fade)
     add_product(cross, y, u.mT, keep=fade)

@@ -29,8 +29,11 @@ def iterate(
     Return the edges in order, and each node's count of them.
     """
     n, dtype = cfg.num_nodes, z.dtype
-    rho, tau2 = np.full(n, cfg.rho, dtype), np.full(n, cfg.tau2, dtype)
-    y, counts, movers = np.empty(n, dtype), np.empty(n, np.uint64), triangle.allocate(len(z), n)
+    rho = np.full(n, cfg.rho, dtype)
+    tau2 = np.full(n, cfg.tau2, dtype)
+    y = np.empty(n, dtype)
+    counts = np.empty(n, np.uint64)
+    movers = triangle.allocate(len(z), n)
     for _ in range(cfg.iterations):
         for i in range(n):
             y[i] = pull(s, i, rho[i])
@@ -53,9 +56,13 @@ def pull(s: Solver[ndarray], i: int, rho: float) -> Any:
 def update_nodes(s: Solver[ndarray], rho: ndarray, tau2: ndarray) -> None:
     """Update v and λ from the new Sw."""
     real = s.w.dtype.type
-    v, lam, Sw, alpha = s.v, s.lam, s.degrees, s.alpha[()]
+    v = s.v
+    lam = s.lam
+    Sw = s.degrees
+    alpha = s.alpha[()]
     for i in range(len(v)):
-        share, t = rho[i] * tau2[i], tau2[i] * alpha
+        share = rho[i] * tau2[i]
+        t = tau2[i] * alpha
         v_bar = (real(1) - share) * v[i] + share * Sw[i] + tau2[i] * lam[i]
         half = (abs(v_bar) + np.sqrt(v_bar * v_bar + real(4) * t)) * real(0.5)
         half = half if half < np.inf else abs(v_bar)  # the square overflowed
@@ -76,18 +83,29 @@ def _update_weights(
     edges: WorkingSet,
     counts: ndarray,
 ) -> None:
-    real, n, w = y.dtype.type, len(y), s.w
-    step, shrink = real(tau1), real(1 / (2 * tau1 * s.beta[()] + 1))
+    real = y.dtype.type
+    n = len(y)
+    w = s.w
+    step = real(tau1)
+    shrink = real(1 / (2 * tau1 * s.beta[()] + 1))
     at = size = 0
     for mover in range(len(edges.w)):
         if is_listed(ends, z):
-            row, col, p = ends[0, mover], ends[1, mover], np.uint64(mover)
+            row = ends[0, mover]
+            col = ends[1, mover]
+            p = np.uint64(mover)
         else:
             row, col, at = triangle.pop(movers, at)
             p = triangle.position(n, row, col)
-        i, j, e = np.uint64(row), np.uint64(col), np.uint64(size)
+        i = np.uint64(row)
+        j = np.uint64(col)
+        e = np.uint64(size)
         new = max((w[p] + step * (y[i] + y[j] - (z[p] + z[p]))) * shrink, real(0))
-        edges.row[e], edges.col[e], edges.w[e], edges.z[e], w[p] = i, j, new, z[p], new
+        edges.row[e] = i
+        edges.col[e] = j
+        edges.w[e] = new
+        edges.z[e] = z[p]
+        w[p] = new
         size += new > 0
         s.degrees[i] += new
         s.degrees[j] += new
@@ -106,14 +124,19 @@ def update_set(
     share of 1 / τ₁, its Sw and its number of edges. Gathering, updating and scattering are separate
     loops, so that the arithmetic vectorises.
     """
-    real, sums = terms.dtype.type, terms[2:]
+    real = terms.dtype.type
+    sums = terms[2:]
     for start in range(0, size, BATCH):
         count = min(BATCH, size - start)
-        row, col, w, z = pairs.row[start:], pairs.col[start:], pairs.w[start:], pairs.z[start:]
+        row = pairs.row[start:]
+        col = pairs.col[start:]
+        w = pairs.w[start:]
+        z = pairs.z[start:]
         for e in range(count):
             add_couples(batch, e, terms, 2 * row[e], terms, 2 * col[e])
         for e in range(count):
-            pull, stiffness = batch[2 * e] - (z[e] + z[e]), batch[2 * e + 1]
+            pull = batch[2 * e] - (z[e] + z[e])
+            stiffness = batch[2 * e + 1]
             new = (stiffness * w[e] + pull) / (stiffness + two_beta)
             w[e] = batch[2 * e] = new if new > 0 else real(0)
             batch[2 * e + 1] = real(1) if new > 0 else real(0)

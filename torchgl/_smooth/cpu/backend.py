@@ -36,7 +36,8 @@ class SmoothKernels(Smooth):
         self.ends = TRIANGLE if pairs.listed is None else pairs.listed.numpy()
         self.streams = [mapped(Tensor.numpy, s) for s in state.streams(self.state)]
         self.no_costs = np.empty((len(self.streams), 0), self.streams[0].solver.w.dtype)
-        self.no_output, self.room = (np.empty(0, np.int64), self.no_costs[0]), 16
+        self.no_output = (np.empty(0, np.int64), self.no_costs[0])
+        self.room = 16
         self.visible = [t for key, t in buffers.items() if key[0] != "_" or key == "_steps"]
         self.threaded = options.rho is None and pairs.listed is None and pairs.size >= threads.LARGE
 
@@ -51,10 +52,11 @@ class SmoothKernels(Smooth):
         return readings.reshape(block.shape)
 
     def update(self, xs: Samples, cost: Tensor | None) -> None:
-        _, start = self._advance, 0
+        _ = self._advance
+        start = 0
         while start < len(xs):
             if self.threaded:
-                size = threads.leap(self.streams[0].distances, self.cfg, xs[start:])
+                size = threads.batch_size(self.streams[0].distances, self.cfg, xs[start:])
             else:
                 passes = len(self.streams) * (xs.shape[-1] + self.cfg.iterations)
                 size = max(WORK // (passes * self.pairs.size), 1)
@@ -93,7 +95,8 @@ class SmoothKernels(Smooth):
 
     @cached_property
     def _discount(self) -> Callable[..., None]:
-        s, edges = self.streams[0], (TRIANGLE, self.no_costs[0])
+        s = self.streams[0]
+        edges = (TRIANGLE, self.no_costs[0])
         return output.discount.compiled(s.distances, s.faults.used, self.ends, True, *edges)
 
     def _run(self, xs: np.ndarray, cost: Tensor | None, outs: list[Output]) -> list[int]:
@@ -116,12 +119,15 @@ class SmoothKernels(Smooth):
     def _graph(self, stream: int, out: Output, length: int) -> Graph:
         """The graph of this length in `out`, or else, if it had no room there, from the state."""
         while length > len(out[1]):
-            self.room, w = length, self.streams[stream].solver.w
+            self.room = length
+            w = self.streams[stream].solver.w
             length = step.current_graph(w, self.ends, self.cfg.num_nodes, out := self._output())
         self.room = length + length // 8 + 16
-        edge_index, edge_weight = out[0][: 2 * length].reshape(2, length), out[1][:length]
+        edge_index = out[0][: 2 * length].reshape(2, length)
+        edge_weight = out[1][:length]
         s = self.streams[stream]
         if self.cfg.tunes and s.distances.shared_count.item() < ENOUGH:  # or all pairs have enough
-            used, by_pair = s.faults.used, counts_pairs(self.options)
+            used = s.faults.used
+            by_pair = counts_pairs(self.options)
             self._discount(s.distances, used, self.ends, by_pair, edge_index, edge_weight)
         return torch.from_numpy(edge_index), torch.from_numpy(edge_weight)

@@ -31,12 +31,21 @@ GROUP = 4  # samples of a block that share one load and store of z
 
 
 class Watch(NamedTuple):
-    """What a sweep is to note as it goes. With an empty `nearest`, nothing."""
+    """What a pass over z is to note as it goes. With an empty `nearest`, nothing."""
 
     nearest: ndarray  # [N] lowered to each node's least positive distance
-    limit: ndarray  # [N] or empty: pairs whose two limits pass 2z, before or after, are marked
+    threshold: ndarray  # [N] or empty. A pair is marked if its two exceed 2z, before or after.
     members: Marks
     w: ndarray  # whose entries at the marked pairs are fetched early
+
+
+class _Case(NamedTuple):
+    """What the inner loop has to allow for. With plain literals, numba would compile each anew."""
+
+    features: int | np.int64
+    group: np.int64  # samples that are taken together
+    uneven: np.bool_  # whether pairs may be unread, or weigh the sample differently
+    gaps: np.bool_
 
 
 @kernel
@@ -56,28 +65,31 @@ def observe(
     watch: Watch,
 ) -> tuple[float, int]:
     """Update these rows of z, watching the last sample. Give the largest z and the marks made."""
-    (samples, features, n), forgetting = new.x.shape, d.z.dtype.type(cfg.forgetting)
-    # Constants for LLVM to fold. Given literals, numba would compile `_sweep` again for each call.
-    constants: Any = np.int64(0), np.int64(1), np.int64(GROUP), np.bool_(1), np.bool_(0)
-    t, one, group, yes, no = constants
-    tiny = d.z.dtype.type(cfg.least_distance)
-    blind = Watch(watch.nearest[:0], watch.limit, watch.members, watch.w)
+    samples, features, n = new.x.shape
+    forgetting = d.z.dtype.type(cfg.forgetting)
+    floor = d.z.dtype.type(cfg.least_distance)
+    unwatched = Watch(watch.nearest[:0], watch.threshold, watch.members, watch.w)
+    # LLVM makes a loop of its own for each of these cases.
+    one_feature = _Case(np.int64(1), np.int64(1), np.bool_(False), np.bool_(False))
+    several_samples = _Case(np.int64(1), np.int64(GROUP), np.bool_(False), np.bool_(False))
+    several_features = _Case(features, np.int64(1), np.bool_(False), np.bool_(False))
+    t: Any = np.int64(0)
     while t < samples:
-        gaps, steps, complete = new.counts[t, 0] < n, new.counts[t, 1], new.counts[t, 2]
-        now = watch if t == samples - 1 else blind
-        if (
-            gaps
-            or complete <= 1
-            or (weight_of(d.z, cfg, complete) > forgetting and complete < steps)
-        ):
-            found = _sweep(d, cfg, new, t, tiny, rows, now, features, one, yes, gaps)
+        has_gaps = new.counts[t, 0] < n
+        steps = new.counts[t, 1]
+        complete = new.counts[t, 2]
+        own_watch = watch if t == samples - 1 else unwatched
+        weights_differ = weight_of(d.z, cfg, complete) > forgetting and complete < steps
+        if has_gaps or complete <= 1 or weights_differ:
+            general = _Case(features, np.int64(1), np.bool_(True), has_gaps)
+            found = _update_rows(d, cfg, new, t, floor, rows, own_watch, general)
         elif features > 1:
-            found = _sweep(d, cfg, new, t, tiny, rows, now, features, one, no, no)
+            found = _update_rows(d, cfg, new, t, floor, rows, own_watch, several_features)
         elif t + GROUP < samples and new.counts[t + GROUP - 1, 2] == complete + GROUP - 1:
-            found = _sweep(d, cfg, new, t, tiny, rows, blind, one, group, no, no)
+            found = _update_rows(d, cfg, new, t, floor, rows, unwatched, several_samples)
             t += GROUP - 1
         else:
-            found = _sweep(d, cfg, new, t, tiny, rows, now, one, one, no, no)
+            found = _update_rows(d, cfg, new, t, floor, rows, own_watch, one_feature)
         t += 1
     return found
 
@@ -90,7 +102,7 @@ def weight_of(z: ndarray, cfg: Config, count: int) -> Any:
 
 
 @inline
-def _sweep(
+def _update_rows(
     d: Distances[ndarray],
     cfg: Config,
     new: Samples,
@@ -98,16 +110,22 @@ def _sweep(
     floor: float,
     rows: tuple[int, int],
     watch: Watch,
-    features: int,
-    group: int,
-    uneven: bool,
-    gaps: bool,
+    case: _Case,
 ) -> tuple[float, int]:
-    """Take `group` samples from t on. Unless `uneven`, all pairs are read and weigh them alike."""
-    real, n, x, read = d.z.dtype.type, cfg.num_nodes, new.x[t], new.read[t]
-    zero, one, inf = splat(real(0)), splat(real(1)), splat(real(np.inf))
-    steps, shared, forgetting = real(new.counts[t, 1]), real(new.counts[t, 2]), real(cfg.forgetting)
-    (nearest, limit, members, w), complete = watch, new.counts[t, 2]
+    """Take the samples of this case from t on."""
+    features, group, uneven, gaps = case
+    real = d.z.dtype.type
+    n = cfg.num_nodes
+    x = new.x[t]
+    read = new.read[t]
+    zero = splat(real(0))
+    one = splat(real(1))
+    inf = splat(real(np.inf))
+    steps = real(new.counts[t, 1])
+    shared = real(new.counts[t, 2])
+    forgetting = real(cfg.forgetting)
+    nearest, threshold, members, w = watch
+    complete = new.counts[t, 2]
     gamma = weight_of(d.z, cfg, complete)
 
     def blend(own: float, i: int, p: Any, j: int, size: int) -> Any:
@@ -117,7 +135,8 @@ def _sweep(
         for f in range(1, features):
             difference = load(x, f * n + j, size) - x[f, i]
             sample = sample + difference * difference
-        both, weight = one, splat(gamma)
+        both = one
+        weight = splat(gamma)
         if uneven:
             both = load(read, j, size) * read[i]
             if cfg.debias:
@@ -140,28 +159,33 @@ def _sweep(
         return z, where(z < before, z, before)
 
     def near(own: float, j: int, size: int, z: Any) -> Any:
-        return bits(load(limit, j, size) + own > z + z)
+        return bits(load(threshold, j, size) + own > z + z)
 
-    farthest, end, kept = zero, np.int64(position(n, rows[0], rows[0] + 1)), 0
-    for i in range(rows[0], rows[1]):  # the short vector comes first, so that columns line up
-        own, head, end = x[0, i], (n - 2 - i) % LANES + 1, end + n - 1 - i
+    farthest = zero
+    end = np.int64(position(n, rows[0], rows[0] + 1))
+    kept = 0
+    for i in range(rows[0], rows[1]):  # the shortlisted vector comes first, so that columns line up
+        own = x[0, i]
+        head = (n - 2 - i) % LANES + 1
+        end = end + n - 1 - i
         z, lower = blend(own, i, end - n + i + 1, i + 1, head)
         if not len(nearest):
             for j in range(i + 1 + head, n, LANES):
                 blend(own, i, end - n + j, j, LANES)
             continue
-        own_limit, k = limit[i] if len(limit) else real(0), 0
+        own_threshold = threshold[i] if len(threshold) else real(0)
+        k = 0
         z = where(first_lanes(head), z, zero)
         row_least, farthest = _measure(z, uneven, nearest, i + 1, head, inf, farthest)
-        if len(limit):
-            triangle.note(members, k, near(own_limit, i + 1, head, lower) << LANES - head)
+        if len(threshold):
+            triangle.note(members, k, near(own_threshold, i + 1, head, lower) << LANES - head)
         for j in range(i + 1 + head, n, LANES):
             z, lower = blend(own, i, end - n + j, j, LANES)
             row_least, farthest = _measure(z, uneven, nearest, j, LANES, row_least, farthest)
-            if len(limit):
+            if len(threshold):
                 k += 1
-                triangle.note(members, k, near(own_limit, j, LANES, lower))
-        if len(limit):
+                triangle.note(members, k, near(own_threshold, j, LANES, lower))
+        if len(threshold):
             kept = triangle.push_row(members, kept, n, i, i + 1 + head - LANES, w)
         nearest[i] = min(nearest[i], least(row_least))
     found = 0
@@ -174,7 +198,7 @@ def _sweep(
 def as_seen(
     z: ndarray,
     cost: ndarray,
-    only: ndarray,
+    allowed_z: ndarray,
     floor: float,
     ceiling: float,
     seen: ndarray,
@@ -182,11 +206,14 @@ def as_seen(
 ) -> float:
     """Fill `seen` with z, times the cost if there is one.
 
-    A node with an `only` of 0 or more has no pair but at that z, or at the other end's.
+    A node with an `allowed_z` of 0 or more has no pair but at that z, or at the other end's.
     Fill `nearest` with the least positive distances that are seen, and return the largest.
     """
-    real, n = z.dtype.type, len(nearest)
-    zero, one, inf = splat(real(0)), splat(real(1)), splat(real(np.inf))
+    real = z.dtype.type
+    n = len(nearest)
+    zero = splat(real(0))
+    one = splat(real(1))
+    inf = splat(real(np.inf))
     for i in range(n):
         nearest[i] = np.inf
     farthest, p = zero, 0
@@ -194,12 +221,13 @@ def as_seen(
         row_least = inf
         for j in range(i + 1, n, LANES):
             size = min(LANES, n - j)
-            old, factor = load(z, p, size), load(cost, p, size) if len(cost) else one
+            old = load(z, p, size)
+            factor = load(cost, p, size) if len(cost) else one
             new = old * where(factor > zero, where(factor < inf, factor, one), one)
             new = where(new < real(floor), zero, where(new < real(ceiling), new, real(ceiling)))
-            theirs = load(only, j, size)
-            free = where(theirs < zero, splat(real(only[i] < 0)), zero)
-            new = where((free > zero) | (old == theirs) | (old == only[i]), new, inf)
+            theirs = load(allowed_z, j, size)
+            free = where(theirs < zero, splat(real(allowed_z[i] < 0)), zero)
+            new = where((free > zero) | (old == theirs) | (old == allowed_z[i]), new, inf)
             new = where(old < inf, new, inf)
             store(seen, p, size, new)
             row_least, farthest = _measure(new, True, nearest, j, size, row_least, farthest)
@@ -210,11 +238,13 @@ def as_seen(
 
 @inline
 def _measure(
-    z: Any, unread: bool, nearest: ndarray, j: int, size: int, row_least: Any, farthest: Any
+    z: Any, unread: Any, nearest: ndarray, j: int, size: int, row_least: Any, farthest: Any
 ) -> Any:
     """Take the distances to the nodes from j on into the extremes. `unread` ones are infinite."""
-    zero, inf = splat(nearest.dtype.type(0)), splat(nearest.dtype.type(np.inf))
-    positive, finite = where(z > zero, z, inf), where(z < inf, z, zero) if unread else z
+    zero = splat(nearest.dtype.type(0))
+    inf = splat(nearest.dtype.type(np.inf))
+    positive = where(z > zero, z, inf)
+    finite = where(z < inf, z, zero) if unread else z
     column = load(nearest, j, size)
     store(nearest, j, size, lesser(positive, column))
     return (

@@ -25,10 +25,12 @@ def solve_hessian(
 ) -> Tensor:
     if not b.isfinite().all():  # a gradient scaler has to see its overflow
         return torch.full_like(b, torch.nan)
-    (row, col), gains = edge_index.numpy(), gain.numpy()
+    row, col = edge_index.numpy()
+    gains = gain.numpy()
     once = np.flatnonzero((gains > 0) & (row < col))
     edges = row[once].astype(np.uint32), col[once].astype(np.uint32), gains[once].astype(float)
-    mu, goal = curvature.double().rsqrt().numpy(), tolerance or TOLERANCE[b.dtype]
+    mu = curvature.double().rsqrt().numpy()
+    goal = tolerance or TOLERANCE[b.dtype]
     return torch.from_numpy(newton.solve_hessian(*edges, mu, b.double().numpy(), goal)).to(b.dtype)
 
 

@@ -4,34 +4,41 @@ import numpy as np
 from numpy import ndarray
 
 from torchgl._kernels.jit import kernel, loop
-from torchgl._smooth.constants import MIN_REPEATS, PROBATION, SHARE
+from torchgl._smooth.constants import MIN_REPEATS, NEWCOMER_FRACTION, PROBATION, STUCK_FRACTION
 from torchgl._smooth.cpu.config import Config
 from torchgl._smooth.cpu.working_set import WorkingSet
 from torchgl._smooth.state import Faults, State
 
 
 @loop
-def find_newcomers(used: ndarray, nearest: ndarray, only: ndarray) -> bool:
-    """Fill `only` with each newcomer's nearest distance, or -1. Say whether one has been read."""
+def find_newcomers(used: ndarray, nearest: ndarray, allowed_z: ndarray) -> bool:
+    """Fill `allowed_z` with each newcomer's nearest distance, or -1. Say if any was read."""
     most, found = 0, False
-    for i in range(len(only)):
+    for i in range(len(allowed_z)):
         most = max(most, used[i])
-    for i in range(len(only)):
-        new = (used[i] < PROBATION) & (SHARE * used[i] < most)
-        only[i] = nearest[i] if new else -1
+    for i in range(len(allowed_z)):
+        new = (used[i] < PROBATION) & (NEWCOMER_FRACTION * used[i] < most)
+        allowed_z[i] = nearest[i] if new else -1
         found |= new & (used[i] > 0)
     return found
 
 
 @kernel
 def count(
-    s: State[ndarray], cfg: Config, pairs: WorkingSet, size: int, totals: ndarray, tie: float
+    s: State[ndarray],
+    cfg: Config,
+    pairs: WorkingSet,
+    size: int,
+    totals: ndarray,
+    duplicate_z: float,
 ) -> None:
     """Count what `avg_degree` needs, after the samples with these `totals`."""
     if cfg.holds_degree:
         for t in range(len(totals)):
             count_repeats(s.faults, pairs, size, totals[t])
-        s.tuning.counted_edges[()] = count_edges(s.faults, s.solver.live, cfg, pairs, size, tie)
+        s.tuning.counted_edges[()] = count_edges(
+            s.faults, s.solver.live, cfg, pairs, size, duplicate_z
+        )
 
 
 @kernel
@@ -45,19 +52,25 @@ def count_repeats(s: Faults[ndarray], pairs: WorkingSet, size: int, total: ndarr
             same[pairs.row[e]] = same[pairs.col[e]] = True
     for i in range(len(total)):
         if not np.isnan(total[i]):
-            s.repeats[i], s.last[i] = (s.repeats[i] + 1) * same[i], total[i]
+            s.repeats[i] = (s.repeats[i] + 1) * same[i]
+            s.last[i] = total[i]
 
 
 @loop
 def count_edges(
-    s: Faults[ndarray], is_live: ndarray, cfg: Config, pairs: WorkingSet, size: int, tie: float
+    s: Faults[ndarray],
+    is_live: ndarray,
+    cfg: Config,
+    pairs: WorkingSet,
+    size: int,
+    duplicate_z: float,
 ) -> int:
     """Count the edges as if stuck nodes had as many as the rest, and none between duplicates."""
 
     def stuck(i: int) -> bool:
         if not (s.repeats[i] >= MIN_REPEATS and is_live[i]):
             return False
-        return bool(SHARE * s.repeats[i] >= s.used[i] / max(s.used[i] * cfg.forgetting, 1))
+        return bool(STUCK_FRACTION * s.repeats[i] >= s.used[i] / max(s.used[i] * cfg.forgetting, 1))
 
     live = left_out = ends = 0
     for i in range(cfg.num_nodes):
@@ -65,8 +78,8 @@ def count_edges(
         left_out += stuck(i)
     left_out = left_out if 2 * left_out < live else 0
     for e in range(size):
-        ends += 2 * ((pairs.w[e] > 0) & (pairs.z[e] > tie))
+        ends += 2 * ((pairs.w[e] > 0) & (pairs.z[e] > duplicate_z))
     for e in range(size if left_out else 0):
-        if pairs.w[e] > 0 and pairs.z[e] > tie:
+        if pairs.w[e] > 0 and pairs.z[e] > duplicate_z:
             ends -= int(stuck(pairs.row[e])) + int(stuck(pairs.col[e]))
     return ends * live // max(2 * (live - left_out), 1)

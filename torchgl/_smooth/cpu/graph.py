@@ -27,7 +27,8 @@ def from_edges(edges: WorkingSet, counts: ndarray, out: Output) -> int:
 @kernel
 def from_set(pairs: WorkingSet, size: int, n: int, out: Output) -> int:
     """Write the pairs of positive weight. Return the output's length, even if it has no room."""
-    order, counts = np.empty(size, np.uint64), np.empty(n, np.uint64)
+    order = np.empty(size, np.uint64)
+    counts = np.empty(n, np.uint64)
     edges, in_order = _count(pairs, size, order, counts)
     late = order[in_order:edges]  # the few that joined the set after it was picked
     if len(late):
@@ -43,14 +44,17 @@ def from_set(pairs: WorkingSet, size: int, n: int, out: Output) -> int:
 @loop
 def _lay_out(counts: ndarray, out: Output) -> int:
     """If there is room, fill in the sources, and turn the nodes' counts into cursors."""
-    length, start, sources = 0, np.uint64(0), out[0]
+    length = 0
+    start = np.uint64(0)
+    sources = out[0]
     for i in range(len(counts)):
         length += int(np.int64(counts[i]))
     for i in range(len(counts) if length <= len(out[1]) else 0):
         end = start + counts[i]
         for slot in range(start, end):
             sources[slot] = i
-        counts[i], start = start, end
+        counts[i] = start
+        start = end
     return length
 
 
@@ -59,9 +63,12 @@ def _place(
     i: Any, j: Any, weight: float, cursor: ndarray, targets: ndarray, edge_weight: ndarray
 ) -> None:
     up, down = cursor[i], cursor[j]
-    cursor[i], cursor[j] = up + np.uint64(1), down + np.uint64(1)
-    targets[up], edge_weight[up] = j, weight
-    targets[down], edge_weight[down] = i, weight
+    cursor[i] = up + np.uint64(1)
+    cursor[j] = down + np.uint64(1)
+    targets[up] = j
+    edge_weight[up] = weight
+    targets[down] = i
+    edge_weight[down] = weight
 
 
 @inline
@@ -72,16 +79,22 @@ def _rank(pairs: WorkingSet, e: Any) -> Any:
 @loop
 def _count(pairs: WorkingSet, size: int, order: ndarray, counts: ndarray) -> tuple[int, int]:
     """List the edges and count each node's. Return their number, and how many lead in order."""
-    edges, in_order, previous, rising = 0, 0, 0, True
+    edges = 0
+    in_order = 0
+    previous = 0
+    rising = True
     for i in range(len(counts)):
         counts[i] = 0
     for e in range(size):
-        active, rank = pairs.w[e] > 0, _rank(pairs, e)
+        active = pairs.w[e] > 0
+        rank = _rank(pairs, e)
         order[np.uint64(edges)] = e
         counts[pairs.row[e]] += np.uint64(active)
         counts[pairs.col[e]] += np.uint64(active)
-        rising, previous = rising & (rank > previous), rank
-        edges, in_order = edges + active, in_order + (active & rising)
+        rising = rising & (rank > previous)
+        previous = rank
+        edges = edges + active
+        in_order = in_order + (active & rising)
     return edges, in_order
 
 
@@ -97,7 +110,8 @@ def _sort_by(key: ndarray, order: ndarray, out: ndarray, cursor: ndarray) -> Non
         cursor[i], start = start, start + cursor[i]
     for e in order:
         slot = cursor[key[e]]
-        cursor[key[e]], out[slot] = slot + np.uint64(1), e
+        cursor[key[e]] = slot + np.uint64(1)
+        out[slot] = e
 
 
 @loop

@@ -14,8 +14,12 @@ from torchgl._smooth.state import Distances
 @loop
 def observe(d: Distances[ndarray], cfg: Config, ends: ndarray, new: Samples, t: int) -> None:
     """Update z by sample t."""
-    real, x, read = d.z.dtype.type, new.x[t], new.read[t]
-    steps, shared, gaps = new.counts[t, 1], new.counts[t, 2], new.counts[t, 0] < len(read)
+    real = d.z.dtype.type
+    x = new.x[t]
+    read = new.read[t]
+    steps = new.counts[t, 1]
+    shared = new.counts[t, 2]
+    gaps = new.counts[t, 0] < len(read)
     for p in range(len(d.z)):
         i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
         if gaps and not read[i] * read[j]:
@@ -36,7 +40,7 @@ def as_seen(
     z: ndarray,
     ends: ndarray,
     cost: ndarray,
-    only: ndarray,
+    allowed_z: ndarray,
     floor: float,
     ceiling: float,
     seen: ndarray,
@@ -44,7 +48,8 @@ def as_seen(
     """As `distances.as_seen`."""
     real = z.dtype.type
     for p in range(len(z)):
-        first, second = only[ends[0, p]], only[ends[1, p]]
+        first = allowed_z[ends[0, p]]
+        second = allowed_z[ends[1, p]]
         new = z[p] * cost[p] if len(cost) and 0 < cost[p] < np.inf else z[p]
         allowed = (max(first, second) < 0 or z[p] == first or z[p] == second) and z[p] < np.inf
         seen[p] = (min(new, real(ceiling)) if new >= real(floor) else 0) if allowed else np.inf

@@ -15,7 +15,8 @@ def reach(ends: ndarray, z: ndarray, n: int, k: int) -> ndarray:
             slot = k - 1
             if z[p] < least[node, slot]:
                 while slot and least[node, slot - 1] > z[p]:
-                    least[node, slot], slot = least[node, slot - 1], slot - 1
+                    least[node, slot] = least[node, slot - 1]
+                    slot = slot - 1
                 least[node, slot] = z[p]
     return least[:, k - 1].copy()
 
@@ -25,7 +26,10 @@ def distances(points: ndarray, ends: ndarray) -> ndarray:
     """The squared distance between the two ends of each pair."""
     z = np.empty(ends.shape[1])
     for p in range(len(z)):
-        first, second, even, odd = points[ends[0, p]], points[ends[1, p]], 0.0, 0.0
+        first = points[ends[0, p]]
+        second = points[ends[1, p]]
+        even = 0.0
+        odd = 0.0
         for f in range(len(first)):  # two sums, so that an addition need not wait for the last
             even, odd = odd, even + np.float64(first[f] - second[f]) ** 2
         z[p] = even + odd

@@ -14,8 +14,8 @@ from torchgl._kernels.jit import Entry, kernel
 from torchgl._smooth.constants import (
     DAMPING_FALL,
     FIRST_DAMPING,
-    LEAST_DAMPING,
     MAX_BIAS,
+    MIN_DAMPING,
     PATIENCE,
     STAGE_TOLERANCE,
     TOLERANCE,
@@ -33,9 +33,11 @@ def nearest_pairs(z: ndarray, ends: ndarray, n: int, above: float) -> tuple[ndar
 
     def visit(i: int, j: int, p: int) -> None:
         if above < z[p] < least[i]:
-            least[i], where[i] = z[p], p
+            least[i] = z[p]
+            where[i] = p
         if above < z[p] < least[j]:
-            least[j], where[j] = z[p], p
+            least[j] = z[p]
+            where[j] = p
 
     p = 0
     for i in range(0 if working_set.is_listed(ends, z) else n - 1):
@@ -54,8 +56,10 @@ def minimise(z: ndarray, ends: ndarray, n: int, max_steps: int) -> tuple[ndarray
     with np.errstate(over="ignore"):
         mu = np.where(live, (least + np.hypot(least, 2.0)) / 2, 1.0)
         damping = FIRST_DAMPING * mu * mu
-    w, schedule = np.zeros(len(z)), np.array([FIRST_DAMPING, MAX_BIAS])
-    progress, batch = (w, z.copy(), mu, np.zeros(n), damping, schedule), max(WORK // len(z), 1)
+    w = np.zeros(len(z))
+    schedule = np.array([FIRST_DAMPING, MAX_BIAS])
+    progress = (w, z.copy(), mu, np.zeros(n), damping, schedule)
+    batch = max(WORK // len(z), 1)
     for done in range(0, max_steps, batch):
         if (status := _run(z, ends, live, progress, min(batch, max_steps - done))) != RUNNING:
             break
@@ -72,31 +76,44 @@ def _run(
         stage, allowed = schedule[0], schedule[1]
         # u is w before it is cut off at 0. An edge carries it along, as μᵢ + μⱼ - 2z may cancel.
         pairs, size = working_set.select(w, shifted, ends, mu + np.maximum(step, 0))
-        row, col, u, gain = pairs.row[:size], pairs.col[:size], pairs.w[:size], np.empty(size)
+        row = pairs.row[:size]
+        col = pairs.col[:size]
+        u = pairs.w[:size]
+        gain = np.empty(size)
         for e in range(size):
             gain[e] = 0.5 / max(damping[row[e]] + damping[col[e]], 1.0)
             u[e] = u[e] if u[e] > 0 else gain[e] * (mu[row[e]] + mu[col[e]] - 2 * pairs.z[e])
         _search_line(row, col, gain, u, mu, step)
 
-        gradient, edges, bias = np.where(live, -1 / mu, 0), 0, 0.0
+        gradient = np.where(live, -1 / mu, 0)
+        edges = 0
+        bias = 0.0
         for e in range(size):
-            i, j, p = row[e], col[e], pairs.at[e]
+            i = row[e]
+            j = col[e]
+            p = pairs.at[e]
             w[p] = max(u[e], 0)
             gradient[i] += w[p]
             gradient[j] += w[p]
             pull = (0.5 / gain[e] - 1) * w[p] - (z[p] - shifted[p])  # σ (w - w₀)
             bias = max(bias, abs(pull) / (mu[i] + mu[j]))
-            row[edges], col[edges], pairs.at[edges], gain[edges] = i, j, p, gain[e]
+            row[edges] = i
+            col[edges] = j
+            pairs.at[edges] = p
+            gain[edges] = gain[e]
             edges += w[p] > 0
-        row, col, residual = row[:edges], col[:edges], _largest(gradient * mu)
+        row = row[:edges]
+        col = col[:edges]
+        residual = _largest(gradient * mu)
 
         if bias > allowed and residual < STAGE_TOLERANCE:
-            schedule[1] *= PATIENCE if stage == LEAST_DAMPING else 1.0
-            schedule[0] = stage = max(stage / DAMPING_FALL, LEAST_DAMPING)
+            schedule[1] *= PATIENCE if stage == MIN_DAMPING else 1.0
+            schedule[0] = stage = max(stage / DAMPING_FALL, MIN_DAMPING)
             for p in range(len(z)):
                 shifted[p] = z[p]
             for i in range(len(mu)):
-                damping[i], step[i] = stage * mu[i] * mu[i], 0
+                damping[i] = stage * mu[i] * mu[i]
+                step[i] = 0
             for e in range(edges):
                 p = pairs.at[e]
                 shifted[p] -= max(damping[row[e]] + damping[col[e]] - 1, 0) * w[p]
@@ -115,13 +132,18 @@ def _solve_hessian(
     row: ndarray, col: ndarray, gain: ndarray, mu: ndarray, b: ndarray, tolerance: float
 ) -> ndarray:
     """Solve (S diag(gain) Sᵀ + diag(1 / μ²)) x = b over these edges, by conjugate gradients."""
-    n, curvature = len(mu), 1 / (mu * mu)
+    n = len(mu)
+    curvature = 1 / (mu * mu)
     diagonal = curvature.copy()
     for e in range(len(row)):
         diagonal[row[e]] += gain[e]
         diagonal[col[e]] += gain[e]
-    x, r, direction, image = np.zeros(n), b.copy(), b / diagonal, np.empty(n)
-    energy, goal = _dot(r, direction), tolerance * _largest(b * mu)
+    x = np.zeros(n)
+    r = b.copy()
+    direction = b / diagonal
+    image = np.empty(n)
+    energy = _dot(r, direction)
+    goal = tolerance * _largest(b * mu)
     for _ in range(10 * n + 100):
         for i in range(n):
             image[i] = curvature[i] * direction[i]
@@ -129,7 +151,10 @@ def _solve_hessian(
             both = gain[e] * (direction[row[e]] + direction[col[e]])
             image[row[e]] += both
             image[col[e]] += both
-        length, before, energy, worst = energy / _dot(direction, image), energy, 0.0, 0.0
+        length = energy / _dot(direction, image)
+        before = energy
+        energy = 0.0
+        worst = 0.0
         if not 0 < length < np.inf:
             break
         for i in range(n):
@@ -162,10 +187,13 @@ def _search_line(
             curvature += gain[e] * change * change if weight > 0 else 0
         for i in range(len(mu)):
             share = step[i] / (mu[i] + t * step[i])
-            slope, curvature = slope - share, curvature + share * share
+            slope = slope - share
+            curvature = curvature + share * share
         return slope, curvature
 
-    low, high, flat = 0.0, 1.0, -0.01 * derivatives(0.0)[0]
+    low = 0.0
+    high = 1.0
+    flat = -0.01 * derivatives(0.0)[0]
     for i in range(len(mu)):
         high = min(high, -0.9 * mu[i] / step[i]) if step[i] < 0 else high
     t = high

@@ -18,7 +18,8 @@ def discount(
     for count in used:
         most = max(most, count)
     for e in range(len(w)):
-        i, j = min(edges[0, e], edges[1, e]), max(edges[0, e], edges[1, e])
+        i = min(edges[0, e], edges[1, e])
+        j = max(edges[0, e], edges[1, e])
         if not by_pair:
             w[e] *= share(min(used[i], used[j]), most)
         elif share(max(used[i] + used[j] - d.steps[()], 0), most) < 1:  # they share at least those
@@ -29,7 +30,8 @@ def discount(
 @loop
 def _search(ends: ndarray, i: int, j: int) -> int:
     """The place of a pair in a tidy list."""
-    low, high = 0, ends.shape[1] - 1
+    low = 0
+    high = ends.shape[1] - 1
     while low < high:
         middle = (low + high) // 2
         if ends[0, middle] < i or (ends[0, middle] == i and ends[1, middle] < j):

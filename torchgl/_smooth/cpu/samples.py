@@ -28,8 +28,10 @@ def take(s: State[ndarray], cfg: Config, xs: ndarray) -> Samples:
     """Move all of the state that is not by pair or the solver's on by `xs`, [T, N, F]."""
     steps, n, features = xs.shape
     limit = largest_reading(cfg.largest_distance, features)
-    x, counts = np.empty((steps, features, n), xs.dtype), np.empty((steps, 3), np.int64)
-    read, total = np.empty((steps, n), xs.dtype), np.empty((steps, n), xs.dtype)
+    x = np.empty((steps, features, n), xs.dtype)
+    counts = np.empty((steps, 3), np.int64)
+    read = np.empty((steps, n), xs.dtype)
+    total = np.empty((steps, n), xs.dtype)
     stage = Stage(cfg.forgetting, cfg.robust, cfg.detrend, cfg.period, cfg.least_distance)
     for t in range(steps):
         _unpack(xs[t], limit, x[t], read[t], total[t])
@@ -59,7 +61,9 @@ def _count(
         live[i] |= read[i] > 0
     d.steps[()] += 1
     d.shared_count[()] += num_read == len(read) and not cfg.renews
-    counts[0], counts[1], counts[2] = num_read, d.steps[()], d.shared_count[()]
+    counts[0] = num_read
+    counts[1] = d.steps[()]
+    counts[2] = d.shared_count[()]
 
 
 @loop
@@ -78,13 +82,15 @@ def _unpack(sample: ndarray, limit: float, x: ndarray, read: ndarray, total: nda
 def _standardize(
     s: Scaling[ndarray], rows: ndarray, cfg: Config, x: ndarray, read: ndarray
 ) -> None:
-    """Add `x` to the running statistics and put it in their units. Unread the nodes with none."""
-    real, floor = x.dtype.type, cfg.least_distance
+    """Add `x` to the running statistics and put it in their units. A node with none is missing."""
+    real = x.dtype.type
+    floor = cfg.least_distance
     for i in range(len(read)):
         if read[i]:
             s.readings[i] += 1
             gamma = max(real(1) / real(s.readings[i]), real(cfg.forgetting))
-            keep, varies = real(1) - gamma, False
+            keep = real(1) - gamma
+            varies = False
             for f in range(len(x)):
                 delta = x[f, i] - s.mean[i, f]
                 if gamma < real(SLOW) and rows.shape[1] > CARRY:

@@ -1,14 +1,14 @@
 """Self-tuned steps on a working set of pairs, with the result of iterating on all of them.
 
 A pair at w = 0 stays there unless the pulls y of its ends pass 2z. So the set is picked with bounds
-a little above y, and added to before any iteration in which a y has outgrown its bound: from the
-shortlist, or from all of z if y has outgrown its limit too.
+a little above y, and added to before any iteration in which a y has num_raised its bound: from the
+shortlist, or from all of z if y has num_raised its screening threshold too.
 """
 
 import numpy as np
 from numpy import ndarray
 
-from torchgl._kernels.jit import kernel, loop
+from torchgl._kernels.jit import kernel, loop, zero
 from torchgl._smooth.constants import K_DECAY
 from torchgl._smooth.cpu import admm, shortlist, tuning, working_set
 from torchgl._smooth.cpu.config import Config
@@ -27,44 +27,57 @@ def iterate(
     cfg: Config,
     ends: ndarray,
     z: ndarray,
-    limit: ndarray,
-    short: WorkingSet,
+    threshold: ndarray,
+    shortlisted: WorkingSet,
     count: int,
 ) -> tuple[WorkingSet, int]:
     """Run the iterations of one step on `z`. Return a set with all the edges, and its size.
 
-    `short` has the `count` members under `limit`, unless that is empty.
+    `shortlisted` has the `count` members under `threshold`, unless that is empty.
     """
-    real, n, w = z.dtype.type, cfg.num_nodes, s.w
-    rho, tau2, y = np.empty(n, z.dtype), np.empty(n, z.dtype), np.empty(n, z.dtype)
-    bound, raised = np.full(n, -np.inf, z.dtype), np.empty(n, np.bool_)
-    terms, batch = np.empty(4 * n, z.dtype), np.empty(2 * admm.BATCH, z.dtype)
-    margin, leeway = margins(s, k, MARGIN, 0.0), margins(s, k, LEEWAY, SLACK)
-    listed = working_set.is_listed(ends, z)  # widening would take a pass then, so it has no limits
-    reach, theta = np.empty(n, z.dtype), np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
-    size = len(w[:0])  # a literal 0 would make numba compile each callee twice
-    pairs, links = working_set.allocate(z, size), np.empty(0, np.uint32)
+    real = z.dtype.type
+    n = cfg.num_nodes
+    w = s.w
+    rho = np.empty(n, z.dtype)
+    tau2 = np.empty(n, z.dtype)
+    y = np.empty(n, z.dtype)
+    bound = np.full(n, -np.inf, z.dtype)
+    raised = np.empty(n, np.bool_)
+    terms = np.empty(4 * n, z.dtype)
+    batch = np.empty(2 * admm.BATCH, z.dtype)
+    margin = margins(s, k, MARGIN, 0.0)
+    leeway = margins(s, k, LEEWAY, SLACK)
+    listed = working_set.is_listed(ends, z)  # widening would take a pass, so it has no thresholds
+    reach = np.empty(n, z.dtype)
+    theta = np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
+    size = zero()
+    pairs = working_set.allocate(z, size)
+    links = np.empty(0, np.uint32)
     for i in range(n):
         reach[i] = leeway[i]
 
     for _ in range(cfg.iterations):
         tuning.step_sizes(s, k, theta, rho, tau2, y, terms)
-        outgrown, beyond = _raise(bound, y, margin, raised), 0
-        for i in range(len(limit)):
-            beyond += y[i] > limit[i]
-        if not len(limit) or beyond > max(n // RESCAN, 1):
+        num_raised = _raise(bound, y, margin, raised)
+        num_over = 0
+        for i in range(len(threshold)):
+            num_over += y[i] > threshold[i]
+        if not len(threshold) or num_over > max(n // RESCAN, 1):
             working_set.write_back(w, pairs, size)
-            limit, links, beyond = np.empty(n, z.dtype), links[:0], 0
+            threshold = np.empty(n, z.dtype)
+            links = links[:0]
+            num_over = 0
             for i in range(n):  # and then more, or another pass may soon be due
-                limit[i], reach[i] = np.inf if listed else y[i] + reach[i], reach[i] * real(3)
-            short, count = working_set.select(w, z, ends, limit)
+                threshold[i] = np.inf if listed else y[i] + reach[i]
+                reach[i] = reach[i] * real(3)
+            shortlisted, count = working_set.select(w, z, ends, threshold)
         if not len(links):
-            pairs, size, links = shortlist.divide(short, count, bound)
-        elif outgrown and len(links) > n:
+            pairs, size, links = shortlist.divide(shortlisted, count, bound)
+        elif num_raised and len(links) > n:
             pairs = working_set.with_room(pairs, size, count)
-            size = shortlist.promote(short, links, bound, raised, pairs, size)
-        if beyond:
-            pairs, size = working_set.widen(w, z, limit, y, leeway, pairs, size)
+            size = shortlist.promote(shortlisted, links, bound, raised, pairs, size)
+        if num_over:
+            pairs, size = working_set.widen(w, z, threshold, y, leeway, pairs, size)
         admm.update_set(pairs, size, terms, s.beta[()] + s.beta[()], batch)
         for i in range(n):
             s.degrees[i] = terms[4 * i + 2]
@@ -77,10 +90,12 @@ def iterate(
 
 @loop
 def _raise(bound: ndarray, y: ndarray, margin: ndarray, raised: ndarray) -> int:
-    """Lift the bounds that y has outgrown, mark them, and return their number."""
+    """Lift the bounds that y has num_raised, mark them, and return their number."""
     count = 0
     for i in range(len(y)):
-        old, over = bound[i], y[i] > bound[i]
-        bound[i], raised[i] = y[i] + margin[i] if over else old, over
+        old = bound[i]
+        over = y[i] > bound[i]
+        bound[i] = y[i] + margin[i] if over else old
+        raised[i] = over
         count += over
     return count

@@ -18,24 +18,28 @@ from torchgl._kernels.threads import pool
 from torchgl._smooth.cpu import step, working_set
 from torchgl._smooth.cpu.config import Config
 from torchgl._smooth.cpu.graph import Output
-from torchgl._smooth.cpu.step import Swept
+from torchgl._smooth.cpu.step import Findings
 from torchgl._smooth.options import TUNED_ITERATIONS
 from torchgl._smooth.state import Distances, State
 
 PAIRS_A_THREAD = 2**20  # fewer do not repay waking it
 LARGE = 2 * PAIRS_A_THREAD
-LEAP, MAX_CHANGE = 48, 0.1  # the most samples between two runs of the solver, and their share of z
-LEAP_WORK = 2 * 10**9  # pairs times readings a node: a leap cannot be interrupted
-LANDING = 32  # samples at the end of a block, each of which the solver follows
+MAX_BATCH = 48  # samples between two runs of the solver
+MAX_CHANGE = 0.1  # the share of z that they may make up
+MAX_BATCH_WORK = 2 * 10**9  # pairs times readings a node, as a batch cannot be interrupted
+LAST_SINGLE_STEPS = 32  # samples at the end of a block, each of which the solver follows
 
-_begin, _sweep, _finish = Entry(step.begin), Entry(step.sweep), Entry(step.finish)
+_begin = Entry(step.begin)
+_update_z = Entry(step.update_z)
+_finish = Entry(step.finish)
 
 
-def leap(d: Distances[ndarray], cfg: Config, xs: ndarray) -> int:
+def batch_size(d: Distances[ndarray], cfg: Config, xs: ndarray) -> int:
     """How many of `xs` to take at once. The solver forgets its past, so it may skip most."""
-    early = len(xs) - LANDING if cfg.iterations >= TUNED_ITERATIONS else 0
-    gamma, work = max(cfg.forgetting, 1 / (d.steps + 1)), len(d.z) * xs[0].size // cfg.num_nodes
-    return max(int(min(LEAP, MAX_CHANGE / gamma, early, LEAP_WORK / work)), 1)
+    early = len(xs) - LAST_SINGLE_STEPS if cfg.iterations >= TUNED_ITERATIONS else 0
+    gamma = max(cfg.forgetting, 1 / (d.steps + 1))
+    work = len(d.z) * xs[0].size // cfg.num_nodes
+    return max(int(min(MAX_BATCH, MAX_CHANGE / gamma, early, MAX_BATCH_WORK / work)), 1)
 
 
 def compiled(
@@ -43,7 +47,8 @@ def compiled(
 ) -> Callable[..., int]:
     """`advance`, once a trial on three nodes has compiled its stages for arguments like these."""
     small = mapped(lambda part: part[:3].copy() if part.ndim else part.copy(), s)
-    small.solver.w[:], sample = 0, np.zeros((1, *small.scaling.mean.shape), xs.dtype)
+    small.solver.w[:] = 0
+    sample = np.zeros((1, *small.scaling.mean.shape), xs.dtype)
     advance(small, cfg._replace(num_nodes=3), ends, sample, cost, out, threads=2)
     return advance
 
@@ -60,19 +65,21 @@ def advance(
     """As `step.tuned`, but with one run of the solver for all of `xs`."""
     threads = threads or max(min(torch.get_num_threads(), len(s.solver.w) // PAIRS_A_THREAD), 1)
     rows = [round((cfg.num_nodes - 1) * (1 - (1 - k / threads) ** 0.5)) for k in range(threads + 1)]
-    new, limit = _begin(s, cfg, ends, xs, cost)
-    shared = s.distances, s.solver.w, cfg, ends, new, limit
-    sweep = partial(_sweep, *shared)
-    _sweep.compiled(*shared, 0, 0)  # here, where an interrupt can reach it
-    others = [pool().submit(sweep, *part) for part in pairwise(rows[1:])]
-    swept = reduce(_merge, (other.result() for other in others), sweep(*rows[:2]))
-    return int(_finish(s, cfg, ends, new, limit, swept, cost, out))
+    new, threshold = _begin(s, cfg, ends, xs, cost)
+    shared = s.distances, s.solver.w, cfg, ends, new, threshold
+    update_z = partial(_update_z, *shared)
+    _update_z.compiled(*shared, 0, 0)  # here, where an interrupt can reach it
+    others = [pool().submit(update_z, *part) for part in pairwise(rows[1:])]
+    findings = reduce(_merge, (other.result() for other in others), update_z(*rows[:2]))
+    return int(_finish(s, cfg, ends, new, threshold, findings, cost, out))
 
 
 @Entry
-def _merge(swept: Swept, later: Swept) -> Swept:
-    """The finds of two sweeps, of which the second was of later rows."""
-    short = working_set.with_room(swept.short, swept.size, later.size)
-    working_set.extend(short, swept.size, later.short, later.size)
-    nearest = np.minimum(swept.nearest, later.nearest)
-    return Swept(nearest, max(swept.farthest, later.farthest), short, swept.size + later.size)
+def _merge(findings: Findings, later: Findings) -> Findings:
+    """The finds of two passes, of which the second was of later rows."""
+    shortlisted = working_set.with_room(findings.shortlisted, findings.size, later.size)
+    working_set.extend(shortlisted, findings.size, later.shortlisted, later.size)
+    nearest = np.minimum(findings.nearest, later.nearest)
+    return Findings(
+        nearest, max(findings.farthest, later.farthest), shortlisted, findings.size + later.size
+    )

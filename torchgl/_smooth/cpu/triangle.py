@@ -8,8 +8,10 @@ from numpy import ndarray
 from torchgl._kernels.jit import inline, kernel, loop
 from torchgl._kernels.simd import LANES, bits, count_bits, load, lowest_bit, prefetch
 
-WORD, FETCHED = 64, 3  # bits to a word, and how many of their weights are fetched early
-STRIPE, NARROW_STRIPE = 2**16, 2**13  # pairs that stay in the second-level cache, and in the first
+WORD = 64  # bits
+PREFETCHED = 3  # pairs of a word whose weights are fetched early
+STRIPE = 2**16  # pairs that stay in the second-level cache
+NARROW_STRIPE = 2**13  # and in the first
 
 
 class Marks(NamedTuple):
@@ -23,7 +25,8 @@ class Marks(NamedTuple):
 @kernel
 def allocate(pairs: int, rows: int) -> Marks:
     """Room for this many pairs, in up to this many rows."""
-    room, row = pairs // WORD + rows + 1, np.empty((rows + WORD) // LANES + 1, np.uint16)
+    room = pairs // WORD + rows + 1
+    row = np.empty((rows + WORD) // LANES + 1, np.uint16)
     return Marks(np.empty(room, np.int64), np.empty(room, np.int64), row)
 
 
@@ -36,7 +39,9 @@ def stripe_end(n: int, first: int, stop: int, pairs: int) -> int:
 @loop
 def screen(w: ndarray, z: ndarray, bound: ndarray, top: int, bottom: int, members: Marks) -> int:
     """Mark the edges in these rows, and the pairs whose two bounds pass 2z. Return their number."""
-    n, kept, size = len(bound), 0, 0
+    n = len(bound)
+    kept = 0
+    size = 0
     end = np.int64(position(n, top, top + 1))
     for i in range(top, bottom):
         end += n - 1 - i
@@ -60,7 +65,8 @@ def screen(w: ndarray, z: ndarray, bound: ndarray, top: int, bottom: int, member
 @inline
 def push(marks: Marks, at: int, row: int, col: int, word: int) -> int:
     """Write a word, whose bit 0 is the pair (row, col). Return the next place, with no branch."""
-    marks.words[np.uint64(at)], marks.origins[np.uint64(at)] = word, (row << 32) + col
+    marks.words[np.uint64(at)] = word
+    marks.origins[np.uint64(at)] = (row << 32) + col
     return at + (word != 0)
 
 
@@ -73,7 +79,8 @@ def note(marks: Marks, k: int, lanes: int) -> None:
 @inline
 def push_row(marks: Marks, at: int, n: int, row: int, col: int, w: ndarray) -> int:
     """Push what was noted, from `col` on, and start to fetch its weights. Return the next place."""
-    start, origin = at, np.int64(position(n, row, 0)) - (row << 32)
+    start = at
+    origin = np.int64(position(n, row, 0)) - (row << 32)
     for first in range(col, n, WORD):
         word: Any = 0
         k = (first - col) // LANES
@@ -81,8 +88,9 @@ def push_row(marks: Marks, at: int, n: int, row: int, col: int, w: ndarray) -> i
             word |= np.int64(marks.row[np.uint64(k + part)]) << part * LANES
         at = push(marks, at, row, first, word & (1 << n - first) - 1 if n - first < WORD else word)
     for k in range(start, at):
-        word, first = marks.words[np.uint64(k)], origin + marks.origins[np.uint64(k)]
-        for _ in range(FETCHED):  # a fixed number, as a loop over the bits would be mispredicted
+        word = marks.words[np.uint64(k)]
+        first = origin + marks.origins[np.uint64(k)]
+        for _ in range(PREFETCHED):  # a fixed number, as a loop over the bits would be mispredicted
             prefetch(w, first + lowest_bit(word))
             rest = word & (word - 1)
             word = rest if rest else word
@@ -96,7 +104,8 @@ def pop(marks: Marks, at: int) -> tuple[int, int, int]:
     This makes one flat loop over the pairs, where loops of unpredictable length would be slow.
     """
     word = marks.words[np.uint64(at)]
-    pair, rest = marks.origins[np.uint64(at)] + lowest_bit(word), word & (word - 1)
+    pair = marks.origins[np.uint64(at)] + lowest_bit(word)
+    rest = word & (word - 1)
     marks.words[np.uint64(at)] = rest
     return pair >> 32, pair & 0xFFFFFFFF, at + (rest == 0)
 

@@ -9,9 +9,12 @@ from numpy import ndarray
 from torchgl._kernels.jit import inline, loop
 from torchgl._smooth.constants import (
     ERROR_NOISE,
+    GAIN_RECOVERY,
     MAX_CORRECTION,
     MAX_DRIFT,
+    MAX_GAIN_CHANGE,
     MAX_RHO_SCALE,
+    MIN_GAIN_CHANGE,
     MIN_GAIN_SHARE,
     MIN_THETA,
     RHO_SCALE,
@@ -35,14 +38,17 @@ def retune(
 
     With `avg_degree`, return the median nearest distance.
     """
-    real, n = s.w.dtype.type, cfg.num_nodes
+    real = s.w.dtype.type
+    n = cfg.num_nodes
     theta = old_theta = np.sqrt(s.alpha[()]) * np.sqrt(s.beta[()])
     typical = 0.0
     if cfg.holds_degree and farthest > 0:
         chosen, typical = _choose_theta(s, t, cfg, nearest, farthest, old_theta, scratch)
         theta = real(chosen)
 
-    mu, share, alpha = scratch[0], scratch[1], s.alpha[()]
+    mu = scratch[0]
+    share = scratch[1]
+    alpha = s.alpha[()]
     for i in range(n):
         root = np.sqrt(t.edge_bound[i])
         drift = alpha / s.v[i] / _guess_mu(t.nearest[i], old_theta / root)
@@ -57,7 +63,8 @@ def retune(
                 num_live += 1
                 total += share[i]
         alpha = real(theta * (num_live / total))
-        s.alpha[()], s.beta[()] = alpha, min(theta * (theta / alpha), np.finfo(s.w.dtype).max / 4)
+        s.alpha[()] = alpha
+        s.beta[()] = min(theta * (theta / alpha), np.finfo(s.w.dtype).max / 4)
 
     for i in range(n):
         live = nearest[i] < np.inf
@@ -81,7 +88,8 @@ def step_sizes(
 ) -> None:
     """Fill ρ, τ₂ and y for each node, and the `terms` of `admm.update_set`."""
     real = k.dtype.type
-    least, most = real(RHO_SCALE) * theta, real(MAX_RHO_SCALE) * theta
+    least = real(RHO_SCALE) * theta
+    most = real(MAX_RHO_SCALE) * theta
     share = real(RHO_SHARE) * s.alpha[()]
     ceiling = np.finfo(k.dtype).max * np.finfo(k.dtype).eps
     for i in range(len(rho)):
@@ -92,7 +100,8 @@ def step_sizes(
     for i in range(len(rho)):
         y[i] = admm.pull(s, i, rho[i])
     for i in range(len(rho)):
-        terms[4 * i], terms[4 * i + 1] = y[i], rho[i] * k[i]
+        terms[4 * i] = y[i]
+        terms[4 * i + 1] = rho[i] * k[i]
         terms[4 * i + 2] = terms[4 * i + 3] = 0
 
 
@@ -107,12 +116,15 @@ def _choose_theta(
     scratch: ndarray,
 ) -> tuple[float, float]:
     n, degree = cfg.num_nodes, cfg.avg_degree
-    distances, growth, spare = scratch[0], scratch[1], scratch[2]
+    distances = scratch[0]
+    growth = scratch[1]
+    spare = scratch[2]
     num_live = num_known = were_live = 0
     for i in range(n):
         were_live += s.live[i]
         if nearest[i] < np.inf:
-            distances[num_live], growth[num_known] = nearest[i], nearest[i] / t.nearest[i]
+            distances[num_live] = nearest[i]
+            growth[num_known] = nearest[i] / t.nearest[i]
             num_live += 1
             num_known += s.live[i]
     typical = _median(distances, num_live, spare)
@@ -126,13 +138,14 @@ def _choose_theta(
 
 @loop
 def _correction(t: Tuning[ndarray], cfg: Config, were_live: int) -> float:
-    shortfall, last = cfg.avg_degree * were_live / (2 * t.counted_edges[()]), t.degree_error[()]
+    shortfall = cfg.avg_degree * were_live / (2 * t.counted_edges[()])
+    last = t.degree_error[()]
     error = math.log(min(max(shortfall, 1 / MAX_CORRECTION), MAX_CORRECTION))
     repeated = error * last / (last**2 + ERROR_NOISE**2)
-    share = min(
-        max(t.gain_share[()] * min(max(1.05 + repeated / 2, 0.5), 1.2), MIN_GAIN_SHARE), 1.0
-    )
-    t.degree_error[()], t.gain_share[()] = error, share
+    change = min(max(GAIN_RECOVERY + repeated / 2, MIN_GAIN_CHANGE), MAX_GAIN_CHANGE)
+    share = min(max(t.gain_share[()] * change, MIN_GAIN_SHARE), 1.0)
+    t.degree_error[()] = error
+    t.gain_share[()] = share
     return math.exp(cfg.degree_gain * share * error)
 
 
@@ -149,7 +162,9 @@ def _median(values: ndarray, size: int, spare: ndarray) -> float:
     """The lower median, by a quickselect with no branches: ten times faster than `np.partition`."""
     rank = (size - 1) // 2
     while True:
-        pivot, below, above = values[size // 2], 0, 0
+        pivot = values[size // 2]
+        below = 0
+        above = 0
         for i in range(size):
             value = values[i]
             values[np.uint64(below)] = spare[np.uint64(above)] = value

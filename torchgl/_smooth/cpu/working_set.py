@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchgl._kernels.jit import inline, kernel, loop
+from torchgl._kernels.jit import inline, kernel, loop, zero
 from torchgl._kernels.simd import LANES, bits, load
 from torchgl._smooth.cpu import triangle
 from torchgl._smooth.cpu.triangle import Marks, position
@@ -42,8 +42,10 @@ def is_member(bound: ndarray, i: Any, j: Any, w: float, z: float) -> Any:
 @kernel
 def allocate(like: ndarray, room: int) -> WorkingSet:
     """A set with room for this many pairs."""
-    row, col = np.empty(room, np.uint32), np.empty(room, np.uint32)
-    w, z = np.empty(room, like.dtype), np.empty(room, like.dtype)
+    row = np.empty(room, np.uint32)
+    col = np.empty(room, np.uint32)
+    w = np.empty(room, like.dtype)
+    z = np.empty(room, like.dtype)
     return WorkingSet(row, col, np.empty(room, np.uint64), w, z)
 
 
@@ -53,7 +55,7 @@ def with_room(pairs: WorkingSet, size: int, more: int) -> WorkingSet:
     if size + more <= len(pairs.w):
         return pairs
     larger = allocate(pairs.z, 2 * size + more)
-    extend(larger, len(pairs.w[:0]), pairs, size)
+    extend(larger, zero(), pairs, size)
     return larger
 
 
@@ -68,7 +70,11 @@ def extend(pairs: WorkingSet, size: int, more: WorkingSet, count: int) -> None:
 def put(pairs: WorkingSet, e: int, row: Any, col: Any, at: Any, w: float, z: float) -> None:
     """Set entry e."""
     k = np.uint64(e)
-    pairs.row[k], pairs.col[k], pairs.at[k], pairs.w[k], pairs.z[k] = row, col, at, w, z
+    pairs.row[k] = row
+    pairs.col[k] = col
+    pairs.at[k] = at
+    pairs.w[k] = w
+    pairs.z[k] = z
 
 
 @inline
@@ -80,11 +86,14 @@ def copy(source: WorkingSet, e: Any, target: WorkingSet, k: int) -> None:
 @kernel
 def select(w: ndarray, z: ndarray, ends: ndarray, bound: ndarray) -> tuple[WorkingSet, int]:
     """Make the set, in order, in one pass over w and z."""
-    n, size = len(bound), len(w[:0])  # a literal 0 would make numba compile each callee twice
+    n = len(bound)
+    size = zero()
     if is_listed(ends, z):
         pairs = allocate(z, len(z) + 1)
         return pairs, _select_listed(w, z, ends, bound, pairs)
-    pairs, members, first = allocate(z, 16 * n), triangle.allocate(triangle.STRIPE + n, n), size
+    pairs = allocate(z, 16 * n)
+    members = triangle.allocate(triangle.STRIPE + n, n)
+    first = size
     while first < n - 1:
         last = triangle.stripe_end(n, first, n - 1, triangle.STRIPE)
         found = triangle.screen(w, z, bound, first, last, members)
@@ -121,7 +130,8 @@ def widen(
     """Raise the few bounds that y has passed, and append the triangle's pairs that this lets in."""
     for node in range(len(bound)):
         if y[node] > bound[node]:
-            pairs, wider = with_room(pairs, size, len(bound)), y[node] + leeway[node]
+            pairs = with_room(pairs, size, len(bound))
+            wider = y[node] + leeway[node]
             size = _append(w, z, bound, node, wider, pairs, size)
             bound[node] = wider
     return pairs, size
@@ -161,9 +171,10 @@ def _gather(
 def _append(
     w: ndarray, z: ndarray, bound: ndarray, i: int, wider: float, pairs: WorkingSet, size: int
 ) -> int:
-    n, narrower = len(bound), bound[i]
+    n = len(bound)
+    narrower = bound[i]
 
-    def admit(j: int, p: np.uint64, size: int) -> int:
+    def append_if_new(j: int, p: np.uint64, size: int) -> int:
         if wider + bound[j] > z[p] + z[p] >= narrower + bound[j] and w[p] == 0:
             put(pairs, size, min(i, j), max(i, j), p, w[p], z[p])
             size += 1
@@ -171,13 +182,13 @@ def _append(
 
     p = i - 1
     for j in range(i):  # down the column
-        size = admit(j, np.uint64(p), size)
+        size = append_if_new(j, np.uint64(p), size)
         p += n - 2 - j
     for j in range(i + 1, n, LANES):  # along the row
         distances = load(z, p + j - i, n - j)
         if bits(load(bound, j, n - j) + wider > distances + distances):
             for lane in range(min(LANES, n - j)):
-                size = admit(j + lane, np.uint64(p + j - i + lane), size)
+                size = append_if_new(j + lane, np.uint64(p + j - i + lane), size)
     return size
 
 

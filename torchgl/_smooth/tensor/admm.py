@@ -45,17 +45,26 @@ def iterate_tuned(s: Solver[Tensor], k: Tensor, pairs: Pairs, z: Tensor, iterati
     arranged to need few: the objective is divided by α, r stands for ρ / RHO_SHARE, and values that
     travel between nodes and pairs together share a tensor.
     """
-    c, dead, beta = RHO_SHARE, ~s.live, s.beta / s.alpha
-    theta, two_beta, zero = s.beta.sqrt() / s.alpha.sqrt(), 2 * beta, z.new_zeros(())
-    least, most = RHO_SCALE / c * theta, MAX_RHO_SCALE / c * theta
+    c = RHO_SHARE
+    dead = ~s.live
+    beta = s.beta / s.alpha
+    theta = s.beta.sqrt() / s.alpha.sqrt()
+    two_beta = 2 * beta
+    zero = z.new_zeros(())
+    min_mu = RHO_SCALE / c * theta
+    max_mu = MAX_RHO_SCALE / c * theta
     z = (z / s.alpha).masked_fill_(pairs.spread(dead), math.inf)
     start = torch.stack([dead.to(z.dtype), torch.ones_like(k)])  # the others get a degree of 1
-    w, v, Sw, bound = s.w, s.v + dead, s.degrees + dead, k
-    to_pairs, to_nodes = torch.empty_like(start), z.new_empty(2, *z.shape)
+    w = s.w
+    v = s.v + dead
+    Sw = s.degrees + dead
+    bound = k
+    to_pairs = torch.empty_like(start)
+    to_nodes = z.new_empty(2, *z.shape)
 
     for _ in range(iterations):
         mu = v.reciprocal()
-        r = mu.clamp(least, most).mul_(mu).mul_(bound.rsqrt())
+        r = mu.clamp(min_mu, max_mu).mul_(mu).mul_(bound.rsqrt())
         torch.addcmul(mu, r, Sw - v, value=-c, out=to_pairs[0])
         torch.mul(r, bound, out=to_pairs[1])
         pull, stiffness = pairs.spread(to_pairs, axis=1)
@@ -65,7 +74,8 @@ def iterate_tuned(s: Solver[Tensor], k: Tensor, pairs: Pairs, z: Tensor, iterati
         torch.sign(w, out=to_nodes[1])
         Sw, edges = pairs.degrees(to_nodes, start, axis=1)
         bound = torch.maximum(edges, K_DECAY * bound)  # it falls slowly, or steps could flip-flop
-        v_bar, root = torch.addcdiv(Sw, mu, r, value=-1 / c), r.rsqrt()
+        v_bar = torch.addcdiv(Sw, mu, r, value=-1 / c)
+        root = r.rsqrt()
         growth = torch.addcdiv(zero, v_bar, root, value=math.sqrt(c) / 2).asinh_().exp_()
         v = torch.addcmul(zero, root, growth, value=1 / math.sqrt(c))  # `prox_log` for t = 1/ρ
 

@@ -12,8 +12,8 @@ from torchgl._core.pairs import Pairs
 from torchgl._smooth.constants import (
     DAMPING_FALL,
     FIRST_DAMPING,
-    LEAST_DAMPING,
     MAX_BIAS,
+    MIN_DAMPING,
     PATIENCE,
     STAGE_TOLERANCE,
     TOLERANCE,
@@ -25,7 +25,8 @@ ROUND = 40  # iterations of conjugate gradients between two tests, or in all if 
 
 def nearest_pairs(z: Tensor, pairs: Pairs) -> Tensor:
     """The position of each node's least positive and finite distance, or -1."""
-    least, at = pairs.least(z.where(z > 0, math.inf)), torch.arange(len(z), device=z.device)
+    least = pairs.least(z.where(z > 0, math.inf))
+    at = torch.arange(len(z), device=z.device)
     first = at.new_full((pairs.num_nodes,), len(z))
     for end in pairs.index():
         first.scatter_reduce_(0, end, at.where(z == least[end], len(z)), "amin")
@@ -37,24 +38,31 @@ def minimise(z: Tensor, pairs: Pairs, max_steps: int) -> tuple[Tensor, bool]:
     least = pairs.least(z)
     live = least < math.inf
     mu = torch.where(live, (least + least.hypot(least.new_tensor(2))) / 2, 1)
-    w, step, stage, allowed = torch.zeros_like(z), torch.zeros_like(mu), FIRST_DAMPING, MAX_BIAS
-    shifted, damping = z, stage * mu * mu
+    w = torch.zeros_like(z)
+    step = torch.zeros_like(mu)
+    stage = FIRST_DAMPING
+    allowed = MAX_BIAS
+    shifted = z
+    damping = stage * mu * mu
     for _ in range(max_steps):
         at = ((w > 0) | (pairs.spread(mu + step.relu()) > 2 * shifted)).nonzero()[:, 0]
         near = Pairs(pairs.num_nodes, pairs.index()[:, at], z.device)
         gain = 0.5 / near.spread(damping).clamp(min=1)
         u = w[at].where(w[at] > 0, gain * (near.spread(mu) - 2 * shifted[at]))
         t = _search_line(u, gain, near.spread(step), mu, step)
-        mu, own = mu + t * step, (u + t * gain * near.spread(step)).relu()
+        mu = mu + t * step
+        own = (u + t * gain * near.spread(step)).relu()
         w[at] = own
 
         gradient = near.degrees(own, torch.where(live, -1 / mu, 0))
         pull = ((0.5 / gain - 1) * own - (z - shifted)[at]).abs() / near.spread(mu)
-        residual, bias = float((gradient * mu).abs().max()), float(pull.max()) if len(at) else 0
+        residual = float((gradient * mu).abs().max())
+        bias = float(pull.max()) if len(at) else 0
         if bias > allowed and residual < STAGE_TOLERANCE:
-            allowed *= PATIENCE if stage == LEAST_DAMPING else 1
-            stage = max(stage / DAMPING_FALL, LEAST_DAMPING)
-            damping, step = stage * mu * mu, torch.zeros_like(mu)
+            allowed *= PATIENCE if stage == MIN_DAMPING else 1
+            stage = max(stage / DAMPING_FALL, MIN_DAMPING)
+            damping = stage * mu * mu
+            step = torch.zeros_like(mu)
             shifted = z.index_add(0, at, (near.spread(damping) - 1).relu() * own, alpha=-1)
             w.zero_()
         elif residual > TOLERANCE:
@@ -73,21 +81,26 @@ def solve_hessian(
 
     With no `tolerance` it runs one round of conjugate gradients, and reads nothing back.
     """
-    (row, col), tiny = edge_index, b.new_full((1,), torch.finfo(b.dtype).tiny)
+    row, col = edge_index
+    tiny = b.new_full((1,), torch.finfo(b.dtype).tiny)
     scale = curvature.index_add(0, row, gain).rsqrt()  # to a diagonal of 1
-    gain, b = gain * scale[row] * scale[col], b * scale
+    gain = gain * scale[row] * scale[col]
+    b = b * scale
     if tolerance is not None and len(b) <= DIRECT:
         matrix = torch.diag(torch.ones_like(b)).index_put_((row, col), gain, accumulate=True)
         solution: Tensor = torch.linalg.solve_ex(matrix, b)[0]
         return solution * scale
     size = b.abs().max() + tiny
-    x, r = torch.zeros_like(b), b / size
-    direction, energy = r, torch.addmv(tiny, r[None], r)
+    x = torch.zeros_like(b)
+    r = b / size
+    direction = r
+    energy = torch.addmv(tiny, r[None], r)
     for _ in range(1 if tolerance is None else len(b) // 4 + 3):
         for _ in range(ROUND):
             image = direction.index_add(0, row, gain * direction[col])
             length = energy / torch.addmv(tiny, direction[None], image)
-            x, r = torch.addcmul(x, length, direction), torch.addcmul(r, length, image, value=-1)
+            x = torch.addcmul(x, length, direction)
+            r = torch.addcmul(r, length, image, value=-1)
             energy, before = torch.addmv(tiny, r[None], r), energy
             direction = torch.addcmul(r, energy / before, direction)
         if tolerance is not None and not float(r.abs().max()) > tolerance:
@@ -99,11 +112,13 @@ def _search_line(u: Tensor, gain: Tensor, change: Tensor, mu: Tensor, step: Tens
     """How far to go along `step`: all the way if that nears the minimum, or else up to it."""
 
     def derivatives(t: float) -> list[float]:
-        weight, share = (u + t * gain * change).relu(), step / (mu + t * step)
+        weight = (u + t * gain * change).relu()
+        share = step / (mu + t * step)
         curvature = (gain * weight.sign()) @ change.square() + share @ share
         return torch.stack([weight @ change - share.sum(), curvature]).tolist()
 
-    low, flat = 0.0, -0.01 * derivatives(0)[0]
+    low = 0.0
+    flat = -0.01 * derivatives(0)[0]
     t = high = float(torch.where(step < 0, -0.9 * mu / step, 1).min().clamp(max=1))
     for _ in range(100):
         slope, curvature = derivatives(t)

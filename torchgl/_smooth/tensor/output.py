@@ -15,7 +15,8 @@ def graph(s: State[Tensor], options: SmoothOptions, pairs: Pairs, w: Tensor) -> 
     edge_weight = w.flatten()[at]
     if not options.tunes:
         return edge_index, edge_weight
-    shared, most = s.distances.shared_count.to(w.dtype), s.faults.used.amax(-1)
+    shared = s.distances.shared_count.to(w.dtype)
+    most = s.faults.used.amax(-1)
     if options.num_streams:
         stream = at // pairs.size
         shared, most = shared[stream], most[stream]

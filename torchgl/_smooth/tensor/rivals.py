@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core.pairs import Pairs
+from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.state import Solver
 from torchgl._smooth.tensor.admm import prox_log
 
@@ -26,7 +27,8 @@ def primal(s: Solver[Tensor], pairs: Pairs, z: Tensor) -> None:
 
 def dual(s: Solver[Tensor], pairs: Pairs, z: Tensor) -> None:
     """Proximal gradient on μ = -λ."""
-    mu, L = -s.lam, (pairs.num_nodes - 1) / s.beta
+    mu = -s.lam
+    L = (pairs.num_nodes - 1) / s.beta
 
     def weights(mu: Tensor) -> Tensor:
         return (pairs.spread(mu) - 2 * z).clamp(min=0) / (2 * s.beta)
@@ -38,3 +40,23 @@ def dual(s: Solver[Tensor], pairs: Pairs, z: Tensor) -> None:
     s.lam.copy_(-mu)
     s.w.copy_(weights(mu))
     s.degrees.copy_(pairs.degrees(s.w))
+
+
+class RivalOptions(SmoothOptions):
+    """Those of a rival, which tunes nothing and brings its own iteration."""
+
+    tunes = False
+    tunes_steps = False
+
+    def iterate(self, s: Solver[Tensor], pairs: Pairs, z: Tensor) -> None:
+        raise NotImplementedError
+
+
+class PrimalOptions(RivalOptions):
+    def iterate(self, s: Solver[Tensor], pairs: Pairs, z: Tensor) -> None:
+        primal(s, pairs, z)
+
+
+class DualOptions(RivalOptions):
+    def iterate(self, s: Solver[Tensor], pairs: Pairs, z: Tensor) -> None:
+        dual(s, pairs, z)

@@ -13,7 +13,8 @@ from torchgl._smooth.tensor.distances import flush, weight
 
 def take(s: State[Tensor], options: SmoothOptions, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """Return the readings, the nodes that have one, and each node's raw sum or NaN."""
-    rows, read = s.faults.conditioning, conditioning.is_read(x)
+    rows = s.faults.conditioning
+    read = conditioning.is_read(x)
     total = torch.where(read, x.sum(-1), torch.nan)
     x, read = conditioning.apply(rows, options, s.distances.steps, x, read)
     if options.standardize:
@@ -34,13 +35,15 @@ def standardize(
     s.readings.add_(read)
     gamma = torch.where(read, weight(s.readings, forgetting, x.dtype), 0)[..., None]
     delta = torch.where(read[..., None], x - s.mean, 0)
-    mean, var = s.mean + gamma * delta, (1 - gamma) * (s.var + gamma * delta * delta)
+    mean = s.mean + gamma * delta
+    var = (1 - gamma) * (s.var + gamma * delta * delta)
     if carries.shape[-2] and forgetting < SLOW:  # the same, with the digits that those would lose
         slow = read[..., None] & (gamma < SLOW)
         delta = torch.where(slow, delta - carries[..., 0, :], delta)
         changes = gamma[..., None] * torch.stack([delta, (1 - gamma) * delta * delta - s.var], -2)
         sums, left = conditioning.add(torch.stack([s.mean, s.var], -2), carries, changes)
-        mean, var = sums[..., 0, :].where(slow, mean), sums[..., 1, :].where(slow, var)
+        mean = sums[..., 0, :].where(slow, mean)
+        var = sums[..., 1, :].where(slow, var)
         carries.copy_(left.where(slow[..., None], carries))
     s.mean.copy_(mean)
     s.var.copy_(flush(var))
@@ -57,7 +60,8 @@ def as_taken(s: State[Tensor], options: SmoothOptions, x: Tensor) -> tuple[Tenso
     x, read = conditioning.as_applied(s.faults.conditioning, options, x.to(s.solver.w.dtype))
     if options.standardize:  # the sample also moved its own mean and variance
         readings, mean, var = s.scaling
-        read, scale = read & has_scale(s.scaling), torch.where(var > 0, var.rsqrt(), 0)
+        read = read & has_scale(s.scaling)
+        scale = torch.where(var > 0, var.rsqrt(), 0)
         gamma = weight(readings, options.forgetting, x.dtype)[..., None]
         value = torch.where(read[..., None], (x.detach() - mean) * scale, 0)
         slope = torch.where(read[..., None], (1 - gamma - gamma * value**2) * scale, 0)

@@ -31,7 +31,8 @@ class Smooth(Backend):
 
     def __init__(self, options: SmoothOptions, buffers: Buffers, pairs: Pairs) -> None:
         super().__init__(options, buffers["w"].dtype, buffers["_steps"])
-        self.state, self.pairs = state.view(buffers), pairs
+        self.state = state.view(buffers)
+        self.pairs = pairs
 
     def update(self, xs: Tensor, cost: Tensor | None) -> None:
         for t in range(xs.shape[0]):
@@ -54,12 +55,14 @@ class Smooth(Backend):
         s = self.state
         if self.options.num_streams:
             s = mapped(lambda t: t.transpose(0, 1) if t.dim() > 1 else t, s)
-            x, cost = x.transpose(0, 1), None if cost is None else cost.T
+            x = x.transpose(0, 1)
+            cost = None if cost is None else cost.T
         step(s, self.options, self.pairs, x, cost, None)
 
     def _room(self) -> int | None:
         """For how many edges a working set would be."""
-        options, edges = self.options, self.state.solver.num_edges
+        options = self.options
+        edges = self.state.solver.num_edges
         reads = working_set.grows(options) and not edges.is_meta
         if reads and self.pairs.size > working_set.ALL_PAIRS and not torch.compiler.is_compiling():
             return max(options.room, int(edges.max()))
@@ -86,8 +89,8 @@ def step(
         follow(s, options, pairs, z, cost, total, whole=True)
         return
     at, chosen, w, z = working_set.choose(s, options, pairs, cost, room)
-    few = s._replace(solver=s.solver._replace(w=w))
-    follow(few, options, chosen, z, None if cost is None else cost[at], total, whole=False)
+    on_chosen = s._replace(solver=s.solver._replace(w=w))
+    follow(on_chosen, options, chosen, z, None if cost is None else cost[at], total, whole=False)
     s.solver.w.zero_().index_add_(0, at, w)
 
 
@@ -119,7 +122,7 @@ def iterate(s: State[Tensor], options: SmoothOptions, pairs: Pairs, z: Tensor, c
         admm.iterate_tuned(s.solver, s.tuning.edge_bound, pairs, z, count)
         return
     for _ in range(count):
-        if options.method == "OPADMM":
-            admm.iterate(s.solver, pairs, z, options.rho, options.tau1, options.tau2)
+        if isinstance(options, rivals.RivalOptions):
+            options.iterate(s.solver, pairs, z)
         else:
-            (rivals.primal if options.method == "OnlinePG" else rivals.dual)(s.solver, pairs, z)
+            admm.iterate(s.solver, pairs, z, options.rho, options.tau1, options.tau2)

@@ -23,8 +23,11 @@ from torchgl._core.pairs import Pairs
 from torchgl._smooth.constants import (
     DEGREE_GAIN,
     ERROR_NOISE,
+    GAIN_RECOVERY,
     MAX_CORRECTION,
     MAX_DRIFT,
+    MAX_GAIN_CHANGE,
+    MIN_GAIN_CHANGE,
     MIN_GAIN_SHARE,
     MIN_THETA,
 )
@@ -56,14 +59,14 @@ def retune(
 
     spread = 2 * t.edge_bound.rsqrt()
     drift = s.alpha / s.v / _guess_mu(t.nearest, old_theta * spread)
-    mu = _guess_mu(nearest, theta * spread) * torch.where(
-        known, drift.clamp(1 / MAX_DRIFT, MAX_DRIFT), 1
-    )
+    drift = torch.where(known, drift.clamp(1 / MAX_DRIFT, MAX_DRIFT), 1)
+    mu = _guess_mu(nearest, theta * spread) * drift
     if options.avg_degree is not None:  # the α at which v averages 1
-        alpha, some = theta * (live.sum(0) / torch.where(live, theta / mu, 0).sum(0)), live.any(0)
+        alpha = theta * (live.sum(0) / torch.where(live, theta / mu, 0).sum(0))
+        any_live = live.any(0)
         beta = (theta * (theta / alpha)).clamp(max=torch.finfo(alpha.dtype).max / 4)
-        s.alpha[...] = torch.where(some, alpha, s.alpha)
-        s.beta[...] = torch.where(some, beta, s.beta)
+        s.alpha[...] = torch.where(any_live, alpha, s.alpha)
+        s.beta[...] = torch.where(any_live, beta, s.beta)
 
     started = live if options.rho is None else known  # fixed steps start from zero
     s.v.copy_(torch.where(started, s.alpha / mu, 0))
@@ -86,9 +89,10 @@ def _choose_theta(
     z: Tensor,
     typical: Tensor,
     growth: Tensor,
-    running: Tensor,
+    has_started: Tensor,
 ) -> Tensor:
-    degree, farthest = options.avg_degree or 0, z.nan_to_num(posinf=0).amax(0)
+    degree = options.avg_degree or 0
+    farthest = z.nan_to_num(posinf=0).amax(0)
 
     # At first, suppose that the distance to the j-th neighbour grows as a power of j.
     ranks = max(1 + 2 * len(z) / options.num_nodes, 2)  # N, with all pairs
@@ -97,21 +101,22 @@ def _choose_theta(
 
     # Then follow the scale of the distances, and correct by the degree that was reached.
     shortfall = degree / 2 * was_live.sum(0, dtype=z.dtype) / t.counted_edges
-    correction = _correction(t, degree_gain(options), shortfall, running)
+    correction = _correction(t, degree_gain(options), shortfall, has_started)
     followed = old_theta * growth * correction
 
-    theta = torch.where(running, followed, first)
+    theta = torch.where(has_started, followed, first)
     return theta.clamp(MIN_THETA * typical, math.sqrt(options.num_nodes - 1) * farthest)
 
 
-def _correction(t: Tuning[Tensor], gain: float, shortfall: Tensor, running: Tensor) -> Tensor:
+def _correction(t: Tuning[Tensor], gain: float, shortfall: Tensor, has_started: Tensor) -> Tensor:
     """The factor on θ for the degree's error. Between clusters the degree leaps with θ, so the
     gain falls while the error changes sign, and recovers while it does not."""
     error = shortfall.clamp(1 / MAX_CORRECTION, MAX_CORRECTION).log()
     repeated = error * t.degree_error / (t.degree_error**2 + ERROR_NOISE**2)
-    share = (t.gain_share * (1.05 + repeated / 2).clamp(0.5, 1.2)).clamp(MIN_GAIN_SHARE, 1)
-    t.degree_error[...] = torch.where(running, error, t.degree_error)
-    t.gain_share[...] = torch.where(running, share, t.gain_share)
+    change = (GAIN_RECOVERY + repeated / 2).clamp(MIN_GAIN_CHANGE, MAX_GAIN_CHANGE)
+    share = (t.gain_share * change).clamp(MIN_GAIN_SHARE, 1)
+    t.degree_error[...] = torch.where(has_started, error, t.degree_error)
+    t.gain_share[...] = torch.where(has_started, share, t.gain_share)
     return (gain * share * error).exp()
 
 

@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 
 from torchgl._core.options import DEFAULT_DEGREE
-from torchgl._core.pairs import FEW, Pairs, heaviest
+from torchgl._core.pairs import MAX_TABULATED, Pairs, heaviest
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.state import State
 from torchgl._smooth.tensor import distances
 
-ALL_PAIRS = FEW  # up to this many, choosing a set would cost more than it saves
+ALL_PAIRS = MAX_TABULATED  # up to this many, choosing a set would cost more than it saves
 SCANNED = 2**19  # entries that a step scans at least
 
 
@@ -56,7 +56,9 @@ def choose(
     s: State[Tensor], options: SmoothOptions, pairs: Pairs, cost: Tensor | None, room: int
 ) -> WorkingSet:
     """The heaviest edges, and each scanned node's nearest pair and likeliest new edges."""
-    n, w, z = options.num_nodes, s.solver.w, s.distances.z
+    n = options.num_nodes
+    w = s.solver.w
+    z = s.distances.z
     count = _scanned(options)
     rows = torch.arange(count, device=w.device).add_(s.distances.steps, alpha=count) % n
     at = pairs.rows(rows)
@@ -82,4 +84,4 @@ def choose(
 
 def _scanned(options: SmoothOptions) -> int:
     n = options.num_nodes
-    return min(max(-(-n // options.scan_period), SCANNED // n), n)
+    return min(max(math.ceil(n / options.scan_period), SCANNED // n), n)

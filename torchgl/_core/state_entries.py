@@ -14,13 +14,13 @@ from torch import Tensor
 from torchgl._core.pooling import world
 
 
-class Entry(Tensor):
+class StateEntry(Tensor):
     __torch_function__ = torch._C._disabled_torch_function_impl  # type: ignore[assignment]
     key: str  # in the state_dict, which may itself lie under further keys
 
     @classmethod
     def of(cls, tensor: Tensor, key: str) -> Tensor:
-        if not isinstance(tensor, Entry) and type(tensor) is not Tensor:
+        if not isinstance(tensor, StateEntry) and type(tensor) is not Tensor:
             return tensor  # of a device that is written in Python, and needs its own class
         entry = tensor.as_subclass(cls)
         entry.key = key
@@ -36,7 +36,7 @@ class Entry(Tensor):
         return repr(self.detach())
 
 
-class AnyShape(Entry):
+class AnyShape(StateEntry):
     """Is saved as an object, which on loading takes the place of the entry that it finds."""
 
     def __create_write_items__(self, name: str, _: Any) -> list[Any]:
@@ -46,7 +46,7 @@ class AnyShape(Entry):
         return [WriteItem(MetadataIndex(name), WriteItemType.BYTE_IO)]
 
 
-class OfOneRank(Entry):
+class OfOneRank(StateEntry):
     """Refuses to be saved under a name that other ranks use too."""
 
     def __create_write_items__(self, name: str, _: Any) -> list[Any]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from torchgl._core.caller import warn
+from torchgl._core.warning import warn
 from torchgl._files import cells
 from torchgl._files.columns import ENOUGH, listed, matches, shown
 

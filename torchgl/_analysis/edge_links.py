@@ -5,23 +5,23 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 
-class Backing(NamedTuple):
+class EdgeLink(NamedTuple):
     lag: int
     p_value: float
     reverse: bool  # whether the link runs from the edge's second node to its first
 
 
-def by_pair(links: pd.DataFrame, leads: bool) -> dict[tuple[Any, Any], Backing]:
+def by_pair(links: pd.DataFrame, leads: bool) -> dict[tuple[Any, Any], EdgeLink]:
     """The surest link for each pair, from the table of `find_links`.
 
     An edge that says who `leads` needs a link with a lag in its own direction. For other edges, any
     link between the two nodes will do.
     """
-    found: dict[tuple[Any, Any], Backing] = {}
+    found: dict[tuple[Any, Any], EdgeLink] = {}
     columns = links.sort_values("p_value", kind="stable")[["source", "target", "lag", "p_value"]]
     for source, target, lag, p in columns.itertuples(index=False):
         if lag or not leads:
-            found.setdefault((source, target), Backing(lag, p, False))
+            found.setdefault((source, target), EdgeLink(lag, p, False))
         if not leads:
-            found.setdefault((target, source), Backing(lag, p, lag > 0))
+            found.setdefault((target, source), EdgeLink(lag, p, lag > 0))
     return found

@@ -75,7 +75,8 @@ def _by_values(table: Table, columns: list[int], given: bool) -> dict[str, int]:
 
 
 def _fits(table: Table, c: int, part: str) -> bool:
-    numbers, (low, high) = _numbers(table, c), RANGES[part]
+    numbers = _numbers(table, c)
+    low, high = RANGES[part]
     whole = (numbers == numbers.round()) | (part == "second")
     return bool(((low <= numbers) & (numbers <= high) & whole).all())
 
