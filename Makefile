@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test quick lint paper
+.PHONY: demo test quick lint docs paper
 
 demo: .venv/installed
 	$(BIN)/python examples/forecast.py $(ARGS)
@@ -21,8 +21,11 @@ lint: .venv/installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-.venv/installed: pyproject.toml requirements-dev.txt requirements-recipes.txt
+docs: .venv/installed
+	$(BIN)/mkdocs build --strict
+
+.venv/installed: pyproject.toml requirements-dev.txt requirements-docs.txt requirements-recipes.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet -r requirements-dev.txt -e ".[examples,files,plot,dev]"
+	$(BIN)/pip install --quiet -r requirements-dev.txt -r requirements-docs.txt -e ".[examples,files,plot,dev]"
 	$(BIN)/pip install --quiet --no-deps -r requirements-recipes.txt
 	touch $@

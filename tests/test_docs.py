@@ -25,7 +25,9 @@ def test_the_readme():
 def test_the_readmes_loop_survives_a_real_file(shared):
     variables, outputs = run("README.md"), []
     variables["readings"] = read_series(shared / "data" / "beijing_pm25.csv").values[:2000]
-    (loop,) = re.findall(r"^n = .*?(?=```)", (ROOT / "README.md").read_text("utf-8"), re.M | re.S)
+    (loop,) = re.findall(
+        r"^n = .*?(?=^$\nprint)", (ROOT / "README.md").read_text("utf-8"), re.M | re.S
+    )
     exec(loop + "    outputs.append(h)", variables | {"outputs": outputs})
     assert len(outputs) == 2000
     assert all(h.isfinite().all() for h in outputs)
@@ -37,6 +39,10 @@ def test_the_page_on_gaps():
     assert found["x"].isfinite().all()
 
 
+def test_the_page_on_points():
+    assert run("docs/points.md")["edge_weight"].mean() == pytest.approx(1)
+
+
 def test_getting_started(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert 4 * 30 < len(run("docs/start.md")["edge_weight"]) <= 6 * 30
@@ -44,7 +50,8 @@ def test_getting_started(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_the_tutorial_says_what_it_finds():
+def test_the_tutorial_says_what_it_finds(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     found = {}
     for cell in json.loads((ROOT / "docs/tutorial.ipynb").read_text("utf-8"))["cells"]:
         if cell["cell_type"] == "code":

@@ -64,7 +64,7 @@ class OnlinePG(_Baseline):
     node joins.
 
     References:
-        Saboksayr, Mateos and Cetin, *Online Graph Learning under Smoothness Priors*, EUSIPCO 2021.
+        It is a baseline in the paper that `OPADMM` is from, which cites its origin.
     """
 
     _method = methods.PRIMAL
@@ -78,7 +78,7 @@ class OnlineDPG(_Baseline):
         y = S w(μ) - Lμ,  v = (y + √(y² + 4αL)) / 2,  μ ← μ - (S w(μ) - v) / L.
 
     References:
-        Saboksayr and Mateos, *Dual-based Online Learning of Dynamic Network Topologies*, 2023.
+        It is a baseline in the paper that `OPADMM` is from, which cites its origin.
     """
 
     _method = methods.DUAL

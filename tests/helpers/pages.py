@@ -1,5 +1,7 @@
 """Run the Python blocks of a page of the manual. As a script, it checks the recipes."""
 
+import contextlib
+import io
 import re
 from pathlib import Path
 
@@ -9,14 +11,19 @@ from benchmarks.helpers.extensions import stand_in_for_extensions
 from tests.helpers.streams import adjacency
 
 ROOT = Path(__file__).parents[2]
+BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 
 
 def run(page):
-    """Run a page's blocks in turn, and return their variables."""
+    """Run a page's blocks in turn, check what it says that they print, and return the variables."""
     torch.manual_seed(0)
     variables = {}
-    for block in re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL):
-        exec(block, variables)
+    for block, shown in BLOCK.findall((ROOT / page).read_text("utf-8")):
+        with (
+            contextlib.redirect_stdout(io.StringIO()) if shown else contextlib.nullcontext() as out
+        ):
+            exec(block, variables)
+        assert not shown or out.getvalue().split() == shown.split(), out.getvalue()
     return variables
 
 

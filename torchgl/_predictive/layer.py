@@ -68,10 +68,7 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
             does not need. `graph()` says which nodes they are.
 
     References:
-        Clive Granger, *Investigating Causal Relations by Econometric Models and Cross-spectral
-        Methods*, Econometrica 1969, for edges as help in prediction; and Meinshausen and Bühlmann,
-        *High-dimensional Graphs and Variable Selection with the Lasso*, Annals of Statistics 2006,
-        for a graph from one regression a node.
+        The manual's page "The method of PredictiveGraph" gives λ, the cost and the solver.
 
     Example:
         >>> noise = torch.randn(500, generator=torch.Generator().manual_seed(0))

@@ -41,10 +41,6 @@ def weighted_knn_graph(
         `edge_index`, sorted and with each edge in both directions, so that it has at most 2kN
         columns; and `edge_weight`, which is at least 0.25 and has a mean of 1 in each graph.
 
-    References:
-        Kalofolias and Perraudin, *Large Scale Graph Learning from Smooth Signals*, ICLR 2019; and
-        for the local scale, Zelnik-Manor and Perona, *Self-Tuning Spectral Clustering*, NIPS 2004.
-
     Example:
         >>> edge_index, edge_weight = weighted_knn_graph(torch.tensor([0.0, 1.0, 3.0, 9.0]), k=1)
         >>> edge_index

@@ -75,8 +75,7 @@ class OPADMM(SmoothLayer):
 
     References:
         Hector Chahuara and Gonzalo Mateos, *Online Proximal ADMM for Graph Learning from Streaming
-        Smooth Signals*. The objective is from Vassilis Kalofolias, *How to Learn a Graph from
-        Smooth Signals*, AISTATS 2016.
+        Smooth Signals*.
 
     Example:
         >>> layer = OPADMM(num_nodes=4, avg_degree=1)
