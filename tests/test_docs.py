@@ -26,7 +26,7 @@ def test_the_readmes_loop_survives_a_real_file(shared):
     variables, outputs = run("README.md"), []
     variables["readings"] = read_series(shared / "data" / "beijing_pm25.csv").values[:2000]
     (loop,) = re.findall(
-        r"^n = .*?(?=^$\nprint)", (ROOT / "README.md").read_text("utf-8"), re.M | re.S
+        r"^n = .*?(?=^print)", (ROOT / "README.md").read_text("utf-8"), re.M | re.S
     )
     exec(loop + "    outputs.append(h)", variables | {"outputs": outputs})
     assert len(outputs) == 2000

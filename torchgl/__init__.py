@@ -4,6 +4,8 @@ import importlib
 import sys
 from typing import TYPE_CHECKING, Any
 
+import torch
+
 from torchgl import baselines, synthetic
 from torchgl._core.cost import LearnedCost
 from torchgl._filling.filler import GapFiller
@@ -48,6 +50,11 @@ _MOVED_MODULES = {
     "torchgl._quality": "torchgl._smooth.quality",
 }
 sys.modules.update({old: sys.modules[new] for old, new in _MOVED_MODULES.items()})
+
+# Pickles of version 0.1 have the classes directly under the package. `weights_only` goes by name.
+torch.serialization.add_safe_globals(
+    [(own, f"torchgl.{own.__name__}") for own in (OPADMM, PredictiveGraph, LearnedCost)]
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -53,8 +53,8 @@ def test_a_copy_resumes_bit_for_bit(any_kind, monkeypatch, duplicate):
 
 def test_a_pickle_names_public_classes_only(any_kind):
     model = torch.nn.Sequential(warm(any_kind), any_kind.learned_cost(10))
-    names = set(re.findall(rb"ctorchgl[\w.]*", pickle.dumps(model, 2)))
-    assert {b"ctorchgl"} <= names <= {b"ctorchgl", b"ctorchgl.baselines"}
+    names = set(re.findall(rb"c(?:torchgl|tests)[\w.]*\n(\w+)", pickle.dumps(model, 2)))
+    assert names == {any_kind.layer.__name__.encode(), b"LearnedCost"}
 
 
 class Extended(OPADMM):

@@ -121,7 +121,9 @@ def test_cuda_agrees_with_the_cpu(kind):
 
 def test_an_exported_program_takes_steps_in_a_new_process(tmp_path):
     expected = []
-    for kind, (strict, sparse) in itertools.product(kinds.FULL[:4], [(False, True), (True, False)]):
+    for kind, (strict, sparse) in itertools.product(
+        kinds.WITH_KERNELS, [(False, True), (True, False)]
+    ):
         layer, plain = (kind(6, iterations=1, standardize=True, sparse=sparse) for _ in range(2))
         program = torch.export.export(layer, (XS[0, :, 0],), strict=strict)
         assert_state(layer, snapshot(plain))

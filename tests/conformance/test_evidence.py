@@ -8,7 +8,7 @@ from tests.helpers.streams import adjacency, stream
 from torchgl import OPADMM, PredictiveGraph, learn_graph
 
 pytestmark = pytest.mark.filterwarnings("ignore:few sources")
-OURS = pytest.mark.parametrize("kind", kinds.FULL[:4], ids=str)
+OURS = pytest.mark.parametrize("kind", kinds.WITH_KERNELS, ids=str)
 
 
 def groups_and_noise(seed, steps=60):

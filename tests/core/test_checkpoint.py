@@ -64,7 +64,10 @@ def test_whole_models_of_format_2_load(backend, name):
     """The file holds models, their states, the samples after them, and the graphs they led to."""
     saved = torch.load(TESTS / "models_v2.pt", weights_only=False)[name]
     layer, cost = saved["model"]["layer"], saved["model"]["cost"]
-    assert (repr(layer), layer.training) == (f"{saved['repr'][:-1]}, detrend=0)", name != "fixed")
+    assert (repr(layer).replace(", detrend=0", ""), layer.training) == (
+        saved["repr"],
+        name != "fixed",
+    )
     for key in saved["state"].keys() - {"_extra_state"}:
         assert torch.equal(getattr(layer, key), saved["state"][key])
     layer.load_state_dict(saved["state"])

@@ -6,7 +6,7 @@ import warnings
 import pytest
 import torch
 
-from tests.helpers.kinds import FULL
+from tests.helpers.kinds import WITH_KERNELS
 from tests.helpers.streams import adjacency, random_links, relative, system
 from torchgl import OPADMM, PredictiveGraph
 
@@ -37,7 +37,7 @@ def test_and_so_do_those_of_the_predictive_graph_step_by_step(detrend):
     assert relative(adjacency(single.graph(), 8), adjacency(double.graph(), 8)) < 1e-3
 
 
-@pytest.mark.parametrize("kind", FULL[:4], ids=str)
+@pytest.mark.parametrize("kind", WITH_KERNELS, ids=str)
 def test_after_a_million_steps_a_small_change_still_moves_the_mean(kind):
     single = kind(8, forgetting=0, standardize=True, detrend=0)
     single.update(XS[:50] + 1000)

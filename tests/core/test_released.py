@@ -3,6 +3,7 @@
 Each file holds pickled layers, their states, the samples before and after, and the last graphs.
 """
 
+import io
 import pickle
 from pathlib import Path
 
@@ -51,6 +52,14 @@ def test_a_checkpoint_loads_whole_and_again_after_saving(backend, saved):
 def test_a_pickle_loads_and_again_after_saving(saved):
     assert_goes_on(pickle.loads(pickle.dumps(saved["layer"])), saved)
     assert_goes_on(saved["layer"], saved)
+
+
+def test_a_pickle_loads_with_weights_only_if_its_class_is_allowed():
+    path = Path(__file__).parents[1] / "models_v4.pt"
+    with torch.serialization.safe_globals([torchgl.OPADMM, torchgl.PredictiveGraph]):
+        saved = torch.load(path, weights_only=True)["smooth"]
+        torch.save(saved["layer"], file := io.BytesIO())
+        assert_goes_on(torch.load(io.BytesIO(file.getvalue()), weights_only=True), saved)
 
 
 def test_the_same_options_give_its_numbers(backend, saved):

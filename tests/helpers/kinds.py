@@ -88,4 +88,5 @@ SMOOTH = [Kind(OPADMM), Kind(OPADMM, "tensor")]
 CLASSES = [Kind(layer) for layer in LAYERS]  # for tests that no back end affects
 # These have streams, ranks, candidates, and the stage that clips and detrends.
 FULL = [*CLASSES, *(Kind(layer, "tensor") for layer in LAYERS if layer._method.kernels)]
+WITH_KERNELS = [kind for kind in FULL if kind.layer._method.kernels]
 ALL = [*FULL, Kind(OnlinePG, "tensor"), Kind(OnlineDPG, "tensor")]

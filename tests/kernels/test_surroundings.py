@@ -108,7 +108,7 @@ def test_the_import_brings_the_operators_and_leaves_no_hook():
     assert child(code).stdout == "torchgl.advance torchgl.update torchgl.fill\n"
 
 
-@pytest.mark.parametrize("damage", ["del c.JITCodeLibrary", "c.JITCodeLibrary = c.AOTCodeLibrary"])
+@pytest.mark.parametrize("damage", ["del c.JITCodeLibrary", "c.JITCodeLibrary = c.CodeLibrary"])
 def test_plain_compiling_takes_over_if_numbas_internals_have_changed(tmp_path, damage):
     code = f"import numba.core.codegen as c; {damage}; {ONE_KERNEL}"
     code += "; from torchgl._kernels import jit; print(jit._INNER['pipeline_class'].__module__)"

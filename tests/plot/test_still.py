@@ -47,6 +47,7 @@ def test_the_history_has_a_row_for_each_heavy_edge(ax):
     assert ax.get_yticklabels()[1].get_text() == f"{NAMES[0]} – {NAMES[1]}"
 
 
+@pytest.mark.filterwarnings("ignore:the graph is empty")
 def test_empty_graphs_are_drawn_empty(ax):
     assert not plot.graph(*OPADMM(4).graph(), ax=ax).collections[0].get_segments()
     assert not plot.history([OPADMM(4).graph()], ax=ax).get_yticklabels()

@@ -42,7 +42,7 @@ def test_repr_shows_every_option():
     assert repr(OPADMM(5, alpha=2, beta=3, rho=1, tau1=0.1)) == (
         "OPADMM(num_nodes=5, alpha=2, beta=3, rho=1, tau1=0.1, tau2=0.99, iterations=1, "
         "forgetting=0.002, debias=True, standardize=False, sparse=True, track_in_eval=False, "
-        "check_input=True)"
+        "check_input=True, detrend=0)"
     )
 
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core import inputs
+from torchgl._core.devices import kernels_allowed
 from torchgl._core.options import DEFAULT_DEGREE
 
 Index = TypeVar("Index", Tensor, np.ndarray)
@@ -51,7 +52,10 @@ def from_keys(distinct: Index, n: int) -> Index:
 
 def sorted_set(numbers: Tensor) -> Tensor:
     """As `torch.unique`. On the CPU, NumPy sorts several times faster."""
-    ordered = torch.from_numpy(np.sort(numbers.numpy())) if numbers.is_cpu else numbers.sort()[0]
+    if numbers.is_cpu and kernels_allowed():
+        ordered = torch.from_numpy(np.sort(numbers.numpy()))
+    else:
+        ordered = numbers.sort().values
     distinct: Tensor = torch.unique_consecutive(ordered)
     return distinct
 

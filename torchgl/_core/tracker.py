@@ -81,7 +81,7 @@ class Tracker(Stateful):
 
     def _is_hosted(self) -> bool:
         """Whether the CPU takes the steps, though the buffers are elsewhere."""
-        if self._like.is_cpu or self._like.is_meta or torch.compiler.is_compiling():
+        if torch.compiler.is_compiling() or self._like.is_cpu or self._like.is_meta:
             return False
         if self._host.forced:
             return self._host.forced == "cpu"
