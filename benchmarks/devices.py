@@ -87,7 +87,6 @@ def builder_calls(n: int) -> Calls:
 
 def stand_in_table() -> str:
     """Launches and waits, by default and in tensor code."""
-    stand_in.register()
     rows: dict[str, list[str]] = {}
     for forced in ("", "tensor"):
         with mock.patch.dict(os.environ, TORCHGL_BACKEND=forced):
@@ -190,6 +189,8 @@ def main() -> None:
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--compile", action="store_true", help="also compile, which takes minutes")
     args = parser.parse_args()
+    if args.device == "cpu":
+        stand_in.register()  # before any backward pass, which fixes autograd's devices
     warnings.filterwarnings("ignore", "the graph falls")
     torch.manual_seed(0)
     layers = [(make, n) for make in (OPADMM, PredictiveGraph) for n in args.nodes]

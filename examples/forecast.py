@@ -117,7 +117,7 @@ class Series:
     @cached_property
     def estimated(self) -> Tensor:
         """The values with their gaps filled from the graph, in units of the training part."""
-        return fill_gaps((self.values - self.mean) / self.std)
+        return fill_gaps(((self.values - self.mean) / self.std).float())
 
     def loader(
         self, start: int, stop: int | None = None, fill_from_graph: bool = False

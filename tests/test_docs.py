@@ -66,6 +66,14 @@ def test_the_tutorial_says_what_it_finds(tmp_path, monkeypatch):
     assert found["errors"]["learned graph"] < 0.9 * found["errors"]["random neighbours"]
 
 
+def test_the_tutorial_is_stored_with_its_results_and_no_warnings():
+    cells = json.loads((ROOT / "docs/tutorial.ipynb").read_text("utf-8"))["cells"]
+    code = [cell for cell in cells if cell["cell_type"] == "code"]
+    assert [cell["execution_count"] for cell in code] == list(range(1, len(code) + 1))
+    assert code[-1]["outputs"]
+    assert "stderr" not in [output.get("name") for cell in code for output in cell["outputs"]]
+
+
 def test_links_into_a_gnn():
     found = run("docs/links.md")
     assert found["edge_index"][:, :2].tolist() == [[1, 4], [3, 7]]

@@ -138,8 +138,8 @@ def test_another_layout_is_named_and_no_option_is_offered(read, tmp_path, conten
 
 @pytest.mark.parametrize("decimal", [".", ","])
 def test_a_large_file_is_the_same_with_and_without_arrow(read, monkeypatch, decimal):
-    values = np.random.default_rng(0).normal(size=(9000, 12))
-    table = pd.DataFrame(values, pd.date_range("2031", periods=9000)).add_prefix("n")
+    values = np.random.default_rng(0).normal(size=(3000, 40))
+    table = pd.DataFrame(values, pd.date_range("2031", periods=3000)).add_prefix("n")
     text = table.mask(table > 2).to_csv(sep=";", decimal=decimal, na_rep="n/a")
     assert_is_table(read(text), table.mask(table > 2))
     monkeypatch.setattr("torchgl._files.delimited.find_spec", lambda name: None)

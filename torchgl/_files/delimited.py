@@ -25,6 +25,7 @@ SAMPLE = 2**19
 SAMPLE_LINES = 12
 PIECE = 2**22
 PIECE_LINES = 2000
+WIDE = 32  # columns, from which Arrow parses quicker than pandas
 EXACT_DIGITS = 15  # up to which any pandas gives the nearest float without being asked
 ROUNDS_LONG_NUMBERS = [*map(int, pd.__version__.split(".")[:2])] < [3, 1]
 LIKE_A_TIME = r"\d[-\d/.:T +Z]{5,}"
@@ -145,15 +146,17 @@ class Delimited(Source):
             ):
                 self._totals[line] = rows[line]
         faults = self._faults(records, bad, numbers, others, options["decimal"])
-        columns = Columns({c: texts[c] for c in labels}, values, records.lines)
+        by_row = np.ascontiguousarray(values)  # now, while the piece is in the cache
+        columns = Columns({c: texts[c] for c in labels}, by_row, records.lines)
         return Piece(columns, records.lengths, others, faults)
 
     def _by_arrow(
         self, records: text.Records, as_text: set[int], numbers: list[int], mark: str
     ) -> tuple[pd.DataFrame, pd.DataFrame] | None:
-        """The text and the numbers of plain rows. Arrow, if installed, is quicker than pandas."""
+        """The text and the numbers of wide, plain rows; or None, and pandas has to parse them."""
         width = len(self.table.names)
-        is_plain = len(records.raw) > SAMPLE and (records.lengths == width).all()
+        is_large = width >= WIDE and len(records.raw) > SAMPLE
+        is_plain = is_large and (records.lengths == width).all()
         if not (is_plain and as_text.isdisjoint(numbers) and find_spec("pyarrow")):
             return None
         from pyarrow import ArrowInvalid, BufferReader, csv

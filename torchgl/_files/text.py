@@ -135,8 +135,7 @@ class Records:
         self.is_padded = f"{self.sep} " in text[:SAMPLE_SIZE]
         codes = np.frombuffer(self.raw, np.uint8)
         self.starts = np.append(0, np.flatnonzero(codes == ord("\n")) + 1)
-        is_separator = (codes == ord(self.sep)).view(np.uint8)
-        self.lengths = 1 + np.add.reduceat(is_separator, self.starts[:-1], dtype=np.int32)
+        self.lengths = 1 + np.diff(np.flatnonzero(codes == ord(self.sep)).searchsorted(self.starts))
         self.lines = first + np.arange(len(self.lengths)) if lines is None else lines
 
     def under_header(self, width: int) -> IO[bytes]:
