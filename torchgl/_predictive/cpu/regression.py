@@ -1,5 +1,5 @@
 """Each node's sources, as in `tensor.regression`, whose hundreds of small operations would take
-best_loss of a step. The few selected columns are solved in float64."""
+most of a step. The few selected columns are solved in float64."""
 
 from typing import Any, NamedTuple
 

@@ -79,9 +79,8 @@ class Regressions:
         if cost is not None:
             costs = self.sources.by_target(cost, self.streams, self.nodes)
             penalty = penalty + self.ridge * relative_penalty(costs)
-        return torch.where(barred, BARRED, penalty.clamp(max=BARRED)).scatter_(
-            1, self.own, math.inf
-        )
+        penalty = torch.where(barred, BARRED, penalty.clamp(max=BARRED))
+        return penalty.scatter_(1, self.own, math.inf)
 
     def column(self, j: Tensor) -> Tensor:
         """Column j, [R, 1], of each row's G."""
@@ -118,14 +117,12 @@ def solve(rows: Regressions, cost: Tensor | None, degree: int) -> tuple[Tensor, 
         columns = (rows.own + torch.arange(1, width, device=penalty.device)) % width
     else:
         columns = select_forward(rows, penalty.clone(), degree + EXTRA_SOURCES)
-    b = minimise(
-        rows.restricted_to(columns), penalty.gather(1, columns), signed, ACTIVE_SET_ROUNDS + 1
-    )
+    problem = rows.restricted_to(columns)
+    b = minimise(problem, penalty.gather(1, columns), signed, ACTIVE_SET_ROUNDS + 1)
     if columns.shape[1] > degree:
         columns = columns.gather(1, b.abs().sort(stable=True, descending=True).indices[:, :degree])
-        b = minimise(
-            rows.restricted_to(columns), penalty.gather(1, columns), signed, ACTIVE_SET_ROUNDS - 1
-        )
+        problem = rows.restricted_to(columns)
+        b = minimise(problem, penalty.gather(1, columns), signed, ACTIVE_SET_ROUNDS - 1)
     return columns, b
 
 

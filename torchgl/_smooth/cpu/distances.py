@@ -164,7 +164,7 @@ def _update_rows(
     farthest = zero
     end = np.int64(position(n, rows[0], rows[0] + 1))
     kept = 0
-    for i in range(rows[0], rows[1]):  # the shortlisted vector comes first, so that columns line up
+    for i in range(rows[0], rows[1]):  # the short vector comes first, so that columns line up
         own = x[0, i]
         head = (n - 2 - i) % LANES + 1
         end = end + n - 1 - i

@@ -1,8 +1,8 @@
 """Self-tuned steps on a working set of pairs, with the result of iterating on all of them.
 
 A pair at w = 0 stays there unless the pulls y of its ends pass 2z. So the set is picked with bounds
-a little above y, and added to before any iteration in which a y has num_raised its bound: from the
-shortlist, or from all of z if y has num_raised its screening threshold too.
+a little above y, and added to before any iteration in which a y has outgrown its bound: from the
+shortlist, or from all of z if y has outgrown its screening threshold too.
 """
 
 import numpy as np
@@ -90,7 +90,7 @@ def iterate(
 
 @loop
 def _raise(bound: ndarray, y: ndarray, margin: ndarray, raised: ndarray) -> int:
-    """Lift the bounds that y has num_raised, mark them, and return their number."""
+    """Lift the bounds that y has outgrown, mark them, and return their number."""
     count = 0
     for i in range(len(y)):
         old = bound[i]

@@ -17,7 +17,7 @@ from torchgl._smooth.state import Solver
 LEEWAY = 0.08  # times θ / √k
 SLACK = 0.25  # times βv / k
 GROWTH = 1.3  # the mean growth of y in a step that thresholds allow for, in units of γy
-MAX_GROWTH = 0.04  # of y, num_over which no thresholds are predicted
+MAX_GROWTH = 0.04  # of y, beyond which no thresholds are predicted
 
 
 @kernel

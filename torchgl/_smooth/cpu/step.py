@@ -1,8 +1,8 @@
 """One step of `OPADMM` in three stages: `begin` for the nodes, `update_z`, and `finish` for w.
 
-`tuned` and `fixed` take all the stages in one call, and have the same signature.
-They return a number, since numba crashes if Ctrl-C arrives while it builds an array.
-`threads` calls the stages one by one.
+`tuned` and `fixed` take all the stages in one call, and have the same signature. They return a
+number, since numba crashes if Ctrl-C arrives while it builds an array. `threads` calls the stages
+one by one.
 """
 
 from typing import NamedTuple
@@ -113,9 +113,9 @@ def update_z(
     if sets.is_listed(ends, z):
         for t in range(steps):
             listed.observe(d, cfg, ends, new, t)
-        return Findings(
-            nearest, listed.measure(z, ends, nearest) if cfg.tunes else 0.0, shortlisted, size
-        )
+        if cfg.tunes:
+            farthest = listed.measure(z, ends, nearest)
+        return Findings(nearest, farthest, shortlisted, size)
     if steps > 1:
         stripe = triangle.NARROW_STRIPE
     elif len(threshold):
@@ -147,10 +147,8 @@ def finish(
     s = borrow(s)
     z, altered, duplicate_z = _retune(s, cfg, ends, findings, cost)
     # The pass over z does not read w, so now and then it misses an edge that is on its way out.
-    usable = (
-        not altered
-        and sets.count_edges(findings.shortlisted, findings.size) == s.solver.num_edges[()]
-    )
+    edges_found = sets.count_edges(findings.shortlisted, findings.size)
+    usable = not altered and edges_found == s.solver.num_edges[()]
     k = s.tuning.edge_bound
     threshold = threshold if usable else threshold[:0]
     pairs, size = screening.iterate(
@@ -173,9 +171,8 @@ def _retune(
     floor = cfg.least_distance
     ceiling = cfg.largest_distance
     allowed_z = np.full(n, -1, z.dtype)
-    altered = (cfg.tunes and faults.find_newcomers(s.faults.used, nearest, allowed_z)) or len(
-        cost
-    ) > 0
+    has_newcomers = cfg.tunes and faults.find_newcomers(s.faults.used, nearest, allowed_z)
+    altered = has_newcomers or len(cost) > 0
     if altered:
         z = np.empty(len(z), z.dtype)
         if sets.is_listed(ends, z):
