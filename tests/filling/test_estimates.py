@@ -53,6 +53,27 @@ def test_nothing_is_lost_on_random_walks_and_noise_gets_its_mean():
     assert error(fill_gaps(gaps), white, gaps) < 1.05 * error(0 * white, white, gaps)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_long_outages_of_short_random_walks_lose_little(seed):
+    """Here a fit finds patterns by chance, and the graph follows each walk to others nearby."""
+    walks = noise(700, 60, seed=seed).cumsum(0)
+    gaps = walks.clone()
+    for node in range(60):
+        for start in (350 + 2 * node, 520 + 2 * node):
+            gaps[start : start + 30, node] = torch.nan
+    assert error(fill_gaps(gaps), walks, gaps) < 1.1 * error(last_readings(gaps), walks, gaps)
+
+
+def test_a_neighbour_that_stops_helping_is_soon_ignored():
+    xs = noise(900, 4).cumsum(0).repeat_interleave(2, 1)
+    xs[600:, 1::2] = xs[600, 1::2] - (xs[600:, ::2] - xs[600, ::2])  # each twin turns around
+    gaps = xs.clone()
+    gaps[680:760:4, 1::2] = torch.nan
+    twins = torch.stack([torch.arange(8), torch.arange(8) ^ 1]), None
+    filled = GapFiller(8).scan(gaps, twins)
+    assert error(filled, xs, gaps) < 1.1 * error(last_readings(gaps), xs, gaps)
+
+
 def test_on_an_empty_graph_a_node_learns_its_own_dynamics():
     xs = noise(3000, 8)
     for t in range(1, len(xs)):

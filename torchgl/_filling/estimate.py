@@ -21,6 +21,7 @@ from torchgl._filling.state import GAP_BOUNDS, HISTORY, REFIT_PERIOD, SIGNALS, S
 
 MAX_DEVIATIONS = 8.0  # of a standardised value, which bounds what a spike does to its neighbours
 LEVEL_SPAN = 12
+LINGERING = 0.98  # the share of a change of graph that s has yet to follow, a step later
 
 
 class Neighbours:
@@ -43,13 +44,25 @@ class Neighbours:
         self.target = target
         self.weight = weight
 
-    def signals(self, u: Tensor) -> Tensor:
-        """u, s and g, [3, T, C]."""
-        messages = u.view(-1).index_select(0, self.source).mul_(self.weight)
-        s = u.new_zeros(u.numel()).scatter_add_(0, self.target, messages)
+    def signals(self, u: Tensor, before: Tensor) -> Tensor:
+        """u, s and g, [3, T, C], given those of the step before.
+
+        On a fixed graph W, s is W u. A learned graph follows a node to wherever it has just gone,
+        so W u would seem to predict it, until a real gap. Hence s follows its neighbours' moves at
+        once, but a change of graph only slowly: s = κ s' + W (u - κ u'), with ' for a step earlier.
+        """
+        earlier = torch.cat([before[U, None], u[:-1]])
+        s = [before[S]]
+        for move in self._mean(u.sub(earlier, alpha=LINGERING)):
+            s.append(move.add(s[-1], alpha=LINGERING))
         by_node = u.view(self.shape)
         g = (by_node.sum(1, keepdim=True) - by_node).div_(self.shape[1] - 1)
-        return torch.stack([u, s.view_as(u), g.view_as(u)])
+        return torch.stack([u, torch.stack(s[1:]), g.view_as(u)])
+
+    def _mean(self, values: Tensor) -> Tensor:
+        messages = values.view(-1).index_select(0, self.source).mul_(self.weight)
+        means = values.new_zeros(values.numel()).scatter_add_(0, self.target, messages)
+        return means.view_as(values)
 
 
 def regressors(now: Tensor, anchor: Tensor) -> Tensor:
@@ -60,14 +73,15 @@ def regressors(now: Tensor, anchor: Tensor) -> Tensor:
 
 
 class Estimate(NamedTuple):
-    """The filled steps, and what `remember` needs. The last two have an entry for each sweep."""
+    """The filled steps, and what `remember` needs. The last three have an entry for each sweep."""
 
     filled: Tensor  # [T, C], in the readings' units
     read: Tensor
     last: Tensor
     age: Tensor
     anchors: list[Tensor]  # [6, T, C]
-    levels: list[Tensor]  # after the last step
+    signals: list[Tensor]  # of the last step
+    levels: list[Tensor]  # after it
 
 
 def estimate(state: State[Tensor], xs: Tensor, graphs: Sequence[Graph]) -> Estimate:
@@ -84,26 +98,30 @@ def estimate(state: State[Tensor], xs: Tensor, graphs: Sequence[Graph]) -> Estim
     ever_read = (latest > 0) | (state.age >= 0)
     age = torch.where(latest > 0, step - latest, step + state.age)
     gap_class = torch.stack([age > bound for bound in GAP_BOUNDS]).sum(0)
-    c = state.coefficients.gather(1, gap_class.expand(len(state.coefficients), -1, -1))
+    trusted = state.coefficients * state.trust
+    c = trusted.gather(1, gap_class.expand(len(trusted), -1, -1))
 
     real = (x - state.mean).mul_(state.gain).clamp_(-MAX_DEVIATIONS, MAX_DEVIATIONS)
     u = u0 = at_last_reading(state.anchor[0, U], real)
     settled = read | (state.gain == 0)  # with no units yet, there is only the last reading
-    anchors, final_levels = [], []
-    for old_anchor, old_levels in zip(state.anchor, state.levels, strict=True):
-        signals = neighbours.signals(u)
+    anchors, final_signals, final_levels = [], [], []
+    sweeps = zip(state.anchor, state.signals, state.levels, strict=True)
+    for old_anchor, old_signals, old_levels in sweeps:
+        signals = neighbours.signals(u, old_signals)
         levels = _levels(old_levels, signals)
         now = torch.cat([signals, torch.stack(levels[:-1], 1)])
         anchor = at_last_reading(old_anchor, now)
         guess = regressors(now, anchor).mul_(c).sum(0).add_(u0)
         u = torch.where(settled, u0, guess.clamp_(-MAX_DEVIATIONS, MAX_DEVIATIONS))
         anchors.append(anchor)
+        final_signals.append(signals[:, -1])
         final_levels.append(levels[-1])
 
     last = at_last_reading(state.last, x)
     filled = last.addcmul(u - u0, state.variance.sqrt())
     filled = _with_unread(filled.view_as(xs), ever_read.view_as(xs)).view_as(x)
-    return Estimate(filled, read, last, age.where(ever_read, -1), anchors, final_levels)
+    age = age.where(ever_read, -1)
+    return Estimate(filled, read, last, age, anchors, final_signals, final_levels)
 
 
 def remember(state: State[Tensor], new: Estimate) -> None:
@@ -112,6 +130,7 @@ def remember(state: State[Tensor], new: Estimate) -> None:
     state.readings.index_copy_(0, steps % REFIT_PERIOD, new.last.where(new.read, torch.inf))
     state.history.index_copy_(1, steps % HISTORY, new.anchors[-1])
     state.anchor.copy_(torch.stack([anchor[:, -1] for anchor in new.anchors]))
+    state.signals.copy_(torch.stack(new.signals))
     state.levels.copy_(torch.stack(new.levels))
     state.last.copy_(new.last[-1])
     state.age.copy_(new.age[-1])

@@ -18,6 +18,7 @@ FULL_WEIGHT_SIZE = 0.3  # of the mean: a larger sample counts less, in proportio
 RIDGE = 4e-3  # of each regressor's own moment, which also keeps the solve well within float32
 MIN_RIDGE = 1e-6  # for a regressor that is always 0
 MAX_NEIGHBOUR_GAIN = 1.5  # the coefficient of s, which the sweeps apply again and again
+TRUST_FORGETTING = 1 / 64  # quicker than the fit's, so that a fit that has gone stale is noticed
 
 
 def refitted(state: State[Tensor], forgetting: float) -> dict[str, Tensor]:
@@ -62,9 +63,10 @@ def _regressions(state: State[Tensor], forgetting: float) -> dict[str, Tensor]:
     rows, usable = _samples(state)
     new = usable.sum(-2)
     keep = (1 - forgetting) ** new.to(rows.dtype)
+    inputs, target = rows[:-1], rows[-1]
+    prediction = (inputs * state.coefficients[:, :, None]).sum(0)
     # Weighing by the target itself would favour the samples in which little changed.
-    residual = rows[-1] - (rows[:-1] * state.coefficients[:, :, None]).sum(0)
-    size = rows[:-1].square().sum(0) + residual.square()
+    size = inputs.square().sum(0) + (target - prediction).square()
     samples = keep * state.samples + new
     sizes = keep * state.sizes + size.sum(-2)
     mean_size = (sizes / samples.clamp(min=1))[:, None]
@@ -73,7 +75,7 @@ def _regressions(state: State[Tensor], forgetting: float) -> dict[str, Tensor]:
     rows = (rows * weight.sqrt()).permute(1, 3, 0, 2).contiguous()  # [lags, C, M, steps]
     moments = product(rows, rows.mT).addcmul_(state.moments.movedim(-1, 1), keep[..., None, None])
     prior = moments.sum(1, keepdim=True) / samples.sum(1).clamp(min=1)[:, None, None, None]
-    return {
+    return _trust(state, prediction, target, weight, new) | {
         "samples": samples,
         "sizes": sizes,
         "moments": moments.movedim(1, -1),
@@ -81,13 +83,30 @@ def _regressions(state: State[Tensor], forgetting: float) -> dict[str, Tensor]:
     }
 
 
+def _trust(
+    state: State[Tensor], prediction: Tensor, target: Tensor, weight: Tensor, new: Tensor
+) -> dict[str, Tensor]:
+    """The slope, within 0 and 1, of the targets on what was predicted before they were fitted.
+
+    It is near 0 for a fit to chance, as on a random walk. A channel has few samples for it, so the
+    mean of all channels counts as much as its own.
+    """
+    keep = (1 - TRUST_FORGETTING) ** new.to(weight.dtype)
+    weighted = weight * prediction
+    predicted = keep * state.predicted + (weighted * prediction).sum(-2)
+    confirmed = keep * state.confirmed + (weighted * target).sum(-2)
+    pooled_predicted = predicted + predicted.mean(-1, keepdim=True)
+    pooled_confirmed = confirmed + confirmed.mean(-1, keepdim=True)
+    trust = (pooled_confirmed / pooled_predicted).nan_to_num(1).clamp(0, 1)
+    return {"predicted": predicted, "confirmed": confirmed, "trust": trust}
+
+
 def _samples(state: State[Tensor]) -> tuple[Tensor, Tensor]:
     """Regressors and target, [M, lags, steps, C], which are 0 unless the second result is true."""
     order = (state.steps + torch.arange(HISTORY, device=state.steps.device)) % HISTORY
     views = state.history.index_select(1, order)
-    now = views[
-        :, None, -REFIT_PERIOD:
-    ]  # where there was a reading, the anchor is that step's view
+    # Where there was a reading, the anchor is that step's view.
+    now = views[:, None, -REFIT_PERIOD:]
     anchor = torch.stack([views[:, -REFIT_PERIOD - lag : -lag] for lag in LAGS], 1)
     has_units = (now[U] != 0) & (anchor[U] != 0)  # until then, u is 0
     usable = state.readings.isfinite() & has_units

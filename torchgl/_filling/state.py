@@ -30,7 +30,8 @@ class State(NamedTuple, Generic[Array]):
     # Changed by each step
     last: Array  # the last real reading
     age: Array  # steps since then, or -1 if there was none
-    levels: Array  # for each sweep, the exponential means of the signals
+    signals: Array  # for each sweep, those of the latest step
+    levels: Array  # and their exponential means
     anchor: Array  # for each sweep, the view at the last real reading
     readings: Array  # of the latest steps, in a ring; infinite in a gap
     history: Array  # the last sweep's anchor after each of the latest steps, in a ring
@@ -44,12 +45,16 @@ class State(NamedTuple, Generic[Array]):
     sizes: Array  # the faded sum of their squared lengths
     moments: Array  # and of their outer products, with the target after the regressors
     coefficients: Array
+    predicted: Array  # the faded sum of the squared corrections that each regression predicted
+    confirmed: Array  # and of their products with the true ones
+    trust: Array  # the share of each regression's correction that is applied
 
 
 BUFFERS = State(
     steps=STEPS,
     last=Buffer("_last", "NF"),
     age=Buffer("_age", "NF", torch.int64, initial=-1, least=-1),
+    signals=Buffer("_signals", "DSNF"),
     levels=Buffer("_levels", "DSNF"),
     anchor=Buffer("_anchor", "DVNF"),
     readings=Buffer("_readings", "TNF", initial=math.inf, infinite=True),
@@ -62,6 +67,9 @@ BUFFERS = State(
     sizes=Buffer("_sizes", "LNF", least=0),
     moments=Buffer("_moments", "LMMNF"),
     coefficients=Buffer("_coefficients", "KLNF"),
+    predicted=Buffer("_predicted", "LNF", least=0),
+    confirmed=Buffer("_confirmed", "LNF"),
+    trust=Buffer("_trust", "LNF", initial=1, least=0),
 )
 
 
