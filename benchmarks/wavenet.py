@@ -1,5 +1,7 @@
 """tsl's Graph WaveNet on a kNN graph, on its own adjacency, on our graph, and on the last two.
 
+A series' windows are centred if they are in `benchmarks.forecasting`.
+
 It needs the packages of requirements-recipes.txt. Each run is kept in --out as it ends, so the
 benchmark can be stopped and started again.
 """
@@ -18,7 +20,7 @@ import torch
 from torch import Tensor, nn
 from tqdm import tqdm
 
-from benchmarks.forecasting import sources, tasks
+from benchmarks.forecasting import search, sources, tasks
 from benchmarks.forecasting.tasks import Task
 from benchmarks.helpers.extensions import stand_in_for_extensions
 from benchmarks.helpers.journal import remembered
@@ -49,20 +51,40 @@ def graph_of(task: Task, name: str) -> Graph:
     return edge_index, torch.ones(edge_index.shape[1])
 
 
-def misses(model: nn.Module, task: Task, graph: Graph, steps: Tensor) -> Tensor:
-    """The model forecasts the change from the last reading."""
-    windows = task.windows[steps][..., -SEEN:]
-    change: Tensor = model(windows.mT[..., None], *graph)[..., 0].mT
-    return windows[..., -1:] + change - task.targets[steps]
+class Forecaster(nn.Module):
+    """Lets a model of tsl forecast the change from the last reading, on a fixed graph.
+
+    If `centred`, the model sees each window less its last reading, and so no level.
+    """
+
+    def __init__(self, model: nn.Module, graph: Graph, centred: bool) -> None:
+        super().__init__()
+        self.model = model
+        self.graph = graph
+        self.centred = centred
+
+    def forward(self, windows: Tensor) -> Tensor:
+        """From [B, N, WINDOW] to [B, N, horizon]."""
+        x = windows[..., -SEEN:]
+        last = x[..., -1:]
+        if self.centred:
+            x = x - last
+        change: Tensor = self.model(x.mT[..., None], *self.graph)[..., 0].mT
+        return last + change
+
+
+def misses(model: nn.Module, task: Task, steps: Tensor) -> Tensor:
+    forecast: Tensor = model(task.windows[steps])
+    return forecast - task.targets[steps]
 
 
 @torch.no_grad()
-def score(model: nn.Module, task: Task, graph: Graph, part: Tensor) -> float:
-    found = [misses(model.eval(), task, graph, steps) for steps in torch.split(part, 4 * BATCH)]
+def score(model: nn.Module, task: Task, part: Tensor) -> float:
+    found = [misses(model.eval(), task, steps) for steps in torch.split(part, 4 * BATCH)]
     return float(torch.cat(found).square().nanmean().sqrt())
 
 
-def train(task: Task, name: str, seed: int) -> dict[str, float]:
+def train(task: Task, name: str, seed: int, centred: bool) -> dict[str, float]:
     """Train until the validation error stops falling, and test the best point."""
     stand_in_for_extensions()
     from tsl.nn.models import GraphWaveNetModel
@@ -70,34 +92,35 @@ def train(task: Task, name: str, seed: int) -> dict[str, float]:
     graph = graph_of(task, name)
     torch.manual_seed(seed)
     size = {"hidden_size": 16, "ff_size": 32, "n_layers": 4, "dropout": 0.1}
-    model = GraphWaveNetModel(
+    wavenet = GraphWaveNetModel(
         1, 1, task.horizon, n_nodes=task.num_nodes, learned_adjacency="own" in name, **size
     )
+    model = Forecaster(wavenet, graph, centred)
     optimizer = torch.optim.Adam(model.parameters(), RATE, fused=True)
     least, best, best_check = torch.inf, model, 0
     for check in range(1, MAX_CHECKS + 1):
         for batch in torch.randint(len(task.train), (CHECK, BATCH)):
             optimizer.zero_grad()
-            loss = misses(model.train(), task, graph, batch).nan_to_num().square().mean()
+            loss = misses(model.train(), task, batch).nan_to_num().square().mean()
             loss.backward()  # type: ignore[no-untyped-call]
             optimizer.step()
-        if (error := score(model, task, graph, task.validate)) < least:
+        if (error := score(model, task, task.validate)) < least:
             least, best, best_check = error, copy.deepcopy(model), check
         if check - best_check == SLOWER:
             optimizer.param_groups[0]["lr"] /= 3
         if check - best_check == PATIENCE:
             break
-    test = score(best, task, graph, task.test)
+    test = score(best, task, task.test)
     return {"validation": least, "test": test, "best": best_check * CHECK, "steps": check * CHECK}
 
 
-def measure(job: tuple[int, str, str], data: Path, out: Path) -> dict[str, float]:
+def measure(job: tuple[int, str, str, bool], data: Path, out: Path) -> dict[str, float]:
     torch.set_num_threads(1)
     torch.set_flush_denormal(True)
-    seed, series, graph = job
-    key = {"series": series, "graph": graph, "seed": seed}
+    seed, series, graph, centred = job
+    key = {"series": series, "graph": graph, "seed": seed, "centred": centred}
     result: dict[str, float] = remembered(
-        out, key, lambda: train(tasks.load(series, data, seed), graph, seed)
+        out, key, lambda: train(tasks.load(series, data, seed), graph, seed, centred)
     )
     return result
 
@@ -124,8 +147,13 @@ def main(argv: list[str] | None = None) -> None:
     tasks.check(parser, args.series, args.data)
 
     os.environ["PYTORCH_JIT"] = "0"  # for the workers
-    jobs = list(product(args.seeds, args.series, GRAPHS))
+    runner = search.Search(args.data, args.out, args.seeds)
     with ProcessPoolExecutor(args.workers, multiprocessing.get_context("spawn")) as pool:
+        centred = dict(zip(args.series, pool.map(runner.centres, args.series), strict=True))
+        jobs = [
+            (seed, series, graph, centred[series])
+            for seed, series, graph in product(args.seeds, args.series, GRAPHS)
+        ]
         runs = pool.map(partial(measure, data=args.data, out=args.out), jobs)
         results = list(tqdm(runs, total=len(jobs), unit="run"))
     errors = np.reshape([run["test"] for run in results], (len(args.seeds), -1, len(GRAPHS)))

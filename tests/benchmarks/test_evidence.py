@@ -30,6 +30,16 @@ def test_graph_wavenet_gets_a_graph_of_the_training_part(name):
     assert graph[0][1].bincount(minlength=15).max() <= 8
 
 
+@pytest.mark.parametrize("centred", [False, True])
+def test_a_centred_graph_wavenet_sees_no_level(centred):
+    torch.manual_seed(0)
+    forecaster = wavenet.Forecaster(lambda x: x[:, :3].tanh(), (), centred)
+    windows, levels = torch.randn(4, 5, 12), 10 * torch.randn(5, 1)
+    moved = forecaster(windows + levels) - levels
+    assert moved.shape == (4, 5, 3)
+    assert torch.allclose(moved, forecaster(windows), atol=1e-4) == centred
+
+
 def test_graph_wavenets_table_is_in_percent_above_knn():
     errors = np.array([[[2.0, 2.2, 1.8, 2.0]]] * 3)
     means = [row.split("|")[2].strip() for row in wavenet.table(errors, ["a"]).splitlines()[2:]]
