@@ -58,6 +58,16 @@ def test_the_optimality_conditions_hold_at_any_scale(points, theta):
     assert np.abs(slope[squareform(W) > 0]).max() < 1e-9
 
 
+def test_groups_of_duplicates_that_are_just_about_to_join():
+    """Rounding stalls the residual here. Alone, a group of m has weights of 1 / √(m - 1)."""
+    small = torch.arange(811) < 11
+    first, second = small[torch.triu_indices(811, 811, 1)]
+    alone = torch.tensor([800 - 1, 11 - 1], dtype=torch.float64) ** -0.5
+    z = (first != second) * alone.mean() * (1 - 1e-11)
+    expected = (first == second) * alone[first.long()]
+    torch.testing.assert_close(solve(z, alpha=1, beta=1), expected, rtol=0, atol=1e-8)
+
+
 def test_a_node_with_no_finite_distance_has_no_edges():
     Z13 = np.pad(squareform(Z), (0, 1), constant_values=np.inf)
     for options in [{"alpha": 2, "beta": 1}, {"avg_degree": 4}]:

@@ -28,6 +28,7 @@ NEWCOMER_FRACTION = 4  # a node is new while it has under 1 / this of the most r
 
 # The exact solver
 TOLERANCE = 1e-11  # on the residual, which is the largest |μ Sw - 1|
+STALLED_TOLERANCE = 1e-8  # for one that rounding keeps from falling, as among many duplicates
 STAGE_TOLERANCE = 1e-6
 MAX_BIAS = 1e-14  # the relative change of z that the proximal term may amount to in the end
 PATIENCE = 1.1  # its growth at each repeat of the last stage, which rounding can stall

@@ -18,6 +18,7 @@ from torchgl._smooth.constants import (
     MIN_DAMPING,
     PATIENCE,
     STAGE_TOLERANCE,
+    STALLED_TOLERANCE,
     TOLERANCE,
 )
 from torchgl._smooth.cpu import working_set
@@ -57,7 +58,7 @@ def minimise(z: ndarray, ends: ndarray, n: int, max_steps: int) -> tuple[ndarray
         mu = np.where(live, (least + np.hypot(least, 2.0)) / 2, 1.0)
         damping = FIRST_DAMPING * mu * mu
     w = np.zeros(len(z))
-    schedule = np.array([FIRST_DAMPING, MAX_BIAS])
+    schedule = np.array([FIRST_DAMPING, MAX_BIAS, np.inf])
     progress = (w, z.copy(), mu, np.zeros(n), damping, schedule)
     batch = max(WORK // len(z), 1)
     for done in range(0, max_steps, batch):
@@ -73,7 +74,7 @@ def _run(
     """Take Newton steps in place. `shifted` is z - σ w₀, and `damping` a node's share of 1 + σ."""
     w, shifted, mu, step, damping, schedule = progress
     for _ in range(steps):
-        stage, allowed = schedule[0], schedule[1]
+        stage, allowed, last_residual = schedule[0], schedule[1], schedule[2]
         # u is w before it is cut off at 0. An edge carries it along, as μᵢ + μⱼ - 2z may cancel.
         pairs, size = working_set.select(w, shifted, ends, mu + np.maximum(step, 0))
         row = pairs.row[:size]
@@ -104,11 +105,13 @@ def _run(
             edges += w[p] > 0
         row = row[:edges]
         col = col[:edges]
-        residual = _largest(gradient * mu)
+        schedule[2] = residual = _largest(gradient * mu)
+        tolerance = STALLED_TOLERANCE if residual >= last_residual else TOLERANCE
 
         if bias > allowed and residual < STAGE_TOLERANCE:
             schedule[1] *= PATIENCE if stage == MIN_DAMPING else 1.0
             schedule[0] = stage = max(stage / DAMPING_FALL, MIN_DAMPING)
+            schedule[2] = np.inf
             for p in range(len(z)):
                 shifted[p] = z[p]
             for i in range(len(mu)):
@@ -118,12 +121,12 @@ def _run(
                 p = pairs.at[e]
                 shifted[p] -= max(damping[row[e]] + damping[col[e]] - 1, 0) * w[p]
                 w[p] = 0
-        elif residual > TOLERANCE:
+        elif residual > tolerance:
             newton = _solve_hessian(row, col, gain, mu, -gradient, min(residual, 0.01))
             for i in range(len(mu)):
                 step[i] = newton[i]
         else:
-            return CONVERGED if residual <= TOLERANCE else FAILED  # it is NaN
+            return CONVERGED if residual <= tolerance else FAILED  # it is NaN
     return RUNNING
 
 

@@ -16,6 +16,7 @@ from torchgl._smooth.constants import (
     MIN_DAMPING,
     PATIENCE,
     STAGE_TOLERANCE,
+    STALLED_TOLERANCE,
     TOLERANCE,
 )
 
@@ -42,6 +43,7 @@ def minimise(z: Tensor, pairs: Pairs, max_steps: int) -> tuple[Tensor, bool]:
     step = torch.zeros_like(mu)
     stage = FIRST_DAMPING
     allowed = MAX_BIAS
+    last_residual = math.inf
     shifted = z
     damping = stage * mu * mu
     for _ in range(max_steps):
@@ -57,20 +59,23 @@ def minimise(z: Tensor, pairs: Pairs, max_steps: int) -> tuple[Tensor, bool]:
         gradient = near.degrees(own, torch.where(live, -1 / mu, 0))
         pull = ((0.5 / gain - 1) * own - (z - shifted)[at]).abs() / near.spread(mu)
         residual = float((gradient * mu).abs().max())
+        tolerance = STALLED_TOLERANCE if residual >= last_residual else TOLERANCE
+        last_residual = residual
         bias = float(pull.max()) if len(at) else 0
         if bias > allowed and residual < STAGE_TOLERANCE:
             allowed *= PATIENCE if stage == MIN_DAMPING else 1
             stage = max(stage / DAMPING_FALL, MIN_DAMPING)
+            last_residual = math.inf
             damping = stage * mu * mu
             step = torch.zeros_like(mu)
             shifted = z.index_add(0, at, (near.spread(damping) - 1).relu() * own, alpha=-1)
             w.zero_()
-        elif residual > TOLERANCE:
+        elif residual > tolerance:
             both = torch.cat([near.index(), near.index().flip(0)], 1)
             weights = (gain * (own > 0)).repeat(2)
             step = solve_hessian(both, weights, mu**-2, -gradient, min(residual, 0.01))
         else:
-            return w, residual <= TOLERANCE  # or it is NaN
+            return w, residual <= tolerance  # or it is NaN
     return w, False
 
 
