@@ -2,7 +2,9 @@
 
 Every graph has a mean degree of about 10. Label spreading (Zhou et al., α = 0.99) and a two-layer
 GCN get 5 labels a class, and are scored by accuracy on the other rows, over several draws. Spectral
-clustering is scored by normalised mutual information. Figures are points above unweighted kNN.
+clustering is scored by normalised mutual information. One edge can swing that by 80 points, so each
+draw leaves out a tenth of the rows, and builds the graph anew. Figures are points above unweighted
+kNN.
 
 It needs the packages of requirements-benchmarks.txt.
 """
@@ -31,6 +33,8 @@ from torchgl import learn_graph, weighted_knn_graph
 
 DEGREE, LABELS = 10, 5
 SPREAD = 0.99
+CLUSTERED = 0.9  # the share of the rows
+EIGEN_TOLERANCE = 1e-6  # with none, ARPACK takes minutes on a graph of many islands
 EPOCHS, WIDTH = 100, 32
 TASKS = ("label spreading", "GCN", "spectral clustering")
 
@@ -78,7 +82,9 @@ def as_matrix(graph: tuple[Tensor, Tensor], n: int) -> csr_matrix:
     return csr_matrix((graph[1].double().numpy(), tuple(graph[0].numpy())), (n, n))
 
 
-GRAPHS: dict[str, Callable[[Table], csr_matrix]] = {
+Builder = Callable[[Table], csr_matrix]
+
+GRAPHS: dict[str, Builder] = {
     "kNN": lambda t: symmetric(t.nearest, 1),
     "self-tuning Gaussian": gaussian,
     "UMAP": umap,
@@ -131,19 +137,21 @@ def gcn(graph: csr_matrix, x: ndarray, y: ndarray, known: ndarray, seed: int) ->
     return accuracy(hop @ second(first(first_hop).relu()).detach().numpy(), y, known)
 
 
-def clustering(graph: csr_matrix, y: ndarray) -> float:
-    found = spectral_clustering(graph, n_clusters=y.max() + 1, random_state=0)
-    return float(normalized_mutual_info_score(y, found))
+def clustering(build: Builder, x: ndarray, y: ndarray, seed: int) -> float:
+    rows = np.random.default_rng(seed).permutation(len(y))[: round(CLUSTERED * len(y))]
+    found = spectral_clustering(
+        build(Table(x[rows])), n_clusters=y.max() + 1, random_state=seed, eigen_tol=EIGEN_TOLERANCE
+    )
+    return float(normalized_mutual_info_score(y[rows], found))
 
 
-def scores(graph: csr_matrix, x: ndarray, y: ndarray, seeds: int) -> list[float]:
+def scores(build: Builder, x: ndarray, y: ndarray, seeds: int) -> list[float]:
     """In percent, for each of TASKS."""
+    graph = build(Table(x))
     draws = [labelled(y, seed) for seed in range(seeds)]
     networks = [gcn(graph, x, y, known, seed) for seed, known in enumerate(draws)]
-    return [
-        100 * s
-        for s in (spreading(graph, y, draws), float(np.mean(networks)), clustering(graph, y))
-    ]
+    clusterings = [clustering(build, x, y, seed) for seed in range(seeds)]
+    return [100 * float(np.mean(s)) for s in (spreading(graph, y, draws), networks, clusterings)]
 
 
 def tables(results: pd.DataFrame) -> str:
@@ -163,16 +171,16 @@ def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     option = parser.add_argument
     option("--data", type=Path, required=True, help="a folder of .npz files; see docs/data.md")
-    option("--seeds", type=int, default=10, help="draws of the labels (default: 10)")
+    option("--seeds", type=int, default=10, help="draws of labels and rows (default: 10)")
     args = parser.parse_args(argv)
     if not (paths := sorted(args.data.glob("*.npz")) or sorted(args.data.glob("points/*.npz"))):
         parser.error(f"expected .npz files with x and y in {args.data}")
     results = {}
     for path in tqdm(paths):
         with np.load(path) as file, warnings.catch_warnings(action="ignore"):  # of islands
-            table, y = Table(file["x"].astype(float)), np.unique(file["y"], return_inverse=True)[1]
+            x, y = file["x"].astype(float), np.unique(file["y"], return_inverse=True)[1]
             for name, build in GRAPHS.items():
-                results[path.stem, name] = scores(build(table), table.x, y, args.seeds)
+                results[path.stem, name] = scores(build, x, y, args.seeds)
     print(tables(pd.DataFrame(results, TASKS).T.rename_axis(["set", "graph"])))
 
 
