@@ -82,9 +82,7 @@ def as_matrix(graph: tuple[Tensor, Tensor], n: int) -> csr_matrix:
     return csr_matrix((graph[1].double().numpy(), tuple(graph[0].numpy())), (n, n))
 
 
-Builder = Callable[[Table], csr_matrix]
-
-GRAPHS: dict[str, Builder] = {
+GRAPHS: dict[str, Callable[[Table], csr_matrix]] = {
     "kNN": lambda t: symmetric(t.nearest, 1),
     "self-tuning Gaussian": gaussian,
     "UMAP": umap,
@@ -137,21 +135,35 @@ def gcn(graph: csr_matrix, x: ndarray, y: ndarray, known: ndarray, seed: int) ->
     return accuracy(hop @ second(first(first_hop).relu()).detach().numpy(), y, known)
 
 
-def clustering(build: Builder, x: ndarray, y: ndarray, seed: int) -> float:
+def subset(x: ndarray, y: ndarray, seed: int) -> tuple[Table, ndarray]:
+    """CLUSTERED of the rows, and their classes."""
     rows = np.random.default_rng(seed).permutation(len(y))[: round(CLUSTERED * len(y))]
+    return Table(x[rows]), y[rows]
+
+
+def clustering(graph: csr_matrix, y: ndarray, classes: int, seed: int) -> float:
     found = spectral_clustering(
-        build(Table(x[rows])), n_clusters=y.max() + 1, random_state=seed, eigen_tol=EIGEN_TOLERANCE
+        graph, n_clusters=classes, random_state=seed, eigen_tol=EIGEN_TOLERANCE
     )
-    return float(normalized_mutual_info_score(y[rows], found))
+    return float(normalized_mutual_info_score(y, found))
 
 
-def scores(build: Builder, x: ndarray, y: ndarray, seeds: int) -> list[float]:
-    """In percent, for each of TASKS."""
-    graph = build(Table(x))
+def scores(x: ndarray, y: ndarray, seeds: int) -> dict[str, list[float]]:
+    """In percent, for each of GRAPHS and TASKS."""
+    table = Table(x)
     draws = [labelled(y, seed) for seed in range(seeds)]
-    networks = [gcn(graph, x, y, known, seed) for seed, known in enumerate(draws)]
-    clusterings = [clustering(build, x, y, seed) for seed in range(seeds)]
-    return [100 * float(np.mean(s)) for s in (spreading(graph, y, draws), networks, clusterings)]
+    subsets = [subset(x, y, seed) for seed in range(seeds)]
+    results = {}
+    for name, build in GRAPHS.items():
+        graph = build(table)
+        networks = [gcn(graph, x, y, known, seed) for seed, known in enumerate(draws)]
+        clusterings = [
+            clustering(build(part), part_y, y.max() + 1, seed)
+            for seed, (part, part_y) in enumerate(subsets)
+        ]
+        by_task = spreading(graph, y, draws), networks, clusterings
+        results[name] = [100 * float(np.mean(s)) for s in by_task]
+    return results
 
 
 def tables(results: pd.DataFrame) -> str:
@@ -179,8 +191,8 @@ def main(argv: list[str] | None = None) -> None:
     for path in tqdm(paths):
         with np.load(path) as file, warnings.catch_warnings(action="ignore"):  # of islands
             x, y = file["x"].astype(float), np.unique(file["y"], return_inverse=True)[1]
-            for name, build in GRAPHS.items():
-                results[path.stem, name] = scores(build, x, y, args.seeds)
+            for name, own in scores(x, y, args.seeds).items():
+                results[path.stem, name] = own
     print(tables(pd.DataFrame(results, TASKS).T.rename_axis(["set", "graph"])))
 
 

@@ -30,8 +30,13 @@ def test_spreading_is_scikit_learns():
 @pytest.mark.filterwarnings("ignore:Graph is not fully connected")
 def test_clustering_scores_the_rows_that_it_drew():
     x, y = make_blobs(150, 4, cluster_std=0.1, random_state=0)
-    assert points.clustering(points.GRAPHS["kNN"], x, y, seed=1) == pytest.approx(1)
-    assert points.clustering(points.GRAPHS["kNN"], x, np.sort(y), seed=1) < 0.1
+
+    def score(labels):
+        table, drawn = points.subset(x, labels, seed=1)
+        return points.clustering(points.GRAPHS["kNN"](table), drawn, classes=3, seed=1)
+
+    assert score(y) == pytest.approx(1)
+    assert score(np.sort(y)) < 0.1
 
 
 def test_the_rival_in_speed_finds_the_same_neighbours():
