@@ -1,4 +1,4 @@
-"""Times of `OPADMM` in this checkout against another, such as a `git worktree` of the last release.
+"""Times of `OPADMM` or `GapFiller` against those in another checkout, such as the last release.
 
 Each has its own process. They take turns on the same samples, and the ratio is the rounds' median.
 """
@@ -39,6 +39,14 @@ for _ in sys.stdin:
     loss.backward()
     print(time.perf_counter() - start, loss.item(), flush=True)
 """
+FILLER = """
+filler, graph = torchgl.GapFiller(n), layer.graph()
+for _ in sys.stdin:
+    xs = signals(64).masked_fill(torch.rand(64, n) < 0.1, torch.nan).unbind()
+    start = time.perf_counter()
+    filled = [filler(x, *graph) for x in xs]
+    print((time.perf_counter() - start) / 64, float(filled[-1].square().sum()), flush=True)
+"""
 ROUNDS = 31
 
 
@@ -72,11 +80,16 @@ def main() -> None:
     option("--nodes", type=int, nargs="+", default=[100, 1000, 6000])
     option("--signals", choices=["smooth", "noise"], default="smooth")
     option("--cost", action="store_true", help="time graph(cost) and its backward pass, not a step")
+    option("--filler", action="store_true", help="time a step of GapFiller")
     args = parser.parse_args()
     if not (args.other / "torchgl").is_dir():
         parser.error(f"expected a checkout, but there is no {args.other / 'torchgl'}")
-    program = SETUP + (COST if args.cost else STEP)
-    print("| nodes | the other | this one | ratio | change in Σw² |\n" + "| --- " * 5 + "|")
+    program = SETUP + STEP
+    if args.cost:
+        program = SETUP + COST
+    if args.filler:
+        program = SETUP + FILLER
+    print("| nodes | the other | this one | ratio | change in Σ output² |\n" + "| --- " * 5 + "|")
     for n in args.nodes:
         print(measure(program, n, args.signals, args.other), flush=True)
 

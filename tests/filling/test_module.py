@@ -108,7 +108,7 @@ def test_nodes_keep_what_was_learned_of_them():
     torch.testing.assert_close(moved, used().scan(XS[70:], GRAPH)[:, order], rtol=0, atol=1e-3)
     grown = used().with_nodes([*range(6), -1])
     filled = grown(torch.cat([XS[70], torch.full((1, 2), torch.nan)]), *GRAPH)
-    torch.testing.assert_close(filled[6], filled[:6].mean(0))
+    torch.testing.assert_close(filled[6], filled[:6].quantile(0.5, 0))
 
 
 @pytest.mark.parametrize(

@@ -5,8 +5,9 @@
 3. The header is int64, as MPS has no float64. After the version it holds the bits of those floats.
 4. The second entry is an integer: the code, plus 2⁸ `detrend`, plus 2³² `period`. The buffer of
    `conditioning` may have more than 5 rows, and those that it lacks are 0.
+5. The filler keeps more of its state in a row of `_moments` that it did not use before.
 
-Format 4 adds no key and lengthens no entry that a new layer has, so that
+Formats 4 and 5 add no key and lengthen no entry that a new layer has, so that
 `torch.distributed.checkpoint`, which compares both, still loads format 3.
 """
 
@@ -22,7 +23,7 @@ from torchgl._core.layout import SKETCH_KEY, Buffer, Layout, typed
 from torchgl._core.method import CODES, named
 from torchgl._core.options import MAX_SPAN, Options
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 HEADER = "_extra_state"  # torch's key for the result of get_extra_state
 ROWS = conditioning.BUFFER.key
 
@@ -59,7 +60,7 @@ def header(saved: Saved, own: Header) -> Header | None:
     if found.dim() != 1 or len(found) < 2 or (format_ > 2 and found.dtype != torch.int64):
         return None
     values = (found[1:].clone().view(torch.float64) if format_ > 2 else found[1:].double()).tolist()
-    if format_ == FORMAT_VERSION:
+    if format_ >= 4:
         word = int(found[1])
         result = Header(word % 2**8, (word >> 8) % 2**24, word >> 32, values[1:])
         return result if result.detrend <= MAX_SPAN else None

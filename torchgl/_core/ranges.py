@@ -31,6 +31,14 @@ def largest_reading(dtype: torch.dtype, num_features: int) -> float:
     return math.sqrt(info.max * info.eps / num_features)
 
 
+def cast_within_range(x: Tensor, dtype: torch.dtype) -> Tensor:
+    """`x.to(dtype)`, where what would overflow takes the largest finite value."""
+    if x.dtype == dtype:
+        return x
+    largest = min(torch.finfo(x.dtype).max, torch.finfo(dtype).max)
+    return x.clamp(-largest, largest).to(dtype)
+
+
 def full_precision(like: Tensor) -> AbstractContextManager[object]:
     """Autocast would take the products down to 16 bits."""
     kind = like.device.type

@@ -15,9 +15,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchgl._core import quantiles
 from torchgl._core.graphs import Graph, join
 from torchgl._core.inputs import in_range
-from torchgl._filling.state import GAP_BOUNDS, HISTORY, REFIT_PERIOD, SIGNALS, S, State, U
+from torchgl._filling.state import (
+    GAP_BOUNDS,
+    HISTORY,
+    REFIT_PERIOD,
+    REGRESSORS,
+    SIGNALS,
+    S,
+    State,
+    U,
+)
 
 MAX_DEVIATIONS = 8.0  # of a standardised value, which bounds what a spike does to its neighbours
 LEVEL_SPAN = 12
@@ -53,16 +63,18 @@ class Neighbours:
         """
         earlier = torch.cat([before[U, None], u[:-1]])
         s = [before[S]]
-        for move in self._mean(u.sub(earlier, alpha=LINGERING)):
+        for move in self.sum(u.sub(earlier, alpha=LINGERING)):
             s.append(move.add(s[-1], alpha=LINGERING))
         by_node = u.view(self.shape)
         g = (by_node.sum(1, keepdim=True) - by_node).div_(self.shape[1] - 1)
         return torch.stack([u, torch.stack(s[1:]), g.view_as(u)])
 
-    def _mean(self, values: Tensor) -> Tensor:
-        messages = values.view(-1).index_select(0, self.source).mul_(self.weight)
-        means = values.new_zeros(values.numel()).scatter_add_(0, self.target, messages)
-        return means.view_as(values)
+    def sum(self, values: Tensor, signed: bool = True) -> Tensor:
+        """W times the values of each step, [T, C], or else |W|."""
+        weight = self.weight if signed else self.weight.abs()
+        messages = values.view(-1).index_select(0, self.source).mul_(weight)
+        sums = values.new_zeros(values.numel()).scatter_add_(0, self.target, messages)
+        return sums.view_as(values)
 
 
 def regressors(now: Tensor, anchor: Tensor) -> Tensor:
@@ -76,7 +88,7 @@ class Estimate(NamedTuple):
     """The filled steps, and what `remember` needs. The last three have an entry for each sweep."""
 
     filled: Tensor  # [T, C], in the readings' units
-    read: Tensor
+    readings: Tensor  # infinite in a gap
     last: Tensor
     age: Tensor
     anchors: list[Tensor]  # [6, T, C]
@@ -84,22 +96,28 @@ class Estimate(NamedTuple):
     levels: list[Tensor]  # after it
 
 
-def estimate(state: State[Tensor], xs: Tensor, graphs: Sequence[Graph]) -> Estimate:
+def estimate(state: State, xs: Tensor, graphs: Sequence[Graph]) -> Estimate:
     """Fill the samples `xs`, [T, N, F], with no refit between them. The state does not change."""
     neighbours = Neighbours(graphs, xs)
     x = xs.flatten(1)
-    read = in_range(x, x.dtype, xs.shape[-1])
+    is_there = in_range(x, x.dtype, xs.shape[-1])
+    readings = x.where(is_there, torch.inf)
+    read = is_there & ~_is_implausible(state, x)
     step = torch.arange(1, len(x) + 1, device=x.device)[:, None]
     latest = (read * step).cummax(0).values  # 0 if the last reading came before these steps
+    is_one_step = len(x) == 1
 
     def at_last_reading(before: Tensor, values: Tensor) -> Tensor:
+        if is_one_step:  # the same, but quicker
+            return values.where(read, before.unsqueeze(-2))
         return torch.cat([before.unsqueeze(-2), values], -2).gather(-2, latest.expand_as(values))
 
-    ever_read = (latest > 0) | (state.age >= 0)
-    age = torch.where(latest > 0, step - latest, step + state.age)
+    read_here = latest > 0
+    ever_read = read_here | (state.age >= 0)
+    age = torch.where(read_here, step - latest, step + state.age)
     gap_class = torch.stack([age > bound for bound in GAP_BOUNDS]).sum(0)
-    trusted = state.coefficients * state.trust
-    c = trusted.gather(1, gap_class.expand(len(trusted), -1, -1))
+    c = state.coefficients.gather(1, gap_class.expand(REGRESSORS, -1, -1))
+    c.mul_(state.trust.gather(0, gap_class))
 
     real = (x - state.mean).mul_(state.gain).clamp_(-MAX_DEVIATIONS, MAX_DEVIATIONS)
     u = u0 = at_last_reading(state.anchor[0, U], real)
@@ -118,16 +136,20 @@ def estimate(state: State[Tensor], xs: Tensor, graphs: Sequence[Graph]) -> Estim
         final_levels.append(levels[-1])
 
     last = at_last_reading(state.last, x)
-    filled = last.addcmul(u - u0, state.variance.sqrt())
-    filled = _with_unread(filled.view_as(xs), ever_read.view_as(xs)).view_as(x)
+    correction = u - u0
+    correction.masked_fill_(correction.abs() < state.doubt.gather(0, gap_class), 0)
+    filled = last.addcmul(correction, state.variance.sqrt())
+    filled.clamp_(state.least.minimum(last), state.most.maximum(last))
+    if not (x.is_cpu and ever_read.all()):
+        filled = _with_unread(filled, ever_read, neighbours)
     age = age.where(ever_read, -1)
-    return Estimate(filled, read, last, age, anchors, final_signals, final_levels)
+    return Estimate(filled, readings, last, age, anchors, final_signals, final_levels)
 
 
-def remember(state: State[Tensor], new: Estimate) -> None:
+def remember(state: State, new: Estimate) -> None:
     """Take the steps in."""
-    steps = state.steps + torch.arange(len(new.read), device=new.read.device)
-    state.readings.index_copy_(0, steps % REFIT_PERIOD, new.last.where(new.read, torch.inf))
+    steps = state.steps + torch.arange(len(new.last), device=new.last.device)
+    state.readings.index_copy_(0, steps % REFIT_PERIOD, new.readings)
     state.history.index_copy_(1, steps % HISTORY, new.anchors[-1])
     state.anchor.copy_(torch.stack([anchor[:, -1] for anchor in new.anchors]))
     state.signals.copy_(torch.stack(new.signals))
@@ -135,6 +157,20 @@ def remember(state: State[Tensor], new: Estimate) -> None:
     state.last.copy_(new.last[-1])
     state.age.copy_(new.age[-1])
     state.steps.add_(len(steps))
+
+
+def _is_implausible(state: State, x: Tensor) -> Tensor:
+    """Far outside the channel's range, unless the reading before was too, with another value.
+
+    A real signal that has gone far goes on moving, while a fault code repeats itself.
+    """
+    is_far = (x - state.centre).abs_().mul_(state.tightness) > 1
+    if x.is_cpu and not is_far.any():  # elsewhere, asking would cost more than it saves
+        return is_far
+    latest = state.readings.index_select(0, (state.steps[None] - 1) % REFIT_PERIOD)
+    before = torch.cat([latest, x[:-1]])
+    was_far = ((before - state.centre).abs_().mul_(state.tightness) > 1) & before.isfinite()
+    return is_far & ~(was_far & (before != x))
 
 
 def _levels(start: Tensor, signals: Tensor) -> list[Tensor]:
@@ -145,7 +181,10 @@ def _levels(start: Tensor, signals: Tensor) -> list[Tensor]:
     return levels
 
 
-def _with_unread(filled: Tensor, ever_read: Tensor) -> Tensor:
-    """A channel that was never read has no units. It gets the mean of those that were, or 0."""
-    mean = filled.where(ever_read, torch.nan).nanmean(1, keepdim=True).nan_to_num_()
-    return torch.where(ever_read, filled, mean)
+def _with_unread(filled: Tensor, ever_read: Tensor, neighbours: Neighbours) -> Tensor:
+    """A channel that was never read has no units. It borrows those of the channels that were."""
+    weight = neighbours.sum(ever_read.to(filled.dtype), signed=False)
+    nearby = neighbours.sum(filled.where(ever_read, 0), signed=False) / weight
+    by_node = filled.where(ever_read, torch.nan).view(neighbours.shape)
+    typical = quantiles.median(by_node, 1).nan_to_num_().expand_as(by_node).flatten(1)
+    return filled.where(ever_read, nearby.where(weight > 0, typical))

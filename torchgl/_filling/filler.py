@@ -8,16 +8,19 @@ from typing import Any, Self, cast
 import torch
 from torch import Tensor
 
-from torchgl._core import compiling, inputs, method, misuse, nodes
+from torchgl._core import checkpoint, compiling, inputs, method, misuse, nodes
 from torchgl._core.devices import CPU
 from torchgl._core.graphs import Graph
 from torchgl._core.hosting import moved_graphs
 from torchgl._core.inputs import Array, Block
 from torchgl._core.layout import Layout
+from torchgl._core.ranges import cast_within_range
 from torchgl._core.stateful import Device
-from torchgl._core.tracker import Tracker
-from torchgl._filling import state, steps
+from torchgl._core.tracker import Option, Tracker
+from torchgl._filling import refit, state, steps
+from torchgl._filling.bounds import Bound, Limits, check_shapes, renumbered
 from torchgl._filling.steps import FillOptions
+from torchgl._filling.unread import UnreadNodes
 
 AnyGraph = tuple[Array, Array | None]
 
@@ -32,12 +35,17 @@ class GapFiller(Tracker):
     node fits that correction as it goes, on the readings that do come. It needs no training, takes
     any graph, and uses nothing later than the present step.
 
-    A node that has never been read gets the mean of the nodes that have, or 0 if none has. Each
-    feature is filled on its own.
+    Estimates stay near the range of the node's own readings. A reading far outside that range, such
+    as a fault code, passes through unchanged, but is not learned from unless it lasts.
+
+    A node that has never been read gets the mean of its neighbours, or with none the median of all
+    nodes, or 0 if no node has been read. Each feature is filled on its own.
 
     Args:
         num_nodes: The number of nodes, N.
         forgetting: γ. The fit remembers about 1/γ readings, and with 0 all of them. At most 0.1.
+        bounds: `(low, high)`, outside which no estimate lies. Each is None, a number, or one for
+            each node, for each feature, or for both as [N, F].
         track_in_eval: Let `forward` and `scan` go on learning in eval mode. Without it, each step
             there is filled as if it came right after the last one that was learned from.
         check_input: If false, an infinite or overflowing reading is filled like a missing one
@@ -58,44 +66,69 @@ class GapFiller(Tracker):
     """
 
     _main = "_last"
+    _derived = (*Tracker._derived, "_bounds", "_unread")
+    _options: FillOptions
+    _age: Tensor
+    _readings: Tensor
+
+    bounds = Option[tuple[Bound, Bound] | None]("bounds")
 
     def __init__(
         self,
         num_nodes: int,
         *,
         forgetting: float = 2e-3,
+        bounds: tuple[Bound, Bound] | None = None,
         track_in_eval: bool = False,
         check_input: bool = True,
         device: Device = None,
         dtype: torch.dtype | None = None,
     ) -> None:
-        arguments = {"num_nodes": num_nodes, "forgetting": forgetting, "check_input": check_input}
+        arguments: dict[str, Any] = {
+            "num_nodes": num_nodes,
+            "forgetting": forgetting,
+            "check_input": check_input,
+        }
+        if bounds is not None:
+            arguments["bounds"] = bounds
         super().__init__(arguments, track_in_eval, device, dtype)
 
-    def forward(self, x: Array, edge_index: Array, edge_weight: Array | None = None) -> Tensor:
+    def forward(
+        self,
+        x: Array,
+        edge_index: Array,
+        edge_weight: Array | None = None,
+        *,
+        return_std: bool = False,
+    ) -> Any:
         """Take one step, and fill its gaps.
 
         Args:
             x: One time step, [N] or [N, F], with NaN for a missing reading.
             edge_index: [2, E]. A node listens to the sources of its edges, as in PyG.
             edge_weight: [E], of either sign. The default is 1 for every edge.
+            return_std: Also return each estimate's standard deviation.
 
         Returns:
             `x` with no NaN. Real readings are unchanged and keep their gradient, and estimates
-            have none.
+            have none. With `return_std` it is `(filled, std)`, where `std` is 0 at a real reading,
+            and `filled ± 1.645 std` holds about 90% of the truth.
         """
-        return self._fill(self._block(x, several=False), [(edge_index, edge_weight)])
+        return self._fill(self._block(x, several=False), [(edge_index, edge_weight)], return_std)
 
-    def scan(self, xs: Array, graphs: Sequence[AnyGraph] | AnyGraph) -> Tensor:
+    def scan(
+        self, xs: Array, graphs: Sequence[AnyGraph] | AnyGraph, *, return_std: bool = False
+    ) -> Any:
         """`forward` on each of several steps.
 
         Args:
             xs: [T, N] or [T, N, F].
             graphs: An `(edge_index, edge_weight)` for each step, as a layer's `scan` gives, or one
                 for all steps.
+            return_std: Also return each estimate's standard deviation.
 
         Returns:
-            `xs` with no NaN.
+            `xs` with no NaN, or `(filled, std)`.
         """
         block = self._block(xs, several=True)
         if not isinstance(graphs, Sequence):
@@ -109,36 +142,46 @@ class GapFiller(Tracker):
             raise ValueError(
                 f"expected a graph for each of {block.shape[0]} steps, got {len(graphs)}"
             )
-        return self._fill(block, graphs)
+        return self._fill(block, graphs, return_std)
 
     def with_nodes(self, index: Array | Sequence[int]) -> Self:
         """Make a filler for a network that has gained, lost or reordered nodes.
 
         Args:
             index: Node k of the new filler is this one's node `index[k]`, with all that has been
-                learned of it, or a new node where that is -1.
+                learned of it and with its bounds, or a new node where that is -1.
 
         Returns:
             The new filler. This one does not change.
         """
         index = nodes.checked(index, self.num_nodes)
-        filler = self._rebuilt(self._arguments | {"num_nodes": len(index)})
+        arguments = self._arguments | {"num_nodes": len(index)}
+        if self._options.bounds is not None:
+            arguments["bounds"] = renumbered(self._options.bounds, self.num_nodes, index.tolist())
+        filler = self._rebuilt(arguments)
         nodes.carry_over(filler._layout, self._buffers, filler._buffers, {"N": index})
         filler._diagnosis.inherit(self._diagnosis, index)
         return filler
+
+    def reset_state(self) -> None:
+        """Forget every sample."""
+        super().reset_state()
+        self._unread = UnreadNodes()
 
     def extra_repr(self) -> str:
         shown = self._arguments | {"track_in_eval": self.track_in_eval}
         return ", ".join(f"{name}={value}" for name, value in shown.items())
 
-    def _fill(self, block: Block, given: Sequence[Any]) -> Tensor:
+    def _fill(self, block: Block, given: Sequence[Any], with_std: bool) -> Any:
         x = block.values
         learns = self.training or self.track_in_eval
         if not given:
-            return x.clone()
+            return (x.clone(), self._like.new_zeros(x.shape)) if with_std else x.clone()
         misuse.refuse_onnx("GapFiller", "fill the gaps before the exported model")
         if learns:
             self._before_steps(x)
+        if self._options.bounds is not None:
+            check_shapes(self._options.bounds, self.num_nodes, block.shape[-1])
         _prepare(self, block.shape[-1])
         inputs.check_device("input", x, self._like.device)
         if all(graph is given[0] for graph in given):
@@ -147,29 +190,51 @@ class GapFiller(Tracker):
             graphs = [self._checked(graph) for graph in given]
         if not learns:
             misuse.refuse_transforms(x)
-        if not self._is_hosted():
-            return self._filled(block, graphs, learns)
-        with self._on_host(learns) as twin:
-            return twin._filled(block.on_cpu(), moved_graphs(graphs, CPU), learns).to(x.device)
+        if self._is_hosted():
+            with self._on_host(learns) as twin:
+                on_cpu = twin._estimates(
+                    block.on_cpu(), moved_graphs(graphs, CPU), learns, with_std
+                )
+            estimates = on_cpu.to(x.device)
+        else:
+            estimates = self._estimates(block, graphs, learns, with_std)
+        return self._merged(block, estimates, with_std)
 
-    def _filled(self, block: Block, graphs: Sequence[Graph], learns: bool) -> Tensor:
-        x = block.values
+    def _estimates(
+        self, block: Block, graphs: Sequence[Graph], learns: bool, with_std: bool
+    ) -> Tensor:
+        """Take the steps, and return what `steps.fill` does."""
+        xs = block.tensor().detach()
         if not learns:
             self._diagnosis.warn_if_unused(
                 self._steps,
                 "the filler has seen no samples, and in eval mode it learns from none, so it fills "
-                "with the mean of the other nodes. Scan earlier steps in train mode first, load a "
+                "from the other nodes alone. Scan earlier steps in train mode first, load a "
                 "checkpoint, or set track_in_eval=True",
             )
-        fill = steps.fill_in_trace if torch.compiler.is_compiling() else steps.fill
-        filled = fill(self._options, self._buffers, block.tensor().detach(), graphs, learns)
+        if torch.compiler.is_compiling():
+            return steps.fill_in_trace(self._options, self._buffers, xs, graphs, learns, with_std)
+        ages = self._age.clone() if self._unread.is_due(self._options, xs) else None
+        estimates = steps.fill(self._options, self._buffers, xs, graphs, learns, with_std)
+        if ages is not None:
+            self._unread.watch(ages, xs, graphs[-1], self._readings, self._diagnosis)
         if learns:
             self._diagnosis.is_due(len(graphs))
+        return estimates
+
+    def _merged(self, block: Block, estimates: Tensor, with_std: bool) -> Any:
+        """The real readings, with the estimates in their gaps."""
+        x = block.values
         if not x.is_floating_point():
-            return x.clone()
-        largest = min(torch.finfo(x.dtype).max, torch.finfo(filled.dtype).max)
-        estimates = filled.view(x.shape).clamp(-largest, largest).to(x.dtype)
-        return torch.where(inputs.in_range(x, filled.dtype, block.shape[-1]), x, estimates)
+            return (x.clone(), estimates.new_zeros(x.shape)) if with_std else x.clone()
+        is_real = inputs.in_range(x, estimates.dtype, block.shape[-1])
+        estimates = cast_within_range(estimates, x.dtype)
+        if with_std:
+            estimates, std = estimates.chunk(2)
+        if self._options.bounds is not None:
+            estimates = estimates.clamp(*self._bounds.like(estimates))
+        filled = torch.where(is_real, x, estimates.view(x.shape))
+        return (filled, std.view(x.shape).masked_fill(is_real, 0)) if with_std else filled
 
     def _checked(self, graph: Any) -> Graph:
         """Check all that can be known of a graph without reading a value."""
@@ -194,6 +259,23 @@ class GapFiller(Tracker):
         options = FillOptions(**arguments).checked()
         options = replace(options, as_json=json.dumps(asdict(options)))
         return options, state.describe(options.num_nodes)
+
+    def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
+        super()._configure(arguments, dtype)
+        self._bounds = Limits(self._options.bounds)
+        self._unread = UnreadNodes()
+
+    def _accepted(
+        self, saved: dict[str, Tensor], name: str, dtype: torch.dtype
+    ) -> dict[str, Tensor]:
+        is_old = checkpoint.version(saved) == 4
+        saved = super()._accepted(saved, name, dtype)
+        self._unread = UnreadNodes()
+        if is_old:
+            with torch.inference_mode(False):
+                saved["_moments"] = saved["_moments"].clone(memory_format=torch.contiguous_format)
+                refit.upgrade(state.view(saved))
+        return saved
 
 
 def _prepare(filler: GapFiller, features: int) -> None:

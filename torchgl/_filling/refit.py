@@ -8,63 +8,57 @@ import torch
 from torch import Tensor
 
 from torchgl._core.products import product
-from torchgl._core.ranges import least_distance
-from torchgl._filling.estimate import MAX_DEVIATIONS, regressors
+from torchgl._filling import units
+from torchgl._filling.estimate import regressors
 from torchgl._filling.state import HISTORY, LAGS, REFIT_PERIOD, State, U
 
-MIN_READINGS = 8  # for a channel's variance to be trusted
 PRIOR_SAMPLES = 60  # the weight of all channels' mean moments in each channel's regression
 FULL_WEIGHT_SIZE = 0.3  # of the mean: a larger sample counts less, in proportion
 RIDGE = 4e-3  # of each regressor's own moment, which also keeps the solve well within float32
 MIN_RIDGE = 1e-6  # for a regressor that is always 0
 MAX_NEIGHBOUR_GAIN = 1.5  # the coefficient of s, which the sweeps apply again and again
 TRUST_FORGETTING = 1 / 64  # quicker than the fit's, so that a fit that has gone stale is noticed
+CLEAR_LOSS = 3.0  # times the last reading's error, at which a regression's corrections are false
+DOUBT = 2.0  # times the largest of those, up to which later ones are not applied
+STILL = 1 / 20  # of its neighbours' moves, for a channel whose variance is far too large
 
 
-def refitted(state: State[Tensor], forgetting: float) -> dict[str, Tensor]:
+def refitted(state: State, forgetting: float) -> dict[str, Tensor]:
     """The new values of the members of the state that a refit changes."""
-    return _units(state, forgetting) | _regressions(state, forgetting)
-
-
-def _units(state: State[Tensor], forgetting: float) -> dict[str, Tensor]:
-    read = state.readings.isfinite()
-    new = read.sum(0)
-    x = _without_spikes(state.readings, new, state.variance.sqrt())
-    first = x.amin(0).nan_to_num(posinf=0)  # exact for a constant, whose variance then stays 0
-    origin = torch.where(state.seen > 0, state.mean, first)
-    deviations = (x - origin).where(read, 0)
-
-    kept = state.seen * (1 - forgetting) ** new.to(x.dtype)
-    count = kept + new
-    divisor = count.clamp(min=1)
-    shift = deviations.sum(0) / divisor
-    squares = kept * (state.variance + shift.square())
-    squares += (deviations - shift).where(read, 0).square().sum(0)
-    variance = (squares / divisor).hardshrink(least_distance(x.dtype))
-    known = (variance > 0) & (count >= MIN_READINGS)
+    rows, usable = _samples(state)
+    inputs, target = rows[:-1], rows[-1]
+    new = usable.sum(-2)
+    prediction = (inputs * state.coefficients[:, :, None]).sum(0)
     return {
-        "seen": count,
-        "mean": origin + shift,
-        "variance": variance,
-        "gain": variance.rsqrt().where(known, 0),
+        **units.refitted(state, _is_still(inputs, target), forgetting),
+        **_regressions(state, rows, prediction, new, forgetting),
+        **_record(state, prediction * state.trust[:, None], target, new),
+        "upgraded": torch.full_like(state.upgraded, -1),
     }
 
 
-def _without_spikes(x: Tensor, counts: Tensor, deviation: Tensor) -> Tensor:
-    """Clip the readings around their own quartiles, which follow a lasting change at once."""
-    ordered = x.sort(0).values
-    last = (counts - 1).clamp(min=0)
-    low, high = ordered.gather(0, torch.stack([last // 4, 3 * last // 4]))
-    reach = MAX_DEVIATIONS * (high - low).maximum(deviation)
-    return torch.where(x.isfinite() & (reach > 0), x.clamp(low - reach, high + reach), x)
+def upgrade(state: State) -> None:
+    """Give a state of format 4 the members that it lacks, in place. Any other stays as it is."""
+    is_old = state.upgraded >= 0
+    moves = (state.upgraded / state.samples[0].clamp(min=1)).sqrt().expand_as(state.moves)
+    new = {"misses": moves, "moves": moves, "doubt": 0, "misfits": 0, "upgraded": -1}
+    for name, value in (new | units.guessed_range(state)).items():
+        old = getattr(state, name)
+        old.copy_(torch.where(is_old, value, old))
 
 
-def _regressions(state: State[Tensor], forgetting: float) -> dict[str, Tensor]:
-    rows, usable = _samples(state)
-    new = usable.sum(-2)
+def _is_still(inputs: Tensor, target: Tensor) -> Tensor:
+    """Whether a channel moved, but far less than its neighbours and the network did."""
+    own = target.abs().sum((0, 1))
+    others = inputs[:2].abs().sum((1, 2)).amax(0)
+    return (own > 0) & (own < STILL * others)
+
+
+def _regressions(
+    state: State, rows: Tensor, prediction: Tensor, new: Tensor, forgetting: float
+) -> dict[str, Tensor]:
     keep = (1 - forgetting) ** new.to(rows.dtype)
     inputs, target = rows[:-1], rows[-1]
-    prediction = (inputs * state.coefficients[:, :, None]).sum(0)
     # Weighing by the target itself would favour the samples in which little changed.
     size = inputs.square().sum(0) + (target - prediction).square()
     samples = keep * state.samples + new
@@ -73,7 +67,8 @@ def _regressions(state: State[Tensor], forgetting: float) -> dict[str, Tensor]:
     weight = (FULL_WEIGHT_SIZE * mean_size / size).nan_to_num(0).clamp(max=1)
 
     rows = (rows * weight.sqrt()).permute(1, 3, 0, 2).contiguous()  # [lags, C, M, steps]
-    moments = product(rows, rows.mT).addcmul_(state.moments.movedim(-1, 1), keep[..., None, None])
+    moments = product(rows[:, :, :-1], rows.mT)
+    moments.addcmul_(state.moments.movedim(-1, 1), keep[..., None, None])
     prior = moments.sum(1, keepdim=True) / samples.sum(1).clamp(min=1)[:, None, None, None]
     return _trust(state, prediction, target, weight, new) | {
         "samples": samples,
@@ -84,7 +79,7 @@ def _regressions(state: State[Tensor], forgetting: float) -> dict[str, Tensor]:
 
 
 def _trust(
-    state: State[Tensor], prediction: Tensor, target: Tensor, weight: Tensor, new: Tensor
+    state: State, prediction: Tensor, target: Tensor, weight: Tensor, new: Tensor
 ) -> dict[str, Tensor]:
     """The slope, within 0 and 1, of the targets on what was predicted before they were fitted.
 
@@ -101,7 +96,30 @@ def _trust(
     return {"predicted": predicted, "confirmed": confirmed, "trust": trust}
 
 
-def _samples(state: State[Tensor]) -> tuple[Tensor, Tensor]:
+def _record(state: State, correction: Tensor, target: Tensor, new: Tensor) -> dict[str, Tensor]:
+    """How each regression has fared beside the last reading.
+
+    After a wave, corrections that were once negligible can dwarf all of a channel's moves, while
+    the wave still rules the fit and the trust. So corrections of the size that has just failed are
+    held back. Larger ones pass, as when the sun rises on an inverter.
+    """
+    misses = (target - correction).abs().sum(-2)
+    moves = target.abs().sum(-2)
+    in_doubt = (state.doubt > 0) | (state.doubt[0] > 0)  # the shortest lag is the first to know
+    fails = misses > torch.where(in_doubt, moves, CLEAR_LOSS * moves)
+    doubt = DOUBT * correction.abs().amax(-2).where(fails, 0)
+
+    count = new.clamp(min=1)
+    share = 1 - (1 - TRUST_FORGETTING) ** new.to(target.dtype)
+    share = share.maximum(new / (state.samples + count))  # a plain mean, at the start
+    return {
+        "misses": state.misses.lerp(misses / count, share),
+        "moves": state.moves.lerp(moves / count, share),
+        "doubt": doubt.where(new > 0, state.doubt),
+    }
+
+
+def _samples(state: State) -> tuple[Tensor, Tensor]:
     """Regressors and target, [M, lags, steps, C], which are 0 unless the second result is true."""
     order = (state.steps + torch.arange(HISTORY, device=state.steps.device)) % HISTORY
     views = state.history.index_select(1, order)
@@ -109,13 +127,13 @@ def _samples(state: State[Tensor]) -> tuple[Tensor, Tensor]:
     now = views[:, None, -REFIT_PERIOD:]
     anchor = torch.stack([views[:, -REFIT_PERIOD - lag : -lag] for lag in LAGS], 1)
     has_units = (now[U] != 0) & (anchor[U] != 0)  # until then, u is 0
-    usable = state.readings.isfinite() & has_units
+    usable = units.is_within_reach(state) & has_units
     rows = torch.cat([regressors(now, anchor), (now[U] - anchor[U])[None]])
     return rows.mul_(usable), usable
 
 
 def _least_squares(moments: Tensor) -> Tensor:
-    gram, cross = moments[..., :-1, :-1], moments[..., :-1, -1]
+    gram, cross = moments[..., :-1], moments[..., -1]
     gram.diagonal(0, -2, -1).mul_(1 + RIDGE).add_(MIN_RIDGE)
     c: Tensor = torch.linalg.solve_ex(gram, cross).result.nan_to_num(0, 0, 0)
     c[..., 0].clamp_(-MAX_NEIGHBOUR_GAIN, MAX_NEIGHBOUR_GAIN)

@@ -1,19 +1,21 @@
 """A block of steps on a filler's buffers: as a function, and as an operator for a trace."""
 
 import json
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchgl._core import inputs, interrupts
+from torchgl._core.checkpoint import FORMAT_VERSION
 from torchgl._core.graphs import Graph
 from torchgl._core.layout import Buffers
 from torchgl._core.options import Options
 from torchgl._core.ranges import full_precision
-from torchgl._filling import estimate, refit, state
+from torchgl._filling import estimate, refit, state, uncertainty
+from torchgl._filling.bounds import Bounds, checked_bounds
 from torchgl._filling.state import REFIT_PERIOD, State
 
 MAX_FORGETTING = 0.1  # a shorter memory would hold fewer samples than there are coefficients
@@ -22,6 +24,8 @@ MAX_FORGETTING = 0.1  # a shorter memory would hold fewer samples than there are
 @dataclass(frozen=True, kw_only=True)
 class FillOptions(Options):
     method: str = "GapFiller"
+    bounds: Bounds | None = None
+    format: int = FORMAT_VERSION  # of the state, for the operator of an exported program
 
     def checked(self) -> Self:
         options = super().checked()
@@ -30,44 +34,62 @@ class FillOptions(Options):
                 f"expected forgetting between 0 and {MAX_FORGETTING}, got {options.forgetting}: "
                 "so short a memory cannot fit a regression"
             )
-        return options
+        return replace(options, bounds=checked_bounds(self.bounds))
 
 
 def fill(
-    options: Options, buffers: Buffers, xs: Tensor, graphs: Sequence[Graph], learns: bool
+    options: Options,
+    buffers: Buffers,
+    xs: Tensor,
+    graphs: Sequence[Graph],
+    learns: bool,
+    with_std: bool,
 ) -> Tensor:
-    """The samples `xs`, [T, N, F], filled. If it `learns`, each moves the state on."""
+    """The samples `xs`, [T, N, F], filled. If it `learns`, each moves the state on.
+
+    `with_std`, the result is [2 T, N, F], and its second half holds the standard deviations.
+    """
     s = state.view(buffers)
     if options.check_input:
         inputs.check_readings(xs, s.last.dtype, s.steps)
         for graph in graphs:
             _check_graph(graph, options.num_nodes)
     may_read = s.steps.is_cpu or (options.check_input and not s.steps.is_meta)
-    filled = s.last.new_empty(xs.shape)
+    result = s.last.new_empty(_shape_of_result(xs, with_std))
     start = 0
     until_refit = REFIT_PERIOD - int(s.steps) % REFIT_PERIOD if may_read else 1
     with torch.inference_mode(), full_precision(xs):  # the first makes small operations quicker
         while start < len(xs):
-            stop = start + (until_refit if learns else 1)
-            part = xs[start:stop].to(filled.dtype).contiguous()
+            stop = min(start + (until_refit if learns else 1), len(xs))
+            part = xs[start:stop].to(result.dtype).contiguous()
             new = estimate.estimate(s, part, graphs[start:stop])
-            filled[start:stop] = new.filled.view_as(part)
+            result[start:stop] = new.filled.view_as(part)
+            if with_std:
+                result[len(xs) + start : len(xs) + stop] = uncertainty.std(s, new, part.shape)
             if learns:
                 with interrupts.held():
                     estimate.remember(s, new)
                     if len(part) == until_refit:
-                        _refit(s, options.forgetting)
+                        _refit(s, options.forgetting, is_known_due=may_read)
             start = stop
             until_refit = REFIT_PERIOD if may_read else 1
-    return filled
+    return result
 
 
-def _refit(s: State[Tensor], forgetting: float) -> None:
-    """The result is kept only if it is due, which a caller that reads nothing cannot know."""
+def _shape_of_result(xs: Tensor, with_std: bool) -> tuple[int, ...]:
+    steps, n, features = xs.shape
+    return (2 * steps if with_std else steps, n, features)
+
+
+def _refit(s: State, forgetting: float, is_known_due: bool) -> None:
+    """A caller that reads nothing cannot know if it is due. Then the result is kept only if so."""
     is_due = s.steps % REFIT_PERIOD == 0
     for name, new in refit.refitted(s, forgetting).items():
         old = getattr(s, name)
-        torch.where(is_due, new, old, out=old)
+        if is_known_due:
+            old.copy_(new)
+        else:
+            torch.where(is_due, new, old, out=old)
 
 
 def _check_graph(graph: Graph, num_nodes: int) -> None:
@@ -86,35 +108,51 @@ def _check_graph(graph: Graph, num_nodes: int) -> None:
 
 
 def fill_in_trace(
-    options: Options, buffers: Buffers, xs: Tensor, graphs: Sequence[Graph], learns: bool
+    options: Options,
+    buffers: Buffers,
+    xs: Tensor,
+    graphs: Sequence[Graph],
+    learns: bool,
+    with_std: bool,
 ) -> Tensor:
     """`fill` as one operation, whose graphs may have any number of edges."""
     steps, *others = (buffers[buffer.key] for buffer in state.BUFFERS)
     indices = [index for index, _ in graphs]
     weights = [weight for _, weight in graphs]
     tensors = [steps[None], *others]  # writes to a tensor with no axis would get lost
-    filled: Tensor = _fill(tensors, options.as_json, xs, indices, weights, learns)
-    return filled
+    operator = _fill_with_std if with_std else _fill
+    result: Tensor = operator(tensors, options.as_json, xs, indices, weights, learns)
+    return result
 
 
-@torch.library.custom_op(
-    "torchgl::fill",
-    mutates_args=["tensors"],
-    schema="(Tensor(a0!)[] tensors, str as_json, Tensor xs, Tensor[] indices, Tensor[] weights, "
-    "bool learns) -> Tensor",
-)
-def _fill(
-    tensors: Sequence[Tensor],
-    as_json: str,
-    xs: Tensor,
-    indices: Sequence[Tensor],
-    weights: Sequence[Tensor],
-    learns: bool,
-) -> Tensor:
-    keys = [buffer.key for buffer in state.BUFFERS]
-    buffers = dict(zip(keys, [tensors[0][0], *tensors[1:]], strict=True))
-    graphs = list(zip(indices, weights, strict=True))
-    return fill(FillOptions(**json.loads(as_json)), buffers, xs, graphs, learns)
+def _operator(name: str, with_std: bool) -> Callable[..., Tensor]:
+    def run(
+        tensors: Sequence[Tensor],
+        as_json: str,
+        xs: Tensor,
+        indices: Sequence[Tensor],
+        weights: Sequence[Tensor],
+        learns: bool,
+    ) -> Tensor:
+        keys = [buffer.key for buffer in state.BUFFERS]
+        buffers = dict(zip(keys, [tensors[0][0], *tensors[1:]], strict=True))
+        options = json.loads(as_json)
+        if "format" not in options:  # the program was exported with a state of format 4
+            refit.upgrade(state.view(buffers))
+        graphs = list(zip(indices, weights, strict=True))
+        return fill(FillOptions(**options), buffers, xs, graphs, learns, with_std)
+
+    def fake(tensors: Sequence[Tensor], as_json: str, xs: Tensor, *_: object) -> Tensor:
+        return tensors[1].new_empty(_shape_of_result(xs, with_std))
+
+    schema = (
+        "(Tensor(a0!)[] tensors, str as_json, Tensor xs, Tensor[] indices, Tensor[] weights, "
+        "bool learns) -> Tensor"
+    )
+    operator = torch.library.custom_op(name, run, mutates_args=["tensors"], schema=schema)
+    operator.register_fake(fake)
+    return operator
 
 
-_fill.register_fake(lambda tensors, as_json, xs, *_: tensors[1].new_empty(xs.shape))
+_fill = _operator("torchgl::fill", with_std=False)
+_fill_with_std = _operator("torchgl::fill_with_std", with_std=True)

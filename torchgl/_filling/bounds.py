@@ -1,0 +1,123 @@
+"""The bounds that a user sets on the estimates."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Bound = float | Sequence[Any] | Tensor | np.ndarray | None
+Bounds = tuple[Any, Any]  # each a float or nested lists of floats, which are infinite for None
+
+OPEN = (-math.inf, math.inf)
+
+
+def checked_bounds(bounds: Any) -> Bounds | None:
+    """The argument in plain values, which a pickle with `weights_only` and JSON can hold."""
+    if bounds is None:
+        return None
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise TypeError(f"expected bounds to be (low, high), as in (0, None), got {bounds!r}")
+    low, high = (_as_array(side, limit) for side, limit in zip(bounds, OPEN, strict=True))
+    if low.shape == high.shape or not low.ndim or not high.ndim:
+        _check_order(low, high)
+    return low.tolist(), high.tolist()
+
+
+def check_shapes(bounds: Bounds, num_nodes: int, features: int) -> None:
+    """Refuse bounds that do not fit samples of [N, F]."""
+    for side in bounds:
+        _shape_by_channel(side, num_nodes, features)
+
+
+def renumbered(bounds: Bounds, num_nodes: int, index: list[int]) -> Bounds:
+    """Those of the nodes `index`. A new node, -1, has none of those that are given by node."""
+    sides = []
+    for side, limit in zip(bounds, OPEN, strict=True):
+        values = np.array(side)
+        if values.ndim and len(values) == num_nodes:
+            by_node = values.reshape(num_nodes, -1)
+            values = np.concatenate([by_node, np.full_like(by_node[:1], limit)])[index]
+        elif values.ndim:
+            values = values.reshape(1, -1)  # or else they might pass for one for each node
+        sides.append(values.tolist())
+    return sides[0], sides[1]
+
+
+class Limits:
+    """Bounds as tensors, which are sent to a device only once."""
+
+    def __init__(self, bounds: Bounds | None) -> None:
+        self.bounds = bounds or OPEN
+        self._made: dict[object, tuple[Tensor, Tensor]] = {}
+
+    def like(self, xs: Tensor) -> tuple[Tensor, Tensor]:
+        """The low and the high one, for samples like `xs`, [T, N, F]."""
+        if torch.compiler.is_compiling():
+            return self._tensors(xs)
+        key = xs.shape[1:], xs.dtype, xs.device
+        if key not in self._made:
+            low, high = (side.cpu().double().numpy() for side in self._tensors(xs, "cpu"))
+            _check_order(low, high)
+            self._made[key] = self._tensors(xs)
+        return self._made[key]
+
+    def _tensors(self, xs: Tensor, device: str | None = None) -> tuple[Tensor, Tensor]:
+        sides = []
+        for side, limit in zip(self.bounds, OPEN, strict=True):
+            exact = torch.tensor(side, dtype=torch.float64, device="cpu")
+            exact = exact.view(_shape_by_channel(side, xs.shape[1], xs.shape[2]))
+            rounded = exact.to(xs.dtype)
+            is_outside = rounded < exact if limit < 0 else rounded > exact
+            inwards = rounded.nextafter(torch.full_like(rounded, -limit))
+            sides.append(torch.where(is_outside, inwards, rounded).to(device or xs.device))
+        return sides[0], sides[1]
+
+
+def _as_array(side: Any, limit: float) -> np.ndarray:
+    if isinstance(side, Tensor):
+        side = side.detach().cpu().double().numpy()
+    try:
+        values = np.array(side, float)  # None becomes NaN
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"expected each of bounds to be None, a number or a list of numbers, got {side!r}"
+        ) from None
+    if values.ndim > 2 or (values == -limit).any():
+        raise ValueError(f"expected bounds that a reading can have, at most [N, F], got {side!r}")
+    return np.where(np.isnan(values), limit, values)
+
+
+def _check_order(low: np.ndarray, high: np.ndarray) -> None:
+    low, high = np.broadcast_arrays(low, high)
+    if (crossed := low > high).any():
+        raise ValueError(
+            f"expected bounds with low ≤ high, got {low[crossed][0]:g} and {high[crossed][0]:g}"
+        )
+
+
+def _shape_by_channel(side: Any, n: int, features: int) -> tuple[int, int]:
+    """The shape in which one side broadcasts to [N, F]."""
+    shape = []
+    while isinstance(side, list):
+        shape.append(len(side))
+        side = side[0] if side else None
+    if shape == [n] == [features]:
+        raise ValueError(
+            f"expected bounds of shape [{n}, 1] for the nodes, or [1, {n}] for the features, as "
+            f"there are {n} of both; got shape [{n}]"
+        )
+    if shape in ([], [1], [1, 1]):
+        return 1, 1
+    if shape in ([n], [n, 1]):
+        return n, 1
+    if shape in ([features], [1, features]):
+        return 1, features
+    if shape == [n, features]:
+        return n, features
+    each_feature = f" or each of {features} features" if features > 1 else ""
+    raise ValueError(
+        f"expected bounds with one number for each of {n} nodes{each_feature}, got shape {shape}"
+    )
