@@ -19,7 +19,7 @@ from benchmarks.forecasting import tasks
 from benchmarks.helpers import systems
 from benchmarks.helpers.tables import markdown
 from torchgl import find_links
-from torchgl._analysis import symptoms
+from torchgl._core.periods import find_period
 
 LAGS, LEVEL, NODES = 3, 0.05, 30
 TRUTH = ("finance_delays", "lorenz96", "lotka_volterra", "netsim")
@@ -130,7 +130,7 @@ def shifted_links(data: Path) -> str:
     for name in tasks.SERIES:
         xs = tasks.read(name, data).numpy()[:, :NODES]
         xs = np.stack([np.roll(x, k * (len(xs) // xs.shape[1])) for k, x in enumerate(xs.T)], 1)
-        period = symptoms.cycle(xs)
+        period = find_period(xs)
         declared = f"{len(find_links(xs, period=period))} (`period={period}`)" if period else ""
         rows.append([name, str(len(find_links(xs))), declared])
     return markdown(["shifted series", "links", "with the cycle that the command finds"], rows)

@@ -28,8 +28,8 @@ MAY_IMPORT = {
     "_files": {"_core"},
     "_smooth": {"_core", "_kernels"},
     "_predictive": {"_core", "_kernels"},
-    "_filling": {"_core"},
-    "_analysis": {"_core", "_filling", "data", *METHODS},
+    "_filling": {"_core", "_smooth", "data"},
+    "_analysis": {"_core", *METHODS},
 }
 
 

@@ -17,8 +17,8 @@ from torchgl._smooth.solve import solve
 
 if TYPE_CHECKING:
     from torchgl._analysis.compare import compare_graphs
-    from torchgl._analysis.gaps import fill_gaps
     from torchgl._analysis.links import find_links
+    from torchgl._filling.gaps import fill_gaps
 
 __all__ = [
     "OPADMM",
@@ -37,7 +37,11 @@ __all__ = [
 __version__ = "0.2.0"
 
 # These need pandas or an extra, and are imported when they are first used.
-_LAZY_FUNCTIONS = {"compare_graphs": "compare", "fill_gaps": "gaps", "find_links": "links"}
+_LAZY_FUNCTIONS = {
+    "compare_graphs": "torchgl._analysis.compare",
+    "fill_gaps": "torchgl._filling.gaps",
+    "find_links": "torchgl._analysis.links",
+}
 _LAZY_MODULES = ("data", "lightning", "plot", "pyg", "transforms")
 
 # Modules that old pickles name, and those that now hold what they held.
@@ -61,7 +65,7 @@ def __getattr__(name: str) -> Any:
     if name in _LAZY_MODULES:
         return importlib.import_module(f"torchgl.{name}")
     if name in _LAZY_FUNCTIONS:
-        return getattr(importlib.import_module(f"torchgl._analysis.{_LAZY_FUNCTIONS[name]}"), name)
+        return getattr(importlib.import_module(_LAZY_FUNCTIONS[name]), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 

@@ -6,6 +6,7 @@ import pytest
 from scipy.signal import lfilter
 
 from torchgl._analysis import symptoms
+from torchgl._core.periods import find_period
 
 STEPS = np.arange(600)[:, None]
 CLEAN = {
@@ -33,26 +34,26 @@ def noise(seed):
 def test_clean_series_have_no_symptom(name):
     for seed in range(3):
         xs = CLEAN[name](*noise(seed))
-        assert (symptoms.drifts(xs), symptoms.cycle(xs), symptoms.outages(xs)) == (False, None, 0)
+        assert (symptoms.drifts(xs), find_period(xs), symptoms.outages(xs)) == (False, None, 0)
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_walks_and_trends_drift_and_do_not_repeat(seed):
     e, g = noise(seed)
     for xs in (e.cumsum(0), e + STEPS / 100 * g.normal(size=12)):
-        assert (symptoms.drifts(xs), symptoms.cycle(xs)) == (True, None)
+        assert (symptoms.drifts(xs), find_period(xs)) == (True, None)
 
 
 def test_one_walk_that_all_nodes_share_is_seldom_misjudged():
     walks = [e[:, :1].cumsum(0) + 0.3 * e for e, _ in map(noise, range(10))]
-    assert sum(symptoms.drifts(xs) and not symptoms.cycle(xs) for xs in walks) >= 8
+    assert sum(symptoms.drifts(xs) and not find_period(xs) for xs in walks) >= 8
 
 
 @pytest.mark.parametrize("length", [2, 7, 24, 25, 50])
 def test_the_length_of_a_cycle_is_found_through_drift_and_gaps(length):
     e, g = noise(length)
     xs = e + 2 * np.cos(2 * np.pi * STEPS / length + g.random(12)) + 0.1 * e.cumsum(0)[::-1]
-    assert symptoms.cycle(np.where(g.random(e.shape) < 0.1, np.nan, xs)) == length
+    assert find_period(np.where(g.random(e.shape) < 0.1, np.nan, xs)) == length
 
 
 def test_zeros_far_from_the_readings_are_outages():
@@ -68,4 +69,4 @@ def test_zeros_far_from_the_readings_are_outages():
 @pytest.mark.slow
 def test_real_series(shared, name, drifts, length):
     xs = pd.read_csv(shared / "data" / f"{name}.csv").to_numpy(float)
-    assert (symptoms.drifts(xs), symptoms.cycle(xs), symptoms.outages(xs)) == (drifts, length, 0)
+    assert (symptoms.drifts(xs), find_period(xs), symptoms.outages(xs)) == (drifts, length, 0)

@@ -10,7 +10,8 @@ import pandas as pd
 
 from torchgl import compare_graphs
 from torchgl._analysis.compare import EARLY
-from torchgl._cli import outputs, parser, reading, timeline
+from torchgl._cli import outputs, parser, reading
+from torchgl._core import clock
 from torchgl.data import Series
 
 MAX_NODES = 10_000
@@ -101,9 +102,7 @@ def _early_rows(series: Series, scored: Series) -> int:
     split = int(EARLY * len(scored.values))
     if scored is series or series.times is None or scored.times is None:
         return split
-    return int(
-        np.searchsorted(timeline.numbers(series.times), timeline.numbers(scored.times)[split])
-    )
+    return int(np.searchsorted(clock.numbers(series.times), clock.numbers(scored.times)[split]))
 
 
 def _share(rows: int, steps: int) -> str:

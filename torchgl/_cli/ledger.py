@@ -16,6 +16,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from torchgl._cli import timeline
+from torchgl._core import clock
 from torchgl._core.warning import warn
 from torchgl._files.times import as_dates
 from torchgl.data import Series
@@ -132,15 +133,15 @@ class Ledger:
         if (dates := as_dates(pd.Index(numbers), wanted=True)).dtype.kind != "M":
             return
         ends = np.cumsum([len(self.times), len(self.waiting.times)])
-        self.times, waiting, rest = np.split(timeline.numbers(dates), ends)
+        self.times, waiting, rest = np.split(clock.numbers(dates), ends)
         self.waiting = self.waiting._replace(times=waiting)
         self.first = float(rest[0]) if first else self.first
         self.kind = "dates"
-        self.interval = self.interval and timeline.interval(self.times)
+        self.interval = self.interval and clock.interval(self.times)
 
     def starts_in(self, series: Series) -> bool:
         """Whether a file goes back to the first step that was taken."""
-        return series.times is None or timeline.numbers(series.times)[0] <= self.first
+        return series.times is None or clock.numbers(series.times)[0] <= self.first
 
     def add_nodes(self, added: list[str]) -> None:
         names = self.names + added
@@ -154,14 +155,12 @@ class Ledger:
     def take(self, series: Series, wait: str | None, resampled: bool) -> Series:
         """The rows to learn from now, in the order of `names`. They count as taken from here on."""
         like = series.times
-        times = (
-            np.arange(len(series.values), dtype=float) if like is None else timeline.numbers(like)
-        )
+        times = np.arange(len(series.values), dtype=float) if like is None else clock.numbers(like)
         rows = TimedRows(times, _in_order(series.values, series.names, self.names))
         rows = self._without_strays(_without_empty_end(rows), like)
         is_second_pass = not resampled and self._repeats_an_hour(rows, like)
         start = 0 if is_second_pass else self._start(series, rows)
-        self.interval = self.interval or timeline.interval(np.append(self.times, rows.times))
+        self.interval = self.interval or clock.interval(np.append(self.times, rows.times))
         patience = _duration(wait, self.kind, self.interval)
 
         if like is not None and start:
@@ -251,7 +250,7 @@ class Ledger:
             if start and rows.times[start] <= 2 * latest[start - 1] - earliest[start - 1]:
                 continue  # a quick test, on the file's own rows
             before = np.append(self.times[self.times < rows.times[start]], rows.times[:start])
-            step = self.interval or timeline.interval(np.sort(before))
+            step = self.interval or clock.interval(np.sort(before))
             if not (len(before) and step):
                 continue
             if rows.times[start] - before.max() > max(np.ptp(before), STRAY_STEPS * step):
@@ -349,7 +348,7 @@ class Ledger:
 
 
 def _duration(wait: str | None, kind: str, interval: float | None) -> float:
-    """`--wait`, in the units of `timeline.numbers`."""
+    """`--wait`, in the units of `clock.numbers`."""
     timed = kind in ("dates", "clock")
     try:
         if wait is not None and timed and not wait.isdigit():

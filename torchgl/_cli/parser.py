@@ -17,7 +17,7 @@ _WORD = r"""(?:'[^']*'|"[^"]*"|True|False|-?\d[\d.]*(?:e[-+]?\d+)?(?<!\.))"""
 _VALUE = rf"\[{_WORD}(?:, {_WORD})*\]|\{{{_WORD}: {_WORD}(?:, {_WORD}: {_WORD})*\}}|{_WORD}"
 _USERS_TEXT = r"""(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)|--state \S+"""
 _ARGUMENT = re.compile(
-    rf"{_USERS_TEXT}|\b({'|'.join(READER)}|horizon|forgetting|detrend|period|max_lag|level)=({_VALUE})?"
+    rf"{_USERS_TEXT}|\b({'|'.join(READER)}|horizon|forgetting|detrend|period|max_lag|level|limit)=({_VALUE})?"
 )
 
 
@@ -82,7 +82,9 @@ def make() -> Parser:
     option("--horizon", type=_whole(1), default=1, help="steps to forecast (default: 1)")
     option("--out", type=Path, help="a folder for a picture of the gains")
     _add_graph_flags(graph)
-    for command in (graph, compare, links):
+    fill = commands.add_parser("fill", help="estimate a file's missing readings")
+    _add_fill_flags(fill)
+    for command in (graph, compare, links, fill):
         add_reader_flags(command)
     option = commands.add_parser("compile", help="fill the cache of the CPU kernels").add_argument
     option(
@@ -126,6 +128,36 @@ def _add_graph_flags(graph: argparse.ArgumentParser) -> None:
     )
     option(
         "--state", type=Path, help="go on from this file, take only the new rows, and save it again"
+    )
+
+
+def _add_fill_flags(fill: argparse.ArgumentParser) -> None:
+    option = fill.add_argument
+    option(
+        "file", nargs="?", type=Path, help="a table, or a folder of them (default: a simulation)"
+    )
+    option(
+        "--out", type=Path, default=Path(), help="the folder for the results (default: this one)"
+    )
+    option("--causal", action="store_true", help="use nothing later than the gap, as for forecasts")
+    option(
+        "--period",
+        type=_period,
+        metavar="STEPS",
+        help="the length of a cycle, or 0 for none (default: the one that is found)",
+    )
+    option(
+        "--bounds",
+        nargs=2,
+        type=_bound,
+        metavar=("LOW", "HIGH"),
+        help="of the estimates: a number, none, or one for each node or --value, as in 0,0,none",
+    )
+    option(
+        "--limit",
+        type=_whole(0),
+        metavar="STEPS",
+        help="leave a gap open where the node's nearest reading is further away",
     )
 
 
@@ -246,6 +278,14 @@ def _header(word: str) -> bool | int:
 
 def _period(word: str) -> int:
     return 0 if word == "0" else _whole(2)(word)
+
+
+def _bound(word: str) -> float | list[float | None] | None:
+    try:
+        values = [None if part.lower() == "none" else float(part) for part in word.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number or none, got {word!r}") from None
+    return values if len(values) > 1 else values[0]
 
 
 def _within(low: float, high: float) -> Callable[[str], float]:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from torchgl._cli.parser import printable
 from torchgl._cli.reading import times_at
 from torchgl._core.graphs import Graph
-from torchgl._plot import content, placement, still
+from torchgl._plot import content, gaps, placement, still
 from torchgl._plot.changes import Changes
 from torchgl._plot.edges import EdgeHistory, heaviest
 from torchgl.data import Series
@@ -73,6 +73,15 @@ def write_page(
         graphs.values(), series.names, times, places, series, links, leads, changes
     )
     Page(shown, title, summary, notes).save(path)
+
+
+def draw_gaps(series: Series, filled: Series, std: Series, labels: list[str], path: Path) -> None:
+    """The longest gaps with their estimates. `labels` name each feature of each node."""
+    values, estimates, stds = (own.values.flatten(1).numpy() for own in (series, filled, std))
+    times = np.asarray(times_at(series, list(range(len(values)))))
+    times = times / np.timedelta64(1, "h") if times.dtype.kind == "m" else times
+    figure = gaps.longest(values, estimates, stds, list(map(printable, labels)), times)
+    figure.savefig(path, dpi=100)
 
 
 def draw_gains(table: pd.DataFrame, path: Path) -> None:

@@ -10,17 +10,21 @@ import torch
 from torchgl import synthetic
 from torchgl._analysis import symptoms
 from torchgl._cli import parser, timeline
+from torchgl._core.periods import find_period
 from torchgl._core.warning import warn
 from torchgl._files.times import spelled_alike
 from torchgl._predictive.layer import DEFAULT_SPAN
 from torchgl.data import Series, read_series
 
 
-def read(args: argparse.Namespace) -> Series:
-    """The whole series."""
+def read(args: argparse.Namespace, simulated_gaps: bool = False) -> Series:
+    """The whole series. With no file it is a simulation, which may have outages."""
     if not args.file:
         generator = torch.Generator().manual_seed(0)
         values, _ = synthetic.moving_sensors(30, 2000, change=1, generator=generator)
+        if simulated_gaps:
+            is_down = torch.rand(100, 30, generator=generator) < 0.05
+            values[is_down.repeat_interleave(20, 0)] = torch.nan
         series = Series(values, [f"sensor {k}" for k in range(30)], None)
     else:
         series = read_series(args.file, **parser.reader_options(args), dtype=torch.float64)
@@ -88,7 +92,7 @@ def cycle_of(series: Series) -> int | None:
     values = series.values.numpy()
     if symptoms.outages(values):
         values = series.values.where(series.values != 0, torch.nan).numpy()
-    return symptoms.cycle(values)
+    return find_period(values)
 
 
 def note_outages(series: Series) -> None:

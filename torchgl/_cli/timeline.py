@@ -1,4 +1,4 @@
-"""Times as numbers, and the steps that a file skips."""
+"""A file's times, and the steps that it skips."""
 
 import zoneinfo
 
@@ -7,6 +7,7 @@ import pandas as pd
 import torch
 from numpy import ndarray
 
+from torchgl._core.clock import interval, numbers
 from torchgl._files.times import spelled
 from torchgl.data import Series
 
@@ -18,11 +19,6 @@ CROWDED = 0.1  # the share of rows that may fall on the step of the row before
 def kind(times: pd.Index | None) -> str:
     letter = "" if times is None else times.dtype.kind
     return {"": "none", "M": "dates", "m": "clock"}.get(letter, "numbers")
-
-
-def numbers(times: pd.Index) -> ndarray:
-    """Dates and clock times count microseconds, which reach any year."""
-    return np.asarray(times.as_unit("us").asi8 if times.dtype.kind in "Mm" else times, float)
 
 
 def as_times(values: ndarray, like: pd.Index) -> pd.Index:
@@ -49,15 +45,6 @@ def comes_twice(*times: float) -> bool:
         if all(own.replace(fold=1).timestamp() > own.timestamp() for own in local):
             return True
     return False
-
-
-def interval(times: ndarray) -> float | None:
-    """The length of a step. It is a mean, as months differ."""
-    gaps = np.diff(times)
-    if not len(gaps := gaps[gaps > 0]):
-        return None
-    usual = np.quantile(gaps, 0.25, method="lower")
-    return float(gaps[(gaps > usual / 1.5) & (gaps < 1.5 * usual)].mean())
 
 
 def evenly(series: Series, step: float | None = None, since: float | None = None) -> Series:

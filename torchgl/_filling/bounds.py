@@ -1,14 +1,14 @@
 """The bounds that a user sets on the estimates."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-Bound = float | Sequence[Any] | Tensor | np.ndarray | None
+Bound = float | Sequence[Any] | Mapping[Any, float | None] | Tensor | np.ndarray | None
 Bounds = tuple[Any, Any]  # each a float or nested lists of floats, which are infinite for None
 
 OPEN = (-math.inf, math.inf)
@@ -24,6 +24,20 @@ def checked_bounds(bounds: Any) -> Bounds | None:
     if low.shape == high.shape or not low.ndim or not high.ndim:
         _check_order(low, high)
     return low.tolist(), high.tolist()
+
+
+def by_position(bounds: Any, names: Sequence[object] | None) -> Any:
+    """With a list in place of a side that is a dict or a pandas Series by the nodes' names."""
+    if not isinstance(bounds, tuple | list):
+        return bounds
+    sides = []
+    for side in bounds:
+        if isinstance(side, Mapping) or (hasattr(side, "iloc") and names is not None):
+            if unknown := [name for name in side.keys() if name not in (names or ())]:  # noqa: SIM118
+                raise ValueError(f"expected bounds by the nodes' names, got one for {unknown[0]!r}")
+            side = [[side.get(name)] for name in names or ()]
+        sides.append(side)
+    return sides
 
 
 def check_shapes(bounds: Bounds, num_nodes: int, features: int) -> None:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Sequence
 from dataclasses import asdict, replace
-from typing import Any, Self, cast
+from typing import Any, Literal, Self, cast, overload
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ from torchgl._filling.steps import FillOptions
 from torchgl._filling.unread import UnreadNodes
 
 AnyGraph = tuple[Array, Array | None]
+Graphs = Sequence[AnyGraph] | AnyGraph
 
 method.register("GapFiller", code=4)
 
@@ -116,9 +117,18 @@ class GapFiller(Tracker):
         """
         return self._fill(self._block(x, several=False), [(edge_index, edge_weight)], return_std)
 
+    @overload
+    def scan(self, xs: Array, graphs: Graphs, *, return_std: Literal[False] = ...) -> Tensor: ...
+
+    @overload
     def scan(
-        self, xs: Array, graphs: Sequence[AnyGraph] | AnyGraph, *, return_std: bool = False
-    ) -> Any:
+        self, xs: Array, graphs: Graphs, *, return_std: Literal[True]
+    ) -> tuple[Tensor, Tensor]: ...
+
+    @overload
+    def scan(self, xs: Array, graphs: Graphs, *, return_std: bool) -> Any: ...
+
+    def scan(self, xs: Array, graphs: Graphs, *, return_std: bool = False) -> Any:
         """`forward` on each of several steps.
 
         Args:

@@ -41,8 +41,14 @@ def upgrade(state: State) -> None:
     """Give a state of format 4 the members that it lacks, in place. Any other stays as it is."""
     is_old = state.upgraded >= 0
     moves = (state.upgraded / state.samples[0].clamp(min=1)).sqrt().expand_as(state.moves)
-    new = {"misses": moves, "moves": moves, "doubt": 0, "misfits": 0, "upgraded": -1}
-    for name, value in (new | units.guessed_range(state)).items():
+    new = units.guessed_range(state) | {
+        "misses": moves,
+        "moves": moves,
+        "doubt": torch.zeros_like(state.doubt),
+        "misfits": torch.zeros_like(state.misfits),
+        "upgraded": torch.full_like(state.upgraded, -1),
+    }
+    for name, value in new.items():
         old = getattr(state, name)
         old.copy_(torch.where(is_old, value, old))
 

@@ -20,6 +20,9 @@ class UnreadNodes:
         self.borrowed: Tensor | None = None  # the channels that were filled unread, [N, F]
         self.steps_until_due: float = 0
 
+    def stop(self) -> None:
+        self.steps_until_due = torch.inf
+
     def is_due(self, options: Options, xs: Tensor) -> bool:
         """Count these steps, and say whether `watch` should see them."""
         self.steps_until_due -= len(xs)
@@ -34,13 +37,13 @@ class UnreadNodes:
         self.borrowed = borrowed
         self.steps_until_due = REFIT_PERIOD
         if not borrowed.any():
-            self.steps_until_due = torch.inf
+            self.stop()
             return
         earlier = xs[:-REFIT_PERIOD][:MAX_STEPS].to(readings.dtype)
         readings = torch.cat([earlier, readings]).cpu()
         at_odds = borrowed & differ_in_scale(readings, graph[0].cpu())
         if at_odds.any():
-            self.steps_until_due = torch.inf
+            self.stop()
             diagnosis.warn_once("units", message(diagnosis.named(at_odds.any(1))))
         self.borrowed = borrowed & (readings.isfinite().sum(0) < MIN_READINGS)
 
@@ -72,5 +75,5 @@ def message(nodes: str) -> str:
     return (
         f"{nodes} had to be filled with no reading to go by, and so from other nodes, whose units "
         "plainly differ. Scale the nodes alike first, or give each kind of instrument a feature of "
-        "its own. fill_gaps leaves such gaps open with limit="
+        "its own, or leave such gaps open with limit= in fill_gaps"
     )

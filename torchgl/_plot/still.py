@@ -108,6 +108,11 @@ def history(
     ]
     ax.set_yticks(range(len(pairs)), labels, fontsize=8, parse_math=False)
     ax.invert_yaxis()
+    label_times(ax, times)
+
+
+def label_times(ax: Axes, times: ndarray) -> None:
+    """A few short labels along the horizontal axis."""
     if isinstance(ax.xaxis.get_major_locator(), dates.AutoDateLocator):
         ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))  # type: ignore[no-untyped-call]
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]

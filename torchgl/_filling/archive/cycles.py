@@ -1,0 +1,52 @@
+"""What each channel usually reads at each step of a cycle."""
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchgl._core.products import product
+from torchgl._filling.archive import tables
+
+REACH = 32  # cycles before and after, that a cycle is compared with
+
+
+def usual_cycle(z: Tensor, period: int) -> Tensor:
+    """The mean of the nearby cycles, in which those count more that the whole network spent alike.
+
+    So a Sunday is compared with other Sundays and holidays. A cycle's own readings are left out, or
+    its mean would fit them better than it fits the gaps. So is the level, which may drift.
+    """
+    channels, steps = z.shape
+    z = z - tables.by_rows(lambda rows: _level(rows, period), z)
+    count = -(-steps // period)
+    padded = pad(z, (0, count * period - steps), value=torch.nan)
+    cycles = padded.view(channels, count, period).transpose(0, 1).reshape(count, -1)
+    del padded
+    number = torch.arange(count, device=z.device)
+    means = []
+    for start in range(0, count, REACH):
+        own = slice(start, start + REACH)
+        nearby = slice(max(start - REACH, 0), start + 2 * REACH)
+        apart = (number[own, None] - number[nearby]).abs()
+        means.append(_weighted_means(cycles[own], cycles[nearby], (apart > 0) & (apart <= REACH)))
+    by_channel = torch.cat(means).view(count, channels, period).transpose(0, 1)
+    return by_channel.reshape(channels, -1)[:, :steps]
+
+
+def _level(z: Tensor, period: int) -> Tensor:
+    steps_around = tables.moving_sum(torch.ones_like(z[:1]), period)
+    return tables.moving_sum(tables.interpolated(z), period) / steps_around
+
+
+def _weighted_means(own: Tensor, others: Tensor, allowed: Tensor) -> Tensor:
+    """Each other cycle counts by the inverse square of its mean squared distance."""
+    own_read = (~own.isnan()).to(own.dtype)
+    others_read = (~others.isnan()).to(own.dtype)
+    own = own.nan_to_num()
+    others = others.nan_to_num()
+    squares = product(own.square(), others_read.T) + product(own_read, others.square().T)
+    distances = (squares - 2 * product(own, others.T)) / product(own_read, others_read.T)
+    # A cycle that shares no reading is as far as two unrelated ones.
+    distances = distances.nan_to_num(2, 2, 2).clamp(min=1e-4)
+    weights = distances.pow(-2) * allowed
+    return (product(weights, others) / product(weights, others_read)).nan_to_num_(0, 0, 0)

@@ -1,0 +1,127 @@
+"""The variants of the model, and their average as hidden readings choose it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from tqdm import tqdm
+
+from torchgl._filling import units
+from torchgl._filling.archive import cycles, tables
+from torchgl._filling.archive.model import Model
+
+MEMBERS = 4  # of the average
+Z_90 = 1.645
+COVERAGE = 0.9
+MIN_HIDDEN = 20  # readings, for their errors to set the width of the intervals
+SATURATED = 0.01  # of a channel's readings: an extreme that is reached so often is a limit
+MIN_GAIN = 0.01  # over interpolation, for which a model is worth its risk
+
+
+class Variant(NamedTuple):
+    roots: bool  # whether channels with no negative reading are taken as their square roots
+    period: int  # of the cycle that is taken out, or 0
+
+
+class Ensemble:
+    """Chooses its members on the readings `hidden` of a table `x`, whose channels all vary.
+
+    Each variant helps some series by a tenth or more, and harms others as much. Interpolation
+    competes too, as nothing beats it on random walks.
+    """
+
+    def __init__(self, x: Tensor, hidden: Tensor, period: int, with_std: bool, bar: tqdm) -> None:
+        self.x = x
+        self.bar = bar
+        self.scale = tables.mean_and_deviation(x)[1]
+        low, _ = tables.extremes(x)
+        self.is_nonnegative = low >= 0
+        roots = [False, True] if self.is_nonnegative.any() else [False]
+        variants = [Variant(own, cycle) for own in roots for cycle in sorted({0, period})]
+        bar.total = len(variants) + MEMBERS + 2 * with_std
+
+        rest = x.masked_fill(hidden, torch.nan)
+        self.truth = x[hidden]
+        self.unit = self.scale.expand_as(x)[hidden]
+        self.trials: dict[Variant | None, Tensor] = {None: tables.interpolated(rest)[hidden]}
+        for number, variant in enumerate(variants):
+            self.trials[variant] = self._run(rest, variant, number % 2)[0][hidden]
+        self.members = self._chosen()
+        self.trial = self._mean_trial(self.members)
+        self.best = min(variants, key=lambda variant: self._error([variant]))
+        self.trial_std = (
+            self._run(rest, self.best, 0, with_std=True)[1][hidden] if with_std else None
+        )
+
+    def filled(self) -> Tensor:
+        total = torch.zeros_like(self.x)
+        for number, variant in enumerate(self.members):
+            if variant is None:
+                total += tables.interpolated(self.x)
+                self.bar.update()
+            else:
+                total += self._run(self.x, variant, number)[0]
+        return total.div_(MEMBERS)
+
+    def std(self) -> Tensor:
+        """That of the best variant, scaled so that it holds 90% of the hidden readings."""
+        assert self.trial_std is not None
+        std = self._run(self.x, self.best, 0, with_std=True)[1]
+        ratios = ((self.trial - self.truth).abs() / self.trial_std).nan_to_num_()
+        if len(ratios) < MIN_HIDDEN:
+            return std
+        return std * ratios.sort().values[int(COVERAGE * len(ratios))] / Z_90
+
+    def _chosen(self) -> list[Variant | None]:
+        """One at a time, each the one that lowers the error of the average most."""
+        members: list[Variant | None] = []
+        for _ in range(MEMBERS):
+            members.append(min(self.trials, key=lambda new: self._error([*members, new])))
+        if self._error(members) < (1 - MIN_GAIN) * self._error([None]):
+            return members
+        return [None] * MEMBERS
+
+    def _mean_trial(self, members: list[Variant | None]) -> Tensor:
+        return torch.stack([self.trials[member] for member in members]).mean(0)
+
+    def _error(self, members: list[Variant | None]) -> float:
+        return float(((self._mean_trial(members) - self.truth).abs() / self.unit).sum())
+
+    def _run(
+        self, x: Tensor, variant: Variant, member: int, with_std: bool = False
+    ) -> tuple[Tensor, Tensor]:
+        """The filled table, and its standard deviations or else nothing."""
+        is_root = self.is_nonnegative & variant.roots
+        z = torch.where(is_root, x.sqrt(), x)
+        offset, deviation = tables.mean_and_deviation(z)
+        z.sub_(offset).div_(deviation)
+        if variant.period:
+            usual = cycles.usual_cycle(z, variant.period)
+            z -= usual
+            offset = usual.mul_(deviation).add_(offset)
+            mean, rest = tables.mean_and_deviation(z)
+            z.sub_(mean).div_(rest)
+            offset += mean * deviation
+            deviation = rest * deviation
+        model = Model(z, member)
+        del z
+
+        filled = (model.filled() * deviation).add_(offset)
+        std = filled.new_empty(0)
+        if with_std:
+            std = model.std() * deviation
+            # The width of (root ± 1.645 std)², for a root that cannot be negative.
+            std = torch.where(is_root, std * (2 * filled).maximum(Z_90 * std), std)
+        filled = torch.where(is_root, filled.clamp(min=0).square_(), filled)
+        self.bar.update()
+        return filled.clamp_(*_range_of_estimates(x)), std
+
+
+def _range_of_estimates(x: Tensor) -> tuple[Tensor, Tensor]:
+    """A little wider than that of the readings, but not past a limit, such as 100% humidity."""
+    low, high = tables.extremes(x)
+    least, most = units.widened(low, high, units.MARGIN)
+    often = (SATURATED * (~x.isnan()).sum(1, keepdim=True)).clamp(min=2)
+    least = torch.where((x == low).sum(1, keepdim=True) > often, low, least)
+    most = torch.where((x == high).sum(1, keepdim=True) > often, high, most)
+    return least, most

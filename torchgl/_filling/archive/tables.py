@@ -1,0 +1,80 @@
+"""Operations along the rows of a table with gaps."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+CPU_CHUNK = 2**20  # numbers at a time, which bounds the memory of intermediate results
+DEVICE_CHUNK = 2**24  # and elsewhere, so that there are few launches
+
+
+def chunks(x: Tensor, numbers_a_row: int) -> list[slice]:
+    """The rows of `x` in parts, for work that takes so many numbers a row."""
+    size = max((CPU_CHUNK if x.is_cpu else DEVICE_CHUNK) // numbers_a_row, 1)
+    return [slice(start, start + size) for start in range(0, len(x), size)]
+
+
+def by_rows(function: Callable[..., Tensor], *tables: Tensor) -> Tensor:
+    """A function that treats each row on its own, on a few rows at a time."""
+    parts = chunks(tables[0], tables[0].shape[1])
+    return torch.cat([function(*(table[rows] for table in tables)) for rows in parts])
+
+
+def mean_and_deviation(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Of each row, [C, 1]. They are 0 and 1 where they are unknown, and a deviation is never 0."""
+    mean = x.nanmean(1, keepdim=True).nan_to_num_()
+    deviation = (x - mean).square_().nanmean(1, keepdim=True).sqrt_()
+    return mean, deviation.where(deviation > 0, 1)
+
+
+def extremes(x: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's least and greatest reading, [C, 1], or else ∞ and -∞."""
+    low = x.nan_to_num(torch.inf).amin(1, keepdim=True)
+    high = x.nan_to_num(-torch.inf).amax(1, keepdim=True)
+    return low, high
+
+
+def nearest_readings(read: Tensor) -> tuple[Tensor, Tensor]:
+    """The step of the last reading so far, or -1, and that of the next one from now, or T."""
+    steps = read.shape[1]
+    step = torch.arange(steps, device=read.device)
+    before = step.where(read, -1).cummax(1).values
+    after = step.where(read, steps).flip(1).cummin(1).values.flip(1)
+    return before, after
+
+
+def interpolated(x: Tensor) -> Tensor:
+    """Linear between readings, level beyond the first and the last, and 0 in a row with none."""
+    return by_rows(_interpolated, x)
+
+
+def _interpolated(x: Tensor) -> Tensor:
+    steps = x.shape[1]
+    before, after = nearest_readings(~x.isnan())
+    before = before.where(before >= 0, after.clamp(max=steps - 1))
+    after = after.where(after < steps, before)
+    progress = (torch.arange(steps, device=x.device) - before) / (after - before).clamp(min=1)
+    return x.gather(1, before).lerp(x.gather(1, after), progress.to(x.dtype)).nan_to_num_()
+
+
+def moving_sum(x: Tensor, width: int) -> Tensor:
+    """Over the `width` steps around each. It adds by doubling, as running sums lose small terms."""
+    steps = x.shape[1]
+    sums = pad(x, (width // 2, width - width // 2))  # of `span` steps, from each on
+    total = torch.zeros_like(x)
+    start = 0
+    for bit in range(width.bit_length()):
+        span = 1 << bit
+        if width & span:
+            total += sums[:, start : start + steps]
+            start += span
+        sums = sums[:, :-span] + sums[:, span:]
+    return total
+
+
+def uniform(shape: tuple[int, ...], seed: int, device: torch.device) -> Tensor:
+    """Random numbers that are the same on any device, and leave torch's own generator alone."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.rand(shape, generator=generator, dtype=torch.float32, device="cpu").to(device)

@@ -1,0 +1,51 @@
+"""Readings of a whole series that lie far from all the others, such as fault codes."""
+
+import torch
+from torch import Tensor
+
+from torchgl._core import quantiles
+from torchgl._filling.archive import tables
+from torchgl._filling.units import REACH, REACH_PAST_ZERO, REACH_READINGS
+
+MIN_DISTINCT = 8  # values of one sign, for a channel to be taken as having that sign
+MAX_ZEROS = 0.02  # of a channel's readings. With more, 0 is a state, such as a machine that is off.
+
+
+def implausible(x: Tensor) -> Tensor:
+    """The readings of a table, [C, T], that a wide empty range parts from the bulk of their row.
+
+    The bulk is measured among the distinct values, so a code is found however often it comes.
+    """
+    return tables.by_rows(_implausible, x)
+
+
+def _implausible(x: Tensor) -> Tensor:
+    ordered, count = quantiles.ascending(x, 1)
+    is_read = ordered.isfinite()
+    is_new = torch.cat([is_read[:, :1], is_read[:, 1:] & (ordered.diff() > 0)], 1)
+    rank = is_new.cumsum(1) - 1
+    distinct = rank[:, -1:] + 1
+
+    def at_rank(wanted: Tensor) -> Tensor:
+        return ordered.gather(1, torch.searchsorted(rank, wanted).clamp(max=x.shape[1] - 1))
+
+    middle = at_rank(distinct // 2)
+    lower_quartile = at_rank(distinct // 4)
+    upper_quartile = at_rank(distinct - 1 - distinct // 4)
+    below = ordered[:, :-1]
+    above = ordered[:, 1:].where(is_read[:, 1:], below)
+    is_top = (below >= middle) & _is_leap(below, above, lower_quartile, distinct)
+    is_bottom = (above <= middle) & _is_leap(-above, -below, -upper_quartile, distinct)
+    ceiling = below.where(is_top, torch.inf).amin(1, keepdim=True)
+    floor = above.where(is_bottom, -torch.inf).amax(1, keepdim=True)
+
+    zero_is_usual = (x == 0).sum(1, keepdim=True) > MAX_ZEROS * count
+    return ((x > ceiling) | (x < floor)) & ~(zero_is_usual & (x == 0))
+
+
+def _is_leap(inner: Tensor, outer: Tensor, quartile: Tensor, distinct: Tensor) -> Tensor:
+    """Whether the step up from one value to the next is wide, beside the values down to there."""
+    span = inner - quartile
+    is_far = outer - inner > (REACH + REACH_READINGS / distinct.clamp(min=1)) * span
+    changes_sign = (inner <= 0) & (outer > REACH_PAST_ZERO * span) & (distinct >= MIN_DISTINCT)
+    return (span > 0) & (is_far | changes_sign)
