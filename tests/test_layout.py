@@ -29,7 +29,7 @@ MAY_IMPORT = {
     "_smooth": {"_core", "_kernels"},
     "_predictive": {"_core", "_kernels"},
     "_filling": {"_core", "_smooth", "data"},
-    "_analysis": {"_core", *METHODS},
+    "_analysis": {"_core", "data", *METHODS},
 }
 
 

@@ -13,7 +13,7 @@ XS = stream(40, 12, 2, missing=0.05, dtype=torch.float32)
 LIST = (torch.rand(12, 12, generator=torch.Generator().manual_seed(0)) < 0.6).nonzero().T
 
 # From the list in `torch.use_deterministic_algorithms`, by the names of the operators.
-LAYERS = ("pool", "pad", "upsample", "nll_loss", "ctc_loss", "embedding_bag", "grid_sampler")
+LAYERS = ("pool", "pad", "upsample", "nll_loss", "ctc_loss", "_bag_backward", "grid_sampler")
 ALWAYS = {"put", "put_", "histc", "kthvalue", "resize_"}
 
 

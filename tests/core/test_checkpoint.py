@@ -27,7 +27,7 @@ def warm():
         (lambda s: OPADMM(9, **OPTIONS).state_dict(), "num_nodes=10, got num_nodes=9"),
         (lambda s: OPADMM(10).state_dict(), "standardize=True, got standardize=False"),
         (lambda s: OPADMM(10, **OPTIONS, rho=2).state_dict(), "rho=None, got rho=2"),
-        (lambda s: s | {"_extra_state": s["_extra_state"] + 1}, "format version 4, got 5"),
+        (lambda s: s | {"_extra_state": s["_extra_state"] + 1}, "format version 5, got 6"),
         (lambda s: s | {"_extra_state": torch.ones(1)}, "the header of a torchgl layer"),
         (lambda s: {k: t for k, t in s.items() if k != "lam"}, "got one without lam"),
         (lambda s: s | {"z": s["z"][1:]}, r"z of shape \[45\], got \[44\]"),

@@ -149,3 +149,20 @@ def test_the_transforms(device, transform):
         return result.edge_index, result.edge_weight
 
     assert_as_on_cpu(run, device)
+
+
+def test_filling_with_bounds_and_std_and_from_both_sides(device):
+    xs = stream(60, 4, 2, missing=0.1).abs()
+    xs[30, 0, 0], xs[:, 3, 1], xs[:, 2, 1] = -999, torch.nan, 5
+    options = {"bounds": (0, [2, 9]), "return_std": True}
+
+    def run(device):
+        filler = GapFiller(4, bounds=options["bounds"]).to(device, torch.float64)
+        edges = torch.ones(4, 4).nonzero().T.to(device)
+        streamed = filler.scan(xs.to(device), (edges, None), return_std=True)
+        with pytest.warns(UserWarning, match="far from all"):
+            return streamed, fill_gaps(xs.to(device), causal=False, period=6, limit=70, **options)[
+                0
+            ].nan_to_num()
+
+    assert_as_on_cpu(run, device)

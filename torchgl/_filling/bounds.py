@@ -40,12 +40,6 @@ def by_position(bounds: Any, names: Sequence[object] | None) -> Any:
     return sides
 
 
-def check_shapes(bounds: Bounds, num_nodes: int, features: int) -> None:
-    """Refuse bounds that do not fit samples of [N, F]."""
-    for side in bounds:
-        _shape_by_channel(side, num_nodes, features)
-
-
 def renumbered(bounds: Bounds, num_nodes: int, index: list[int]) -> Bounds:
     """Those of the nodes `index`. A new node, -1, has none of those that are given by node."""
     sides = []

@@ -16,6 +16,8 @@ def implausible(x: Tensor) -> Tensor:
 
     The bulk is measured among the distinct values, so a code is found however often it comes.
     """
+    if x.shape[1] < 2:
+        return torch.zeros_like(x, dtype=torch.bool)
     return tables.by_rows(_implausible, x)
 
 

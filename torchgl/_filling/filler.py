@@ -18,7 +18,7 @@ from torchgl._core.ranges import cast_within_range
 from torchgl._core.stateful import Device
 from torchgl._core.tracker import Option, Tracker
 from torchgl._filling import refit, state, steps
-from torchgl._filling.bounds import Bound, Limits, check_shapes, renumbered
+from torchgl._filling.bounds import Bound, Limits, renumbered
 from torchgl._filling.steps import FillOptions
 from torchgl._filling.unread import UnreadNodes
 
@@ -190,8 +190,8 @@ class GapFiller(Tracker):
         misuse.refuse_onnx("GapFiller", "fill the gaps before the exported model")
         if learns:
             self._before_steps(x)
-        if self._options.bounds is not None:
-            check_shapes(self._options.bounds, self.num_nodes, block.shape[-1])
+        is_bounded = self._options.bounds is not None and x.is_floating_point()
+        limits = self._bounds.like(block.tensor()) if is_bounded else None
         _prepare(self, block.shape[-1])
         inputs.check_device("input", x, self._like.device)
         if all(graph is given[0] for graph in given):
@@ -208,7 +208,7 @@ class GapFiller(Tracker):
             estimates = on_cpu.to(x.device)
         else:
             estimates = self._estimates(block, graphs, learns, with_std)
-        return self._merged(block, estimates, with_std)
+        return _merged(block, estimates, limits, with_std)
 
     def _estimates(
         self, block: Block, graphs: Sequence[Graph], learns: bool, with_std: bool
@@ -231,20 +231,6 @@ class GapFiller(Tracker):
         if learns:
             self._diagnosis.is_due(len(graphs))
         return estimates
-
-    def _merged(self, block: Block, estimates: Tensor, with_std: bool) -> Any:
-        """The real readings, with the estimates in their gaps."""
-        x = block.values
-        if not x.is_floating_point():
-            return (x.clone(), estimates.new_zeros(x.shape)) if with_std else x.clone()
-        is_real = inputs.in_range(x, estimates.dtype, block.shape[-1])
-        estimates = cast_within_range(estimates, x.dtype)
-        if with_std:
-            estimates, std = estimates.chunk(2)
-        if self._options.bounds is not None:
-            estimates = estimates.clamp(*self._bounds.like(estimates))
-        filled = torch.where(is_real, x, estimates.view(x.shape))
-        return (filled, std.view(x.shape).masked_fill(is_real, 0)) if with_std else filled
 
     def _checked(self, graph: Any) -> Graph:
         """Check all that can be known of a graph without reading a value."""
@@ -286,6 +272,23 @@ class GapFiller(Tracker):
                 saved["_moments"] = saved["_moments"].clone(memory_format=torch.contiguous_format)
                 refit.upgrade(state.view(saved))
         return saved
+
+
+def _merged(
+    block: Block, estimates: Tensor, limits: tuple[Tensor, Tensor] | None, with_std: bool
+) -> Tensor | tuple[Tensor, Tensor]:
+    """The real readings, with the estimates in their gaps."""
+    x = block.values
+    if not x.is_floating_point():
+        return (x.clone(), estimates.new_zeros(x.shape)) if with_std else x.clone()
+    is_real = inputs.in_range(x, estimates.dtype, block.shape[-1])
+    estimates = cast_within_range(estimates, x.dtype)
+    if with_std:
+        estimates, std = estimates.chunk(2)
+    if limits is not None:
+        estimates = estimates.clamp(*limits)
+    filled = torch.where(is_real, x, estimates.view(x.shape))
+    return (filled, std.view(x.shape).masked_fill(is_real, 0)) if with_std else filled
 
 
 def _prepare(filler: GapFiller, features: int) -> None:

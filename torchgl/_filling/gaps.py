@@ -16,16 +16,16 @@ from torchgl._core.diagnosis import in_words
 from torchgl._core.options import checked_period
 from torchgl._core.ranges import cast_within_range, full_precision, state_dtype
 from torchgl._core.warning import warn
-from torchgl._filling import faults, rows, unread
+from torchgl._filling import faults, rows, state, units, unread
 from torchgl._filling.archive import imputer, tables
 from torchgl._filling.bounds import Bound, Limits, by_position, checked_bounds
 from torchgl._filling.filler import GapFiller
+from torchgl._filling.state import REFIT_PERIOD
 from torchgl._smooth.opadmm import OPADMM
 from torchgl.data import Series
 
 SeriesT = TypeVar("SeriesT")
 
-BLOCK = 256  # steps whose graphs are held at a time
 ALL_PAIRS = 10_000  # nodes, above which the layer finds its own candidates
 
 
@@ -192,12 +192,15 @@ def _streamed(series: Tensor, with_std: bool) -> tuple[Tensor, Tensor | None]:
     placement: dict[str, Any] = {"device": series.device, "dtype": series.dtype}
     layer = OPADMM(n, standardize=True, candidates="auto" if n > ALL_PAIRS else None, **placement)
     filler = GapFiller(n, **placement)
+    filler._expect_features(series.shape[2])
     filler._unread.stop()  # `_warn_of_unread` sees the whole series
-    parts = torch.split(series, BLOCK)
-    results = [
-        filler.scan(part, layer.scan(part), return_std=with_std)
-        for part in tqdm(parts, "Filling", unit="block", delay=imputer.PROGRESS_DELAY, leave=False)
-    ]
+    results = []
+    parts = torch.split(series, REFIT_PERIOD)
+    for part in tqdm(parts, "Filling", unit="block", delay=imputer.PROGRESS_DELAY, leave=False):
+        # A fault code would spoil the layer's scale of that node for thousands of steps.
+        is_far = units.is_out_of_reach(state.view(filler._buffers), part.flatten(1))
+        graphs = layer.scan(part.masked_fill(is_far.view_as(part), torch.nan))
+        results.append(filler.scan(part, graphs, return_std=with_std))
     if not with_std:
         return torch.cat(results), None
     filled, std = zip(*results, strict=True)

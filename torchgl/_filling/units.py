@@ -19,12 +19,13 @@ REACH = 3.0  # and a plausible reading
 REACH_READINGS = 256  # a range from so few readings has one more span of reach, from half two
 REACH_PAST_ZERO = 0.5  # for a channel that has kept its sign
 PATIENCE = 48  # readings that the units do not suit, before they start afresh
+NO_CORRECTION = 3 * MAX_DEVIATIONS  # a doubt that none exceeds
 
 
 def refitted(state: State, is_still: Tensor, forgetting: float) -> dict[str, Tensor]:
     """The new units, from the latest readings. `is_still` marks channels that hardly moved."""
     read = state.readings.isfinite()
-    outside = read & ~is_within_reach(state)
+    outside = read & is_out_of_reach(state, state.readings)
     count = read.sum(0)
     has_left = 2 * outside.sum(0) > count
     lowest, highest = _range(state.readings, outside)
@@ -37,14 +38,16 @@ def refitted(state: State, is_still: Tensor, forgetting: float) -> dict[str, Ten
     new = _updated(state, read & (has_changed | ~outside), afresh, forgetting)
     new |= _limits(new["low"], new["high"], new["seen"])
     # One far value that lasts may be a new set point. It is not learned from, but it is repeated.
-    new["tightness"] = torch.where(has_lasted & is_stuck, -new["tightness"], new["tightness"])
+    is_set_point = has_lasted & is_stuck
+    new["tightness"] = torch.where(is_set_point, -new["tightness"], new["tightness"])
+    new["doubt"] = state.doubt.masked_fill(is_set_point, NO_CORRECTION)
     new["misfits"] = misfits.masked_fill(afresh, 0).clamp(max=PATIENCE)
     return new | _in_new_units(state, new["mean"], new["gain"])
 
 
-def is_within_reach(state: State) -> Tensor:
-    """Which of the latest readings are near enough to the range to be learned from."""
-    return ((state.readings - state.centre) * state.tightness).abs() <= 1
+def is_out_of_reach(state: State, x: Tensor) -> Tensor:
+    """Which of these readings, [T, C], are too far from the range to be learned from."""
+    return ((x - state.centre) * state.tightness).abs() > 1
 
 
 def guessed_range(state: State) -> dict[str, Tensor]:
@@ -110,7 +113,7 @@ def _updated(state: State, learned: Tensor, afresh: Tensor, forgetting: float) -
 
 
 def _in_new_units(state: State, mean: Tensor, gain: Tensor) -> dict[str, Tensor]:
-    """The memories of u and of its level. A change of units must not pass for a channel's move."""
+    """What is remembered in the old units. Their change must not pass for a channel's move."""
     has_units = state.gain > 0
     stretch = (gain / state.gain).where(has_units, 0)
     shift = ((state.mean - mean) * gain).where(has_units, 0)
@@ -123,6 +126,8 @@ def _in_new_units(state: State, mean: Tensor, gain: Tensor) -> dict[str, Tensor]
         return memory
 
     return {
+        "misses": (state.misses * stretch).clamp(max=2 * MAX_DEVIATIONS),
+        "moves": (state.moves * stretch).clamp(max=2 * MAX_DEVIATIONS),
         "history": converted(state.history),
         "anchor": converted(state.anchor.transpose(0, 1)).transpose(0, 1),
         "levels": converted(state.levels.transpose(0, 1)).transpose(0, 1),

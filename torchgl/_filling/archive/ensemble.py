@@ -11,6 +11,8 @@ from torchgl._filling.archive import cycles, tables
 from torchgl._filling.archive.model import Model
 
 MEMBERS = 4  # of the average
+OTHER_RIDGES = (40.0, 1000.0)  # which are tried on the best variant
+SHORT = 3000  # steps, beyond which the ridge hardly matters
 Z_90 = 1.645
 COVERAGE = 0.9
 MIN_HIDDEN = 20  # readings, for their errors to set the width of the intervals
@@ -21,6 +23,7 @@ MIN_GAIN = 0.01  # over interpolation, for which a model is worth its risk
 class Variant(NamedTuple):
     roots: bool  # whether channels with no negative reading are taken as their square roots
     period: int  # of the cycle that is taken out, or 0
+    ridge: float = 200.0
 
 
 class Ensemble:
@@ -38,7 +41,8 @@ class Ensemble:
         self.is_nonnegative = low >= 0
         roots = [False, True] if self.is_nonnegative.any() else [False]
         variants = [Variant(own, cycle) for own in roots for cycle in sorted({0, period})]
-        bar.total = len(variants) + MEMBERS + 2 * with_std
+        ridges = OTHER_RIDGES if x.shape[1] < SHORT else ()
+        bar.total = len(variants) + len(ridges) + MEMBERS + 2 * with_std
 
         rest = x.masked_fill(hidden, torch.nan)
         self.truth = x[hidden]
@@ -46,9 +50,12 @@ class Ensemble:
         self.trials: dict[Variant | None, Tensor] = {None: tables.interpolated(rest)[hidden]}
         for number, variant in enumerate(variants):
             self.trials[variant] = self._run(rest, variant, number % 2)[0][hidden]
+        best = self._best()
+        for variant in (best._replace(ridge=ridge) for ridge in ridges):
+            self.trials[variant] = self._run(rest, variant, variants.index(best) % 2)[0][hidden]
+        self.best = self._best()
         self.members = self._chosen()
         self.trial = self._mean_trial(self.members)
-        self.best = min(variants, key=lambda variant: self._error([variant]))
         self.trial_std = (
             self._run(rest, self.best, 0, with_std=True)[1][hidden] if with_std else None
         )
@@ -71,6 +78,10 @@ class Ensemble:
         if len(ratios) < MIN_HIDDEN:
             return std
         return std * ratios.sort().values[int(COVERAGE * len(ratios))] / Z_90
+
+    def _best(self) -> Variant:
+        variants = [variant for variant in self.trials if variant is not None]
+        return min(variants, key=lambda variant: self._error([variant]))
 
     def _chosen(self) -> list[Variant | None]:
         """One at a time, each the one that lowers the error of the average most."""
@@ -103,7 +114,7 @@ class Ensemble:
             z.sub_(mean).div_(rest)
             offset += mean * deviation
             deviation = rest * deviation
-        model = Model(z, member)
+        model = Model(z, variant.ridge, member)
         del z
 
         filled = (model.filled() * deviation).add_(offset)

@@ -7,7 +7,7 @@ from torch.nn.functional import pad
 from torchgl._filling.archive import tables
 
 ENOUGH = 4000  # readings
-MIN_SHARE = 0.05  # of the readings, which is enough of a small table
+MIN_SHARE = 0.1  # of the readings, which is enough of a small table
 MAX_SHARE = 0.2  # beyond which the table with them hidden would be a harder one
 MAX_COPIES = 32  # of the real gaps
 

@@ -58,8 +58,9 @@ class SparseMatrix:
     def __init__(self, index: Tensor, values: Tensor) -> None:
         self.ids = index.contiguous()
         self.values = values.contiguous()
-        columns, self._by_column = self.ids.flatten().sort(stable=True)
-        self._rows = self._by_column // index.shape[1]
+        columns, by_column = self.ids.flatten().sort(stable=True)
+        self._rows = by_column // index.shape[1]
+        self._by_column = self.values.flatten()[by_column]
         self._column_starts = torch.searchsorted(
             columns, torch.arange(len(index), device=index.device)
         )
@@ -69,7 +70,7 @@ class SparseMatrix:
 
     def transposed_times(self, x: Tensor, power: int = 1) -> Tensor:
         """With each entry raised to the `power`."""
-        values = self.values.flatten()[self._by_column] ** power
+        values = self._by_column if power == 1 else self._by_column**power
         return embedding_bag(
             self._rows, x, self._column_starts, mode="sum", per_sample_weights=values
         )

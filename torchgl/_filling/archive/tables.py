@@ -8,6 +8,7 @@ from torch.nn.functional import pad
 
 CPU_CHUNK = 2**20  # numbers at a time, which bounds the memory of intermediate results
 DEVICE_CHUNK = 2**24  # and elsewhere, so that there are few launches
+MIN_TILE_STEPS = 128
 
 
 def chunks(x: Tensor, numbers_a_row: int) -> list[slice]:
@@ -20,6 +21,11 @@ def by_rows(function: Callable[..., Tensor], *tables: Tensor) -> Tensor:
     """A function that treats each row on its own, on a few rows at a time."""
     parts = chunks(tables[0], tables[0].shape[1])
     return torch.cat([function(*(table[rows] for table in tables)) for rows in parts])
+
+
+def tile_steps(x: Tensor) -> int:
+    """How many steps of all rows to take at a time."""
+    return max((CPU_CHUNK // 4 if x.is_cpu else DEVICE_CHUNK) // len(x), MIN_TILE_STEPS)
 
 
 def mean_and_deviation(x: Tensor) -> tuple[Tensor, Tensor]:
