@@ -54,6 +54,7 @@ nav:
       - docs/method.md
       - docs/predictive.md
       - docs/forecasting.md
+      - docs/filling.md
       - docs/benchmarks.md
       - docs/data.md
   - Work on it:

@@ -5,7 +5,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgl._core.products import product
-from torchgl._filling.archive import tables
 
 REACH = 32  # cycles before and after, that a cycle is compared with
 
@@ -14,10 +13,9 @@ def usual_cycle(z: Tensor, period: int) -> Tensor:
     """The mean of the nearby cycles, in which those count more that the whole network spent alike.
 
     So a Sunday is compared with other Sundays and holidays. A cycle's own readings are left out, or
-    its mean would fit them better than it fits the gaps. So is the level, which may drift.
+    its mean would fit them better than it fits the gaps.
     """
     channels, steps = z.shape
-    z = z - tables.by_rows(lambda rows: _level(rows, period), z)
     count = -(-steps // period)
     padded = pad(z, (0, count * period - steps), value=torch.nan)
     cycles = padded.view(channels, count, period).transpose(0, 1).reshape(count, -1)
@@ -31,11 +29,6 @@ def usual_cycle(z: Tensor, period: int) -> Tensor:
         means.append(_weighted_means(cycles[own], cycles[nearby], (apart > 0) & (apart <= REACH)))
     by_channel = torch.cat(means).view(count, channels, period).transpose(0, 1)
     return by_channel.reshape(channels, -1)[:, :steps]
-
-
-def _level(z: Tensor, period: int) -> Tensor:
-    steps_around = tables.moving_sum(torch.ones_like(z[:1]), period)
-    return tables.moving_sum(tables.interpolated(z), period) / steps_around
 
 
 def _weighted_means(own: Tensor, others: Tensor, allowed: Tensor) -> Tensor:
