@@ -15,7 +15,7 @@ from torch import Tensor
 from torchgl._core.arguments import number
 from torchgl._core.warning import warn
 from torchgl._files import folder, markers, opening, shapes, times
-from torchgl._files.columns import Choice, Column, listed, position
+from torchgl._files.columns import Choice, Column, listed, matches, position
 from torchgl._files.source import Dialect
 
 __all__ = ["Series", "read_series"]
@@ -32,11 +32,13 @@ class Series:
         values: [T, N] or [T, N, F], with NaN for a missing reading.
         names: The name of each node.
         times: The time of each step, or None if the file has no time column.
+        features: The name of each feature, if `value` was a list, or else None.
     """
 
     values: Tensor
     names: list[str]
     times: pd.Index | None
+    features: list[str] | None = None
 
 
 def read_series(
@@ -72,6 +74,8 @@ def read_series(
         time: The column or columns that give the time, or False.
         node: For long form, the column or columns that name each row's node.
         value: For long form, the column of readings. A list gives each node several features.
+            For a folder with a file for each node, and no `node`, it names the columns to take. One
+            that a file lacks is NaN there.
         transpose: Whether rows are nodes.
         resample: An interval such as "1min", for the mean of each node's readings in each.
         key: The sheet, array, table, variable or sampling rate of a file that has several.
@@ -93,7 +97,10 @@ def read_series(
         raise ValueError(
             f"expected decimal '.' or ',' and sep of one character, got {decimal=}, {sep=}"
         )
-    if (node is None) != (value is None):
+    place = Path(path).expanduser() if isinstance(path, str | os.PathLike) else None
+    is_folder = place is not None and place.is_dir()
+    by_station = is_folder and node is None and value is not None
+    if (node is None) != (value is None) and not by_station:
         raise ValueError(f"expected both node= and value= for long form, got {node=} and {value=}")
     if transpose and node is not None:
         raise ValueError("expected either transpose=True or long form with node= and value=")
@@ -111,7 +118,18 @@ def read_series(
         precision,
     )
     choice = Choice(None if columns is None else listed(columns), listed(exclude))
-    if isinstance(path, str | os.PathLike) and Path(path).expanduser().is_dir():
+    is_one_value = isinstance(value, str | int | np.integer)
+    if place and by_station:
+        variables = listed(value)
+        read = partial(
+            _variables, names=variables, time=time, key=key, dayfirst=dayfirst, dialect=dialect
+        )
+        found, choice = folder.stacked(
+            place, read, variables, choice, dialect, resample is not None
+        )
+        request = shapes.Request(choice, dayfirst, resample, given_markers)
+        return _as_series(shapes.stations(found, request, dialect), dtype, is_one_value)
+    if place and is_folder:
         read_one = partial(
             read_series,
             missing=dialect.missing,
@@ -127,10 +145,9 @@ def read_series(
             dtype=torch.float64,
             max_bytes=max_bytes,
         )
-        path, choice = folder.joined(
-            Path(path).expanduser(), read_one, choice, dialect, resample is not None
-        )
+        path, choice = folder.joined(place, read_one, choice, dialect, resample is not None)
         time = node = value = key = None
+        is_one_value = False
     request = shapes.Request(choice, dayfirst, resample, given_markers)
 
     with opening.opened(path, key, dialect) as source:
@@ -142,14 +159,32 @@ def read_series(
             result = shapes.array(source, bool(transpose), request, dialect)
         else:
             result = _from_table(source, time, node, value, transpose, request)
+    return _as_series(result, dtype, is_one_value)
+
+
+def _as_series(result: shapes.Result, dtype: torch.dtype, is_one_value: bool) -> Series:
     values = torch.from_numpy(np.require(result.values, requirements=["C", "W"])).to(dtype)
     if dtype.itemsize < 4 and values.isinf().any():
         raise ValueError(f"expected readings that fit {dtype}; pass dtype=torch.float64")
-    return Series(
-        values[..., 0] if isinstance(value, str | int | np.integer) else values,
-        result.names,
-        result.times,
-    )
+    if is_one_value and values.shape[-1] == 1:
+        return Series(values[..., 0], result.names, result.times)
+    return Series(values, result.names, result.times, result.features)
+
+
+def _variables(
+    path: Path, names: list[Column], time: Any, key: Any, dayfirst: bool | None, dialect: Dialect
+) -> shapes.Result:
+    """Those of the named columns that one station's file has."""
+    with opening.opened(path, key, dialect) as source:
+        if isinstance(source, np.ndarray):
+            raise ValueError("expected named columns for value=, got an array")
+        present: list[Column] = [
+            str(name) for name in names if matches(source.table.names, str(name))
+        ]
+        if not present:
+            raise ValueError(f"expected a column among value={names}, got none")
+        request = shapes.Request(Choice(present, []), dayfirst, None, markers.given(()))
+        return _from_table(source, time, None, None, False, request)
 
 
 def _from_table(

@@ -57,13 +57,18 @@ def test_the_error_that_it_tells_is_about_the_true_one(run):
 def test_the_flags_reach_the_estimates(run):
     GAPS.fillna(-200).to_csv("in.csv")
     flags = ["--missing", -200, "--columns", "[ac]*", "--limit", 3, "--period", 0]
-    flags += ["--bounds", "49,none", 51]
+    flags += ["--bounds", "49,-inf", 51]
     out = run("fill", "in.csv", *flags).out
     estimates = read("filled.csv")[GAPS.iloc[:, 1:3].isna()]
     assert estimates.min().iloc[0] == 49 > estimates.min().iloc[1]
     assert estimates.max(axis=None) == 51
     assert f"left {read('std.csv').isna().sum(axis=None)} open beyond --limit" in out
     assert read("filled.csv").iloc[103:137, 0].isna().all()
+
+
+def test_a_list_of_bounds_may_start_with_a_negative_one(run):
+    run("fill", "in.csv", "--columns", "c", "d", "--bounds", "-9,70", "none")
+    assert read("filled.csv").d[GAPS.d.isna()].eq(70).all()
 
 
 def test_several_variables_come_back_in_long_form(run):

@@ -51,3 +51,33 @@ def test_bad_input_is_named_before_training(tmp_path, capsys, text, message):
     with pytest.raises(SystemExit):
         train_and_serve.main(["--data", str(tmp_path / "in.csv")])
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("features", [None, 2])
+def test_a_served_model_goes_through_a_change_of_sensors(tmp_path, features):
+    xs = 100 + 5 * stream(260, 11, features, missing=0.05, dtype=torch.float32)
+    train_and_serve.train(xs[:128, :10], True, 1, tmp_path / "model.ckpt", horizon=2)
+    old = Forecaster.load_from_checkpoint(tmp_path / "model.ckpt").eval()
+    order = [3, 1, 2, 0, 4, 5, 6, 7, 9, 8]
+    shuffled = old.with_nodes(order).serve(xs[128, order])
+    model = old.with_nodes([*range(1, 10), -1])
+    torch.testing.assert_close(shuffled, old.serve(xs[128, :10])[order], rtol=0, atol=1e-2)
+
+    forecasts = torch.stack([model.serve(row) for row in xs[128:, 1:]])
+    assert (forecasts - 100).abs().max() < 60
+    edge_index, edge_weight = model.layer.graph()
+    assert edge_weight[edge_index[0] == 9].sum() > 0.5
+    restarted = Forecaster(**model.hparams).eval()
+    restarted.load_state_dict(model.state_dict())
+    assert torch.equal(restarted.serve(xs[-1, 1:]), model.serve(xs[-1, 1:]))
+
+
+@pytest.mark.slow
+def test_the_learned_graph_wins_on_stations_with_an_instrument_removed(shared, tmp_path, capsys):
+    for k, path in enumerate(sorted((shared / "data" / "beijing_stations").iterdir())):
+        text = path.read_text()
+        (tmp_path / path.name).write_text(text.replace('"O3"', '"other"') if k == 0 else text)
+    flags = ["--epochs", "3", "--horizon", "3", "--value", "PM2.5", "NO2", "O3"]
+    train_and_serve.main(["--data", str(tmp_path), *flags])
+    alone, learned = (float(row.split()[-2]) for row in capsys.readouterr().out.splitlines()[-2:])
+    assert learned < 0.99 * alone

@@ -116,6 +116,30 @@ def test_units_and_offsets_do_not_matter(scale, offset):
     torch.testing.assert_close(moved, fill(gaps), rtol=0, atol=0.01)
 
 
+@pytest.mark.parametrize("every", [2, 6, 40])
+@pytest.mark.parametrize("slow", [3, 12])
+def test_channels_that_are_read_every_few_steps(every, slow):
+    day = torch.arange(720)[:, None].mul(2 * torch.pi / 24).sin()
+    xs = 3 * day + 0.3 * stream(720, 12).cumsum(0)
+    gaps = xs.clone()
+    gaps[torch.arange(720) % every > 0, :slow] = torch.nan
+    filled, std = fill(gaps, return_std=True)
+    most = 0.7 if slow == 3 and every > 2 else 1.05
+    assert error(filled, xs, gaps) < most * error(interpolated(gaps), xs, gaps)
+    assert ((filled - xs).abs() <= 1.645 * std)[gaps.isnan()].double().mean() > 0.8
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_another_level_is_no_fault_and_lasts_to_the_end():
+    xs = (60 + stream(600, 8).cumsum(0) / 5).round()
+    xs[450:, 0] += 1000
+    gaps = with_gaps(xs)
+    gaps[590:, 0] = torch.nan
+    filled, std = fill(gaps, limit=20, return_std=True)
+    assert (filled - xs)[460:, 0].abs().max() < 5
+    assert 0.2 < std[-1, 0] < 5
+
+
 def test_constant_binary_and_rare_channels():
     xs = stream(400, 12)
     xs[:, 0], xs[:, 1] = 0.1, xs[:, 4] > 0
@@ -187,10 +211,10 @@ def test_only_values_apart_from_the_bulk_are_implausible():
     machine = random.normal(100, 1, 500) * (np.arange(500) % 50 < 30)
     rows = [random.lognormal(0, 1, 500), rain, machine, random.random(500) < 0.01, np.ones(500)]
     x = torch.tensor(np.stack(rows))
-    assert not faults.implausible(x).any()
+    assert not faults.find(x).faults.any()
     is_code = torch.tensor(random.random(x.shape) < 0.3)
     for code in (-999, 9999):
-        assert torch.equal(faults.implausible(x.masked_fill(is_code, code))[:4], is_code[:4])
+        assert torch.equal(faults.find(x.masked_fill(is_code, code)).faults[:4], is_code[:4])
 
 
 @pytest.mark.parametrize("share", [0.0001, 0.1, 0.7])

@@ -88,7 +88,9 @@ def test_frequent_codes_at_all_nodes_are_named_and_not_followed(fill):
     is_code = noise(700, 12, seed=4) > 1.8
     is_code[:40] = False
     dirty = GAPS.masked_fill(is_code, -999)
-    with pytest.warns(UserWarning, match=rf"^{int(is_code.sum())} readings at nodes 0, .* as -999"):
+    with pytest.warns(
+        UserWarning, match=rf"^readings at nodes 0, .* -999 \({int(is_code.sum())} in all"
+    ):
         filled = fill(dirty)
     assert (filled - TRUTH)[dirty.isnan()].abs().max() < 40
 
@@ -99,6 +101,16 @@ def test_a_true_change_of_level_is_followed(fill):
     filled = fill(truth.where(~GAPS.isnan(), torch.nan))
     assert error(filled, np.s_[560:], truth) < 3 * TRUTH[:, 0].std()
     assert error(filled, np.s_[100:480], truth) < TRUTH[:, 0].std()
+
+
+@pytest.mark.parametrize("idle", [0, 20])
+def test_a_machine_that_is_off_is_not_filled_as_running(fill, idle):
+    truth = TRUTH.clone()
+    is_off = torch.arange(700) % 200 < 80
+    truth[:, 0] = torch.where(is_off, idle, TRUTH[:, 0] + 400)
+    gaps = truth.clone()
+    gaps[[204, 410, 411, 630, 650], 0] = torch.nan
+    assert (fill(gaps) - truth).abs().max() < 40
 
 
 def test_a_new_set_point_is_followed_in_the_end():
@@ -163,6 +175,14 @@ def test_an_unread_node_among_mixed_units_is_named():
         assert fill_gaps(table, limit=5).t1[:40].isna().all()
         assert fill_gaps(table, causal=False).t1.between(15, 25).all()
         fill_gaps((table - table.mean()) / table.std())
+
+
+def test_a_late_node_is_named_if_its_own_readings_prove_the_estimates_far_off():
+    xs = 5 * noise(100, 4) + 8
+    xs[:, 0] = 1.02 + 0.01 * noise(100)
+    xs[:40, 0] = torch.nan
+    with pytest.warns(UserWarning, match="^node 0 had to be filled"):
+        fill_gaps(xs)
 
 
 def test_a_node_with_no_reading_at_all_is_named(fill):

@@ -12,17 +12,17 @@ from torchgl._core.simple import SimpleLayer
 class RunningKNN(SimpleLayer, code=200):
     # B stands for the streams, N for the nodes, P for the pairs and F for the features.
     statistics = (
-        Buffer("_count", "BN", torch.int64, least=0),
+        Buffer("_count", "BNF", torch.int64, least=0),
         Buffer("_mean", "BNF"),
         Buffer("_squares", "BN", least=0),  # faded sums of squared deviations
         Buffer("_products", "BP"),  # and of their products
     )
 
     @staticmethod
-    def observe(state, options, pairs, x, read):
-        count = state["_count"].add_(read).clamp(min=1).to(x.dtype)
-        share = count.reciprocal().clamp(min=options.forgetting)[..., None]
-        deviation = torch.where(read[..., None], x - state["_mean"], 0)
+    def observe(state, options, pairs, x, has):
+        count = state["_count"].add_(has).clamp(min=1).to(x.dtype)
+        share = count.reciprocal().clamp(min=options.forgetting)
+        deviation = torch.where(has, x - state["_mean"], 0)
         state["_mean"].add_(share * deviation)
 
         deviation = deviation * (1 - share).sqrt()

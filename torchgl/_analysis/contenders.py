@@ -32,11 +32,10 @@ def learned(
     options |= {"device": "cpu", "dtype": scaled.dtype}
     if detrend is not None:
         options["detrend"] = detrend
-    usable = torch.where(scaled.isnan().all(0), 0, scaled)  # or a dead feature would mute its node
     smooth = OPADMM(scaled.shape[1], standardize=True, **options)
     predictive = PredictiveGraph(scaled.shape[1], horizon=horizon, **options)
-    smooth.update(usable)
-    predictive.update(usable)
+    smooth.update(scaled)
+    predictive.update(scaled)
     return {"smooth": smooth.graph(), "predictive": predictive.graph()}
 
 

@@ -15,10 +15,11 @@ from torchgl import fill_gaps
 from torchgl._cli import outputs, parser, reading
 from torchgl._core import clock
 from torchgl._core.warning import warn
-from torchgl._filling import faults, unread
+from torchgl._filling import faults
 from torchgl._filling.archive import hiding, tables
 from torchgl._filling.archive.ensemble import Z_90
 from torchgl._filling.bounds import Limits, checked_bounds
+from torchgl._filling.unread import MAX_SCALE_RATIO
 from torchgl.data import Series
 
 FILLED = "filled.csv"
@@ -34,7 +35,7 @@ def run(args: argparse.Namespace) -> None:
     if args.file and args.file.is_dir() and outputs.is_same(args.file, args.out):
         raise ValueError("the results would pass for sensors in that folder; choose another --out")
     series = reading.read(args, simulated_gaps=True)
-    features = _feature_names(series, args.value)
+    features = _feature_names(series)
     series = replace(series, values=series.values.view(*series.values.shape[:2], len(features)))
     reading.note_outages(series)
     args.out.mkdir(parents=True, exist_ok=True)
@@ -56,17 +57,18 @@ def run(args: argparse.Namespace) -> None:
             from torchgl._cli import pictures
 
             labels = _channel_names(series.names, features)
-            pictures.draw_gaps(series, filled, std, labels, args.out / PICTURE)
+            is_fault = faults.find(series.values.flatten(1).T).faults
+            pictures.draw_gaps(series, filled, std, is_fault.T.numpy(), labels, args.out / PICTURE)
             saved.append(PICTURE)
         else:
             warn('for a picture of the longest gaps, pip install matplotlib "networkx[default]"')
     print(f"Saved {', '.join(saved)} in {args.out.resolve()}")
 
 
-def _feature_names(series: Series, given: list[object] | None) -> list[str]:
+def _feature_names(series: Series) -> list[str]:
+    if series.features:
+        return series.features
     count = series.values.shape[2:].numel()
-    if given and len(given) == count:
-        return [str(name) for name in given]
     return [f"feature {k}" for k in range(count)] if count > 1 else [""]
 
 
@@ -103,7 +105,7 @@ def _rounded(values: Tensor, readings: Tensor) -> Tensor:
     if not len(readings):
         return values
     low, high = tables.extremes(table)
-    deviation = tables.mean_and_deviation(table.masked_fill(faults.implausible(table), torch.nan))[
+    deviation = tables.mean_and_deviation(table.masked_fill(faults.find(table).faults, torch.nan))[
         1
     ]
     factor = (10 ** (DIGITS - deviation.log10().floor())).view(readings.shape[1:])
@@ -134,7 +136,7 @@ def _shortest(value: float) -> str:
 def _trial(series: Series, features: list[str], args: argparse.Namespace) -> list[str]:
     """Hide further readings, fill the series again, and say how that went."""
     table = series.values.flatten(1).T
-    table = table.masked_fill(faults.implausible(table), torch.nan)
+    table = table.masked_fill(faults.find(table).faults, torch.nan)
     hidden = hiding.like_the_gaps(~table.isnan(), len(features), SEED)
     rest = table.masked_fill(hidden, torch.nan)
     with warnings.catch_warnings(action="ignore"):  # they have been given
@@ -153,15 +155,18 @@ def _trial(series: Series, features: list[str], args: argparse.Namespace) -> lis
     }
     is_inside = (errors["ours"] <= Z_90 * std).double().where(hidden, torch.nan)
     deviation = tables.mean_and_deviation(table)[1]
-    mixes_units = unread.differ_in_scale(table.T.reshape(series.values.shape))[0]
 
     summary = {}
     for k, feature in enumerate(features):
         own = slice(k, None, len(features))
-        unit = deviation[own] if mixes_units[k] else 1
+        if not hidden[own].any():
+            continue
+        scored = deviation[own][hidden[own].any(1)]
+        mixes_units = bool(scored.max() > MAX_SCALE_RATIO * scored.min())
+        unit = deviation[own] if mixes_units else 1
         row = {name: f"{(error[own] / unit).nanmean():.4g}" for name, error in errors.items()}
         row["in 90% interval"] = f"{is_inside[own].nanmean():.0%}"
-        label = " ".join([feature, "(in each node's standard deviations)" * bool(mixes_units[k])])
+        label = " ".join([feature, "(in each node's standard deviations)" * mixes_units])
         summary[label.strip()] = row
     return [
         f"Mean absolute error on {int(hidden.sum()):,} readings, hidden in gaps like the file's:",
@@ -183,9 +188,10 @@ def _worst(errors: dict[str, Tensor], names: list[str]) -> str:
     is_scored = ((~errors["ours"].isnan()).sum(1) >= MIN_HIDDEN).numpy() & (theirs > 0)
     if not is_scored.any():
         return "No node has enough hidden readings to be scored on its own."
+    wins = (ours < 0.999 * theirs)[is_scored].sum()
     worst = np.flatnonzero(is_scored)[(ours[is_scored] / theirs[is_scored]).argmax()]
     return (
-        f"Ours is lower at {(ours < theirs)[is_scored].sum():,} of {is_scored.sum():,} series that "
+        f"Ours is lower at {wins:,} of {is_scored.sum():,} series that "
         f"can be scored. At worst, for {names[worst]!r}, it is {ours[worst]:.4g} against "
         f"{theirs[worst]:.4g} by {rival}."
     )

@@ -132,6 +132,7 @@ def _add_graph_flags(graph: argparse.ArgumentParser) -> None:
 
 
 def _add_fill_flags(fill: argparse.ArgumentParser) -> None:
+    fill._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # or -10,0 would be a flag
     option = fill.add_argument
     option(
         "file", nargs="?", type=Path, help="a table, or a folder of them (default: a simulation)"

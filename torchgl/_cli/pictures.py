@@ -45,7 +45,7 @@ def draw(
 
     edges = EdgeHistory.of(graphs.values(), names)
     times = np.asarray(times_at(series, list(graphs)))
-    read = ~series.values.reshape(len(series.values), len(names), -1).isnan().any(-1).numpy()
+    read = ~series.values.reshape(len(series.values), len(names), -1).isnan().all(-1).numpy()
     known = None if resumed else np.logical_or.accumulate(read)[list(graphs)]
     hours = times / np.timedelta64(1, "h") if times.dtype.kind == "m" else times
     still.history(right, edges, heaviest(edges.at(-1), ROWS), names, hours, known)
@@ -75,11 +75,14 @@ def write_page(
     Page(shown, title, summary, notes).save(path)
 
 
-def draw_gaps(series: Series, filled: Series, std: Series, labels: list[str], path: Path) -> None:
+def draw_gaps(
+    series: Series, filled: Series, std: Series, is_fault: np.ndarray, labels: list[str], path: Path
+) -> None:
     """The longest gaps with their estimates. `labels` name each feature of each node."""
     values, estimates, stds = (own.values.flatten(1).numpy() for own in (series, filled, std))
     times = np.asarray(times_at(series, list(range(len(values)))))
     times = times / np.timedelta64(1, "h") if times.dtype.kind == "m" else times
+    estimates = np.where(is_fault, np.nan, estimates)  # a fault code would flatten its panel
     figure = gaps.longest(values, estimates, stds, list(map(printable, labels)), times)
     figure.savefig(path, dpi=100)
 

@@ -1,6 +1,7 @@
 """A file's times, and the steps that it skips."""
 
 import zoneinfo
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -81,4 +82,4 @@ def evenly(series: Series, step: float | None = None, since: float | None = None
     steps = np.arange(places[-1] + 1)
     values = torch.tensor(means.reindex(steps).to_numpy()).view(-1, *series.values.shape[1:])
     all_times = np.interp(steps, np.concatenate([[-1], places]), latest)
-    return Series(values, series.names, as_times(all_times, series.times))
+    return replace(series, values=values, times=as_times(all_times, series.times))

@@ -5,7 +5,8 @@
 3. The header is int64, as MPS has no float64. After the version it holds the bits of those floats.
 4. The second entry is an integer: the code, plus 2⁸ `detrend`, plus 2³² `period`. The buffer of
    `conditioning` may have more than 5 rows, and those that it lacks are 0.
-5. The filler keeps more of its state in a row of `_moments` that it did not use before.
+5. The filler keeps more of its state in a row of `_moments` that it did not use before. The
+   buffer of `conditioning` may end in spare rows, which are left out while they are 0.
 
 Formats 4 and 5 add no key and lengthen no entry that a new layer has, so that
 `torch.distributed.checkpoint`, which compares both, still loads format 3.
@@ -17,6 +18,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchgl._core import conditioning
 from torchgl._core.layout import SKETCH_KEY, Buffer, Layout, typed
@@ -71,11 +73,12 @@ def header(saved: Saved, own: Header) -> Header | None:
 
 
 def trimmed(rows: Tensor) -> Tensor:
-    """The buffer of `conditioning` as it is saved: in the shape of format 3, if that holds it."""
-    basic = conditioning.BASIC_ROWS
-    if rows.shape[-2] == basic or (not rows.is_meta and rows[..., basic:, :].any()):
-        return rows
-    return rows[..., :basic, :].clone()
+    """The buffer of `conditioning` as it is saved: in the oldest shape that holds it."""
+    count = rows.shape[-2]
+    for fewer in (conditioning.BASIC_ROWS, count - conditioning.count_spare(count)):
+        if fewer < count and (rows.is_meta or not rows[..., fewer:, :].any()):
+            return rows[..., :fewer, :].clone()
+    return rows
 
 
 def fitted(saved: Saved, layout: Layout) -> dict[str, Tensor]:
@@ -86,11 +89,16 @@ def fitted(saved: Saved, layout: Layout) -> dict[str, Tensor]:
     rows, wanted = saved.get(ROWS), layout.sizes.get("R", 0)
     if rows is None or rows.dim() < 3 or rows.shape[-2] == wanted:
         return dict(saved)
-    if rows.shape[-2] not in (conditioning.BASIC_ROWS, conditioning.PHASES):
+    spare = conditioning.count_spare(rows.shape[-2])
+    wanted_spare = conditioning.count_spare(wanted)
+    main = rows.shape[-2] - spare
+    wanted_main = wanted - wanted_spare
+    if main not in (conditioning.BASIC_ROWS, conditioning.PHASES, wanted_main):
         return dict(saved)
     with torch.inference_mode(False):
-        rows = torch.nn.functional.pad(rows, (0, 0, 0, wanted - rows.shape[-2])).contiguous()
-    return {**saved, ROWS: rows}
+        main_rows = pad(rows[..., :main, :], (0, 0, 0, wanted_main - main))
+        spare_rows = pad(rows[..., main:, :], (0, 0, 0, wanted_spare - spare))
+        return {**saved, ROWS: torch.cat([main_rows, spare_rows], -2)}
 
 
 def objections(saved: Saved, own: Header, layout: Layout, dtype: torch.dtype) -> list[str]:

@@ -10,8 +10,9 @@ from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from torchgl._core import inputs
+from torchgl._core import conditioning, inputs
 from torchgl._core.backend import Backend, Samples, Wrapper
 from torchgl._core.devices import kernels_allowed
 from torchgl._core.inputs import Block
@@ -85,11 +86,18 @@ def check_exported_features(layout: Layout, buffers: Buffers, features: int | No
 def advance(options: Options, buffers: Buffers, xs: Tensor, cost: Tensor | None) -> None:
     """Take steps from within an operator, which may run while a compiler is still at work."""
     options = replace(options, check_input=False)
+    key = conditioning.BUFFER.key
+    rows = buffers[key]
+    count = rows.shape[-2]
+    if not conditioning.count_spare(count):  # as in a program that was exported before format 5
+        buffers = {**buffers, key: pad(rows, (0, 0, 0, conditioning.SPARE_ROWS))}
     pairs = METHODS[options.method].pairs(options, buffers)
     backend = eager(options, buffers, pairs, kernels_allowed())
     backend.update(
         backend.accept(Block(xs, (*xs.shape,)), None), None if cost is None else cost.contiguous()
     )
+    if buffers[key] is not rows:
+        rows.copy_(buffers[key][..., :count, :])
 
 
 @torch.library.custom_op(

@@ -4,8 +4,11 @@ Clipping comes first, or a spike would linger in the level. `_kernels/conditioni
 for the CPU, where these few dozen small operations would take longer than the rest of a step.
 
 The stage's state is the buffer `_limits`, [(B,) N, R, F], with R rows for each node and feature.
-A layer that needs only the first five has only those. They share one buffer because
+A layer that needs only the first five has only those. A layer that keeps statistics of its own has
+four spare rows at the end, which stay 0 on tidy data. They all share one buffer because
 `torch.distributed.checkpoint` refuses a checkpoint that lacks any of a module's keys.
+
+Each feature of each node is taken on its own. `has`, [..., F], says which of them are there.
 """
 
 import math
@@ -31,6 +34,7 @@ FILLED = 8  # the faded number of steps in which the layer has filled a gap, if 
 LEVEL = 9  # three rows, as `_running_mean` has them
 PHASES = 12  # three more such rows for each phase of the cycle
 BASIC_ROWS = 5
+SPARE_ROWS = 4
 
 CLIP = 4.0  # spreads
 CLIP_FORGETTING = 2e-3  # at least, or a change of scale would be clipped for ever
@@ -40,9 +44,19 @@ SLOW = 1e-3  # a mean in which a sample has a smaller share needs a carry, or fl
 
 def num_rows(options: Options, has_means: bool) -> int:
     """R, for a layer that `has_means` of its own or not."""
+    rows = BASIC_ROWS
+    if options.detrend or (has_means and options.forgetting < SLOW):
+        rows = PHASES
     if options.period:
-        return PHASES + 3 * options.period
-    return PHASES if options.detrend or (has_means and options.forgetting < SLOW) else BASIC_ROWS
+        rows = PHASES + 3 * options.period
+    return rows + SPARE_ROWS if has_means else rows
+
+
+def count_spare(rows: int) -> int:
+    """How many of R rows are spare ones."""
+    without = rows - SPARE_ROWS
+    has_spare = without == BASIC_ROWS or (without >= PHASES and (without - PHASES) % 3 == 0)
+    return SPARE_ROWS if has_spare else 0
 
 
 def is_active(options: Options) -> bool:
@@ -50,48 +64,48 @@ def is_active(options: Options) -> bool:
     return bool(options.robust or options.detrend or options.period)
 
 
-def is_read(x: Tensor) -> Tensor:
-    """The nodes whose features are all there, and all in range."""
-    return (x.abs() <= largest_reading(x.dtype, x.shape[-1])).all(-1)
+def is_there(x: Tensor) -> Tensor:
+    """The features that were read, and are in range."""
+    return x.abs() <= largest_reading(x.dtype, x.shape[-1])
 
 
 def apply(
-    rows: Tensor, options: Options, step: Tensor, x: Tensor, read: Tensor
+    rows: Tensor, options: Options, step: Tensor, x: Tensor, has: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Take in the sample `x`, [..., F], which `step` others came before.
 
-    Return what is left of it, and the nodes for which that is known.
+    Return what is left of it, and the features for which that is known.
     """
     if options.robust:
-        x, read = _clip(rows[..., :BASIC_ROWS, :], options.forgetting, x, read)
+        x, has = _clip(rows[..., :BASIC_ROWS, :], options.forgetting, x, has)
     if options.detrend:
         keep = 1 - 2 / (options.detrend + 1)
-        x, read, level = _running_mean(rows[..., LEVEL:PHASES, :], x, read, keep, math.inf)
+        x, has, level = _running_mean(rows[..., LEVEL:PHASES, :], x, has, keep, math.inf)
         rows[..., LEVEL:PHASES, :] = level
     if options.period:
         first = PHASES + 3 * (step.flatten()[:1] % options.period)
         own = first + torch.arange(3, device=x.device)
         memory = 1 / options.forgetting if options.forgetting else math.inf
-        x, read, mean = _running_mean(rows.index_select(-2, own), x, read, 1, memory)
+        x, has, mean = _running_mean(rows.index_select(-2, own), x, has, 1, memory)
         rows.index_copy_(-2, own, mean)
     if options.detrend or options.period:
-        rows[..., RESIDUAL, :] = torch.where(read[..., None], x, math.inf)
-    return x, read
+        rows[..., RESIDUAL, :] = torch.where(has, x, math.inf)
+    return x, has
 
 
 def as_applied(rows: Tensor, options: Options, x: Tensor) -> tuple[Tensor, Tensor]:
     """What `apply` made of the latest sample, `x`, with its gradient. The state does not change."""
-    read = is_read(x)
-    x = torch.where(read[..., None], x, 0)
+    has = is_there(x)
+    x = torch.where(has, x, 0)
     if options.robust:
         passed = rows[..., CLIPPED, :]
-        read = passed.isfinite().all(-1)
+        has = passed.isfinite()
         x = torch.where(x == passed, x, passed.nan_to_num(posinf=0))
     if options.detrend or options.period:
         passed = rows[..., RESIDUAL, :]
-        read = passed.isfinite().all(-1)
+        has = passed.isfinite()
         x = passed.nan_to_num(posinf=0) + (x - x.detach())
-    return x, read
+    return x, has
 
 
 def add(value: Tensor, carry: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
@@ -102,36 +116,35 @@ def add(value: Tensor, carry: Tensor, change: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _running_mean(
-    rows: Tensor, x: Tensor, read: Tensor, keep: float, max_weight: float
+    rows: Tensor, x: Tensor, has: Tensor, keep: float, max_weight: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """`x` less the mean of the readings before it, the nodes that had one, and the new rows.
+    """`x` less the mean of the readings before it, the features that had one, and the new rows.
 
     The rows are the readings' weight, their mean, and its carry. At each step the weight fades by
     `keep`, as in pandas' `ewm`, but never to 0. It grows to `max_weight`.
     """
     weight, mean, carry = rows.unbind(-2)
-    there = read[..., None]
     known = weight > 0
     floor = least_distance(x.dtype)
-    residual = torch.where(there, (x - mean) - carry, 0)
-    weight = (
-        torch.where(known, (keep * weight).clamp(min=floor), 0).add(there).clamp(max=max_weight)
-    )
+    residual = torch.where(has, (x - mean) - carry, 0)
+    weight = torch.where(known, (keep * weight).clamp(min=floor), 0).add(has).clamp(max=max_weight)
     mean, carry = add(mean, carry, residual / weight.clamp(min=1))
     new = torch.stack([weight, mean.hardshrink(floor), carry.hardshrink(floor)], -2)
-    return residual, read & known[..., 0], new
+    return residual, has & known, new
 
 
-def _clip(clipping: Tensor, forgetting: float, x: Tensor, read: Tensor) -> tuple[Tensor, Tensor]:
-    """Hold `x` within CLIP spreads of each node's centre, and return it with the usable nodes.
+def _clip(clipping: Tensor, forgetting: float, x: Tensor, has: Tensor) -> tuple[Tensor, Tensor]:
+    """Hold `x` within CLIP spreads of each node's centre, and return it with what is usable.
 
-    The first spread is the least of three changes, of which one spike can make only two.
+    The first spread is the least of three changes, of which one spike can make only two. Until
+    each of its features has a spread, a node's change is a gap.
     """
     count, last, centre, spread, passed = clipping.unbind(-2)
-    change = torch.where(read[..., None] & (count > 0), (x - last).abs(), 0)
+    change = torch.where(has & (count > 0), (x - last).abs(), 0)
     warm, changed = count >= WARM_UP_COUNT, change > 0
     kept = torch.where(warm, x.clamp(centre - CLIP * spread, centre + CLIP * spread), x)
-    read_now = read & (warm | ((count > 0) & ~changed)).all(-1)
+    is_settled = warm | ((count > 0) & ~changed)
+    usable = has & (is_settled | ~has).all(-1, keepdim=True)
 
     gamma = (count + 1).reciprocal().clamp(min=max(forgetting, CLIP_FORGETTING))
     delta = kept - centre
@@ -141,8 +154,8 @@ def _clip(clipping: Tensor, forgetting: float, x: Tensor, read: Tensor) -> tuple
     centre = torch.where(
         changed & warm, centre + gamma * delta, torch.where(is_least_change, x, centre)
     )
-    count = count + (changed | (read[..., None] & (count == 0)))
-    last = torch.where(read[..., None], x, last)
-    passed = torch.where(read_now[..., None], kept, math.inf)
+    count = count + (changed | (has & (count == 0)))
+    last = torch.where(has, x, last)
+    passed = torch.where(usable, kept, math.inf)
     clipping.copy_(torch.stack([count, last, centre, spread, passed], -2))
-    return kept, read_now
+    return kept, usable

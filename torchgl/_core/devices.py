@@ -22,6 +22,13 @@ def kernels_allowed() -> bool:
     return forced_backend() != "tensor"
 
 
+def may_read(x: Tensor, check_input: bool) -> bool:
+    """Whether a step may ask for a value, and branch on it."""
+    if x.is_meta or torch.compiler.is_compiling():
+        return False
+    return x.is_cpu or check_input
+
+
 def solving_device(data: Tensor) -> torch.device:
     """Where to run the exact solver, whose loops read a value at every turn."""
     return CPU if kernels_allowed() or _lacks_float64(data) else data.device

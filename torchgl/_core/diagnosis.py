@@ -60,9 +60,10 @@ class Diagnosis:
             self.watched = WINDOW
         else:
             there = ~xs[-8 * WINDOW :].detach().isnan()
-            read = there.all(-1)
-            alone = read & (read.sum(-1, keepdim=True) == 1)
-            counts = torch.stack([read, alone, there.any(-1) & ~read]).sum(1).cpu()
+            shared = there & (there.sum(-2, keepdim=True) > 1)
+            read = there.any(-1)
+            alone = read & ~shared.any(-1)
+            counts = torch.stack([read, alone]).sum(1).cpu()
             self.counts = self.counts + counts
             self.watched += len(read)
             if self.watched >= MIN_STEPS:
@@ -85,22 +86,14 @@ class Diagnosis:
         """Let the next call be due too."""
         self.due = self.steps
 
-    def _explain_isolated(
-        self, isolated: Tensor, read: Tensor, alone: Tensor, partial: Tensor
-    ) -> None:
+    def _explain_isolated(self, isolated: Tensor, read: Tensor, alone: Tensor) -> None:
         apart = isolated & (alone > 0) & (alone == read)
         if alone[apart].sum() >= MIN_READINGS:
             self.warn_once(
                 "apart",
-                f"no edges at {self.named(apart)}: no other node reports in the same steps, and a "
-                "pair learns only from steps that have both. Put the readings on common times, by "
-                "resampling or by filling forward",
-            )
-        if (lacking := isolated & (read == 0) & (partial >= 2 * MIN_READINGS)).any():
-            self.warn_once(
-                "lacking",
-                f"no edges at {self.named(lacking)}: each reading there lacks a feature, and one "
-                "NaN makes the whole reading missing. Fill that feature, or drop it for all nodes",
+                f"no edges at {self.named(apart)}: no other node reports in the same steps, or the "
+                "same features, and a pair learns only from what both have. Put the readings on "
+                "common times, by resampling or by filling forward",
             )
 
     def watch_order(self, names: list[object]) -> None:

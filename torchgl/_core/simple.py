@@ -54,8 +54,8 @@ class SimpleLayer(StreamingLayer[SimpleOptions, Pairs]):
     statistics: ClassVar[tuple[Buffer, ...]]  # the buffers beside `w`
 
     @staticmethod
-    def observe(state: Buffers, options: Any, pairs: Pairs, x: Tensor, read: Tensor) -> None:
-        """Update the statistics in place by a sample, [(B,) N, F], which is 0 where not `read`."""
+    def observe(state: Buffers, options: Any, pairs: Pairs, x: Tensor, has: Tensor) -> None:
+        """Update the statistics in place by a sample, [(B,) N, F], which is 0 where not `has`."""
         raise NotImplementedError
 
     @staticmethod
@@ -146,11 +146,11 @@ class _Steps(Backend):
         cost = torch.ones_like(w) if cost is None else usable_cost(cost)
         for t in range(xs.shape[0]):
             with interrupts.held():
-                read = conditioning.is_read(xs[t])
-                x, read = conditioning.apply(rows, self.options, self.steps, xs[t], read)
-                x = x.where(read[..., None], 0)
+                has = conditioning.is_there(xs[t])
+                x, has = conditioning.apply(rows, self.options, self.steps, xs[t], has)
+                x = x.where(has, 0)
                 self.steps.add_(1)
-                self.layer.observe(self.state, self.options, self.pairs, x, read)
+                self.layer.observe(self.state, self.options, self.pairs, x, has)
                 w.copy_(self.layer.weights(self.state, self.options, self.pairs, cost))
 
     def graph(self) -> Graph:

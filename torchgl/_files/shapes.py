@@ -27,6 +27,7 @@ class Result(NamedTuple):
     values: np.ndarray
     names: list[str]
     times: pd.Index | None
+    features: list[str] | None = None
 
 
 def wide(source: Source, when: list[int], request: Request) -> Result:
@@ -122,11 +123,7 @@ def long(
         for row in zip(*(texts[c].iloc[firsts] for c in node), strict=True)
     ]
     columns_of_values = [source.table.names[c] for c in value]
-    for number, where in markers.by_node(
-        request.missing, [*names, *columns_of_values], values.dtype
-    ):
-        of_value = np.isin(np.arange(len(value)) + len(names), where)
-        values[(values == number) & (np.isin(codes, where)[:, None] | of_value)] = np.nan
+    _erase_markers(values, codes[:, None], names, columns_of_values, request)
     read = ~np.isnan(values).all(1)
     if "" in names and len(unnamed := lines[read & (codes == names.index(""))]):
         raise ValueError(f"expected a node in line {unnamed[0]}, got an empty cell")
@@ -166,7 +163,29 @@ def long(
         warn("hardly any step has readings of two nodes; resample='1min' or the like joins them")
     columns.doubt(result, names := columns.distinct(names))
     markers.doubt(result, names)
-    return Result(result, names, steps)
+    return Result(result, names, steps, columns_of_values)
+
+
+def stations(found: Result, request: Request, dialect: Dialect) -> Result:
+    """From the files of a folder, each of which is a node with its own features."""
+    assert found.features is not None
+    values = dialect.cast(found.values)
+    _erase_markers(
+        values, np.arange(len(found.names))[:, None], found.names, found.features, request
+    )
+    kept = request.choice.among(found.names, range(len(found.names)))
+    names = [found.names[k] for k in kept]
+    result = _finished(values[:, kept], names, found.times, request._replace(missing={}), dialect)
+    return result._replace(features=found.features)
+
+
+def _erase_markers(
+    values: np.ndarray, nodes: np.ndarray, names: list[str], features: list[str], request: Request
+) -> None:
+    """In the `values` of these `nodes`, [..., F]. A marker may be a node's or a feature's."""
+    for number, where in markers.by_node(request.missing, [*names, *features], values.dtype):
+        of_feature = np.isin(np.arange(len(features)) + len(names), where)
+        values[(values == number) & (np.isin(nodes, where) | of_feature)] = np.nan
 
 
 def array(values: np.ndarray, transpose: bool, request: Request, dialect: Dialect) -> Result:
@@ -241,12 +260,13 @@ def _finished(
     if request.resample is not None:
         step, index = times.steps(index, request.resample, dialect)
         dialect.check_size(
-            8 * len(index) * len(names),
+            8 * len(index) * values[0].size,
             f"a table of {len(index):,} steps",
             "give resample= longer steps, or ",
         )
-        means = pd.DataFrame(values).groupby(step).mean()
-        values = means.reindex(range(len(index))).to_numpy(values.dtype, copy=True)
+        means = pd.DataFrame(values.reshape(len(values), -1)).groupby(step).mean()
+        by_step = means.reindex(range(len(index))).to_numpy(values.dtype, copy=True)
+        values = by_step.reshape(-1, *values.shape[1:])
     return Result(values, names, index)
 
 

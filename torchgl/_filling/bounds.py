@@ -85,6 +85,8 @@ class Limits:
 
 
 def _as_array(side: Any, limit: float) -> np.ndarray:
+    if isinstance(side, Mapping):
+        raise TypeError("expected bounds by position, as a filler does not know its nodes' names")
     if isinstance(side, Tensor):
         side = side.detach().cpu().double().numpy()
     try:

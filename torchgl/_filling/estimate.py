@@ -137,7 +137,8 @@ def estimate(state: State, xs: Tensor, graphs: Sequence[Graph]) -> Estimate:
 
     last = at_last_reading(state.last, x)
     correction = u - u0
-    correction.masked_fill_(correction.abs() < state.doubt.gather(0, gap_class), 0)
+    is_doubtful = correction.abs() < state.doubt.gather(0, gap_class)
+    correction.masked_fill_(is_doubtful | is_out_of_reach(state, last), 0)
     filled = last.addcmul(correction, state.variance.sqrt())
     filled.clamp_(state.least.minimum(last), state.most.maximum(last))
     if not (x.is_cpu and ever_read.all()):
@@ -159,10 +160,20 @@ def remember(state: State, new: Estimate) -> None:
     state.steps.add_(len(steps))
 
 
-def _is_implausible(state: State, x: Tensor) -> Tensor:
-    """Far outside the channel's range, unless the reading before was too, with another value.
+def is_out_of_reach(state: State, x: Tensor) -> Tensor:
+    """Which of these readings, [T, C], are too far from the range to be learned from."""
+    return (x - state.centre).mul_(state.tightness).abs_() > 1
 
-    A real signal that has gone far goes on moving, while a fault code repeats itself.
+
+def is_idle(state: State, x: Tensor) -> Tensor:
+    """Whether a far reading lies towards 0, as for a machine that is off. Codes lie beyond."""
+    return (x.sign() * state.centre >= 0) & (x.abs() < state.centre.abs())
+
+
+def _is_implausible(state: State, x: Tensor) -> Tensor:
+    """Far outside the channel's range, unless the reading before was too, and it is no code.
+
+    A real signal that has gone far goes on moving, or idles, while a fault code repeats itself.
     """
     is_far = (x - state.centre).abs_().mul_(state.tightness) > 1
     if x.is_cpu and not is_far.any():  # elsewhere, asking would cost more than it saves
@@ -170,7 +181,7 @@ def _is_implausible(state: State, x: Tensor) -> Tensor:
     latest = state.readings.index_select(0, (state.steps[None] - 1) % REFIT_PERIOD)
     before = torch.cat([latest, x[:-1]])
     was_far = ((before - state.centre).abs_().mul_(state.tightness) > 1) & before.isfinite()
-    return is_far & ~(was_far & (before != x))
+    return is_far & ~(was_far & ((before != x) | is_idle(state, x)))
 
 
 def _levels(start: Tensor, signals: Tensor) -> list[Tensor]:

@@ -1,5 +1,7 @@
 """Readings of a whole series that lie far from all the others, such as fault codes."""
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
@@ -9,16 +11,45 @@ from torchgl._filling.units import REACH, REACH_PAST_ZERO, REACH_READINGS
 
 MIN_DISTINCT = 8  # values of one sign, for a channel to be taken as having that sign
 MAX_ZEROS = 0.02  # of a channel's readings. With more, 0 is a state, such as a machine that is off.
+MIN_MOVES = 4  # among far readings in a row, for them to be a real signal
+SMALL_MOVE = 0.25  # of the distance to the bulk
 
 
-def implausible(x: Tensor) -> Tensor:
-    """The readings of a table, [C, T], that a wide empty range parts from the bulk of their row.
+class Far(NamedTuple):
+    """Masks of the readings that a wide empty range parts from the bulk of their channel."""
+
+    faults: Tensor
+    shifted: Tensor  # those that stay far and go on moving, as when a peg is dropped
+
+
+def find(x: Tensor) -> Far:
+    """In a table, [C, T].
 
     The bulk is measured among the distinct values, so a code is found however often it comes.
     """
-    if x.shape[1] < 2:
-        return torch.zeros_like(x, dtype=torch.bool)
-    return tables.by_rows(_implausible, x)
+    is_far = torch.zeros_like(x, dtype=torch.bool)
+    if x.shape[1] > 1:
+        is_far = tables.by_rows(_implausible, x)
+    shifted = tables.by_rows(_shifted, x, is_far) if is_far.any() else is_far
+    return Far(is_far & ~shifted, shifted)
+
+
+def _shifted(x: Tensor, is_far: Tensor) -> Tensor:
+    bulk = x.masked_fill(is_far, torch.nan).nanmean(1, keepdim=True)
+    stays = torch.zeros_like(is_far)
+    moves = torch.zeros_like(is_far)
+    for other in tables.other_readings(~x.isnan()):
+        is_there = (other >= 0) & (other < x.shape[1])
+        other = other.clamp(0, x.shape[1] - 1)
+        move = (x - x.gather(1, other)).abs()
+        is_near = (
+            is_far & is_there & is_far.gather(1, other) & (move < SMALL_MOVE * (x - bulk).abs())
+        )
+        stays |= is_near
+        moves |= is_near & (move > 0)
+    is_signal = moves.sum(1, keepdim=True) >= MIN_MOVES
+    is_steady = 2 * stays.sum(1, keepdim=True) > is_far.sum(1, keepdim=True)
+    return stays & is_signal & is_steady
 
 
 def _implausible(x: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from torchgl._core.diagnosis import in_words
 from torchgl._core.options import checked_period
 from torchgl._core.ranges import cast_within_range, full_precision, state_dtype
 from torchgl._core.warning import warn
-from torchgl._filling import faults, rows, state, units, unread
+from torchgl._filling import estimate, faults, rows, state, unread
 from torchgl._filling.archive import imputer, tables
 from torchgl._filling.bounds import Bound, Limits, by_position, checked_bounds
 from torchgl._filling.filler import GapFiller
@@ -167,20 +167,20 @@ def _estimates(series: Tensor, request: Request) -> tuple[Tensor, Tensor | None]
         return table.T.reshape(series.shape)
 
     table = series.flatten(1).T
-    is_far = faults.implausible(table)
-    _warn_of_far_readings(series, by_step(is_far), request.names)
-    if request.limit is None:
-        _warn_of_unread(series, request)
+    far = faults.find(table)
+    _warn_of_faults(series, by_step(far.faults), request.names)
     if request.causal:
         estimates, std = _streamed(series, request.with_std)
     else:
         filled, deviations = imputer.impute(
-            table, is_far, series.shape[2], request.period, request.with_std
+            table, far, series.shape[2], request.period, request.with_std
         )
         estimates = by_step(filled)
         std = None if deviations is None else by_step(deviations)
-    if request.limit is not None:
-        usable = table if request.causal else table.masked_fill(is_far, torch.nan)
+    if request.limit is None:
+        _warn_of_unread(series, estimates, request)
+    else:
+        usable = table if request.causal else table.masked_fill(far.faults, torch.nan)
         is_open = by_step(_beyond_limit(usable, request.limit, request.causal))
         estimates = estimates.masked_fill(is_open, torch.nan)
         std = None if std is None else std.masked_fill(is_open, torch.nan)
@@ -198,7 +198,7 @@ def _streamed(series: Tensor, with_std: bool) -> tuple[Tensor, Tensor | None]:
     parts = torch.split(series, REFIT_PERIOD)
     for part in tqdm(parts, "Filling", unit="block", delay=imputer.PROGRESS_DELAY, leave=False):
         # A fault code would spoil the layer's scale of that node for thousands of steps.
-        is_far = units.is_out_of_reach(state.view(filler._buffers), part.flatten(1))
+        is_far = estimate.is_out_of_reach(state.view(filler._buffers), part.flatten(1))
         graphs = layer.scan(part.masked_fill(is_far.view_as(part), torch.nan))
         results.append(filler.scan(part, graphs, return_std=with_std))
     if not with_std:
@@ -219,24 +219,26 @@ def _beyond_limit(table: Tensor, limit: int, causal: bool) -> Tensor:
     return tables.by_rows(beyond, table)
 
 
-def _warn_of_far_readings(series: Tensor, is_far: Tensor, names: Sequence[object] | None) -> None:
+def _warn_of_faults(series: Tensor, is_far: Tensor, names: Sequence[object] | None) -> None:
     if not is_far.any():
         return
     values, counts = torch.unique(series[is_far].cpu(), return_counts=True)
     warn(
-        f"{int(counts.sum()):,} readings at {in_words(is_far.any(2).any(0).cpu(), names)} lie far "
-        f"from all the others there, such as {float(values[counts.argmax()]):g}. They are kept, "
-        "and the estimates do not follow them. If they are fault codes, set them to NaN, or read "
-        "the file with missing=, and they are filled too"
+        f"readings at {in_words(is_far.any(2).any(0).cpu(), names)} lie far from all the others "
+        f"there, such as {float(values[counts.argmax()]):g} ({int(counts.sum()):,} in all). They "
+        "are kept, and not learned from. If they are fault codes, set them to NaN, or read the "
+        "file with missing=, and they are filled too"
     )
 
 
-def _warn_of_unread(series: Tensor, request: Request) -> None:
+def _warn_of_unread(series: Tensor, estimates: Tensor, request: Request) -> None:
     is_gap = series.isnan()
     borrows = (is_gap[0] if request.causal else is_gap.all(0)).cpu()
     if not borrows.any():
         return
-    at_odds = borrows & unread.differ_in_scale(series).cpu()
+    at_odds = (
+        borrows & (unread.differ_in_scale(series) | unread.proved_far(series, estimates)).cpu()
+    )
     never_read = is_gap.all(0).cpu() & ~at_odds
     if at_odds.any():
         warn(unread.message(in_words(at_odds.any(1), request.names)))

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchgl._core.products import product
 from torchgl._filling import units
-from torchgl._filling.estimate import regressors
+from torchgl._filling.estimate import is_out_of_reach, regressors
 from torchgl._filling.state import HISTORY, LAGS, REFIT_PERIOD, State, U
 
 PRIOR_SAMPLES = 60  # the weight of all channels' mean moments in each channel's regression
@@ -29,9 +29,10 @@ def refitted(state: State, forgetting: float) -> dict[str, Tensor]:
     inputs, target = rows[:-1], rows[-1]
     new = usable.sum(-2)
     prediction = (inputs * state.coefficients[:, :, None]).sum(0)
-    state = state._replace(**_record(state, prediction * state.trust[:, None], target, new))
+    record = _record(state, prediction * state.trust[:, None], target, new)
     return {
-        **units.refitted(state, _is_still(inputs, target), forgetting),
+        **record,
+        **units.refitted(state._replace(**record), _is_still(inputs, target), forgetting),
         **_regressions(state, rows, prediction, new, forgetting),
         "upgraded": torch.full_like(state.upgraded, -1),
     }
@@ -133,7 +134,7 @@ def _samples(state: State) -> tuple[Tensor, Tensor]:
     now = views[:, None, -REFIT_PERIOD:]
     anchor = torch.stack([views[:, -REFIT_PERIOD - lag : -lag] for lag in LAGS], 1)
     has_units = (now[U] != 0) & (anchor[U] != 0)  # until then, u is 0
-    usable = state.readings.isfinite() & ~units.is_out_of_reach(state, state.readings) & has_units
+    usable = state.readings.isfinite() & ~is_out_of_reach(state, state.readings) & has_units
     rows = torch.cat([regressors(now, anchor), (now[U] - anchor[U])[None]])
     return rows.mul_(usable), usable
 

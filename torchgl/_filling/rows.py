@@ -14,6 +14,7 @@ MAX_REPEATED = 0.1  # the share of rows that may repeat a time, as when clocks g
 OFF_STEP = 0.25  # of a step: how far a row may be from its time
 MAX_OFF_STEP = 0.01  # the share of rows that may be further
 MAX_GROWTH = 10  # times the rows, to which skipped steps may bring a large table
+TIME_WORDS = re.compile("time|date|year|month|week|day|hour|minute|second|step|epoch|^ts?$", re.I)
 SMALL_TABLE = 10**6  # cells, to which they may bring any
 
 
@@ -42,6 +43,7 @@ def stretches(index: pd.Index, channels: int, are_times: bool = False) -> list[S
     dated = [k for k, level in enumerate(levels) if _as_dates(level) is not None]
     numbered = [k for k, level in enumerate(levels) if level.dtype.kind in "iuf"]
     time_levels = dated or numbered
+    time_levels = sorted({*time_levels, *(k for k, own in enumerate(levels) if _names_a_time(own))})
     site_levels = [k for k in range(index.nlevels) if k not in time_levels]
     if len(dated) == 1 and levels[dated[0]].is_unique:
         return [_stretch(levels[dated[0]], rows, channels, are_times=True)]
@@ -74,6 +76,13 @@ def _stretch(index: pd.Index, rows: ndarray, channels: int, are_times: bool) -> 
         raise ValueError(
             f"expected a time for each row, got none in row {rows[times.isna()][0]}; drop such rows"
         )
+    if times.is_monotonic_increasing and times.duplicated().mean() > MAX_REPEATED:
+        warn(
+            f"many rows share a time, such as {times[times.duplicated()][0]}, so the rows are "
+            "taken in their order as even steps. If they are of several sites, give each its own "
+            "columns"
+        )
+        return Stretch.in_order(rows)
     numbers = clock.numbers(times)
     order = np.argsort(numbers, kind="stable")
     if numbers[0] > numbers[-1]:  # newest first, which holds for rows of the same time too
@@ -122,13 +131,23 @@ def _shortened(moves: ndarray, most: int, times: pd.Index) -> ndarray:
 
 
 def _as_times(index: pd.Index, are_times: bool) -> pd.Index | None:
-    """Whole numbers with no name are mere labels, which sorting a table leaves in any order."""
+    """Numbers need a name that says so. Sorting a table leaves its row labels in any order."""
     if (dates := _as_dates(index)) is not None:
         return dates
-    if index.dtype.kind == "f" or (index.dtype.kind in "iu" and are_times):
-        return index
-    is_named = index.dtype.kind in "iu" and index.name is not None
-    return index if is_named and index.is_unique else None
+    is_unnamed_float = index.dtype.kind == "f" and index.name is None
+    if index.dtype.kind not in "iuf" or not (are_times or is_unnamed_float or _names_a_time(index)):
+        return None
+    if index.dtype.kind != "f" and len(index):  # as in 20240131
+        text = index.astype(str)
+        form = {8: "%Y%m%d", 6: "%Y%m"}.get(len(text[0]))
+        if form and re.match("19|20", text[0]):
+            dates = pd.to_datetime(text, format=form, errors="coerce")
+            return index if dates.hasnans else dates
+    return index
+
+
+def _names_a_time(index: pd.Index) -> bool:
+    return bool(TIME_WORDS.search(str(index.name))) or index.inferred_type == "time"
 
 
 def _as_dates(index: pd.Index) -> pd.Index | None:

@@ -1,16 +1,16 @@
 """Each channel's units in a stream: its mean, its variance, and the range of its readings.
 
 A reading far outside that range is *implausible*, and is not learned from, since one fault code
-would spoil the variance for thousands of steps. If most readings are that far and they vary, the
-channel has truly changed. And if it hardly moves any more while its neighbours do, its variance is
-what a burst has left behind, and its units start afresh.
+would spoil the variance for thousands of steps. If most readings are that far, and they vary or
+idle, the channel has truly changed. And if it hardly moves any more while its neighbours do, its
+variance is what a burst has left behind, and its units start afresh.
 """
 
 import torch
 from torch import Tensor
 
 from torchgl._core.ranges import least_distance
-from torchgl._filling.estimate import MAX_DEVIATIONS
+from torchgl._filling.estimate import MAX_DEVIATIONS, is_idle, is_out_of_reach
 from torchgl._filling.state import SIGNALS, State, U
 
 MIN_READINGS = 8  # for a channel's variance to be trusted
@@ -19,7 +19,6 @@ REACH = 3.0  # and a plausible reading
 REACH_READINGS = 256  # a range from so few readings has one more span of reach, from half two
 REACH_PAST_ZERO = 0.5  # for a channel that has kept its sign
 PATIENCE = 48  # readings that the units do not suit, before they start afresh
-NO_CORRECTION = 3 * MAX_DEVIATIONS  # a doubt that none exceeds
 
 
 def refitted(state: State, is_still: Tensor, forgetting: float) -> dict[str, Tensor]:
@@ -29,7 +28,7 @@ def refitted(state: State, is_still: Tensor, forgetting: float) -> dict[str, Ten
     count = read.sum(0)
     has_left = 2 * outside.sum(0) > count
     lowest, highest = _range(state.readings, outside)
-    has_changed = has_left & (lowest < highest)
+    has_changed = has_left & ((lowest < highest) | is_idle(state, lowest))
     is_stuck = has_left & ~has_changed
 
     misfits = (state.misfits + count).where(is_stuck | is_still | (count == 0), 0)
@@ -40,14 +39,8 @@ def refitted(state: State, is_still: Tensor, forgetting: float) -> dict[str, Ten
     # One far value that lasts may be a new set point. It is not learned from, but it is repeated.
     is_set_point = has_lasted & is_stuck
     new["tightness"] = torch.where(is_set_point, -new["tightness"], new["tightness"])
-    new["doubt"] = state.doubt.masked_fill(is_set_point, NO_CORRECTION)
     new["misfits"] = misfits.masked_fill(afresh, 0).clamp(max=PATIENCE)
     return new | _in_new_units(state, new["mean"], new["gain"])
-
-
-def is_out_of_reach(state: State, x: Tensor) -> Tensor:
-    """Which of these readings, [T, C], are too far from the range to be learned from."""
-    return ((x - state.centre) * state.tightness).abs() > 1
 
 
 def guessed_range(state: State) -> dict[str, Tensor]:

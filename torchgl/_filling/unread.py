@@ -7,6 +7,7 @@ from torchgl._core.diagnosis import Diagnosis
 from torchgl._core.graphs import Graph
 from torchgl._core.options import Options
 from torchgl._filling.state import REFIT_PERIOD
+from torchgl._filling.units import REACH
 
 MAX_SCALE_RATIO = 20  # between the readings of two nodes that may share their units
 MIN_READINGS = 4  # of a node, for its scale to be known
@@ -69,6 +70,18 @@ def differ_in_scale(readings: Tensor, edge_index: Tensor | None = None) -> Tenso
     near_top = top.scatter_reduce(0, target, top[source], "amax")
     near_bottom = bottom.scatter_reduce(0, target, bottom[source], "amin")
     return torch.where(has_lender, near_top > MAX_SCALE_RATIO * near_bottom, differ)
+
+
+def proved_far(readings: Tensor, estimates: Tensor) -> Tensor:
+    """Whether each channel's estimates before its first reading lie far from its later range."""
+    is_read = ~readings.isnan()
+    low = readings.nan_to_num(torch.inf).amin(0)
+    high = readings.nan_to_num(-torch.inf).amax(0)
+    outside = (low - estimates).maximum(estimates - high)
+    has_lenders = is_read.any(1, keepdim=True).cummax(0).values
+    is_borrowed = ~is_read.cummax(0).values & has_lenders
+    is_known = (is_read.sum(0) >= REFIT_PERIOD) & (low < high)
+    return is_known & (is_borrowed & (outside > REACH * (high - low))).any(0)
 
 
 def message(nodes: str) -> str:

@@ -1,7 +1,7 @@
 """Clipping and detrending, as in `_core.conditioning`.
 
-A sample `x` is [F, N], and changes in place. `read` is 1 for a node that has a reading, and is set
-to 0 where nothing is known of what is left.
+A sample `x` is [F, N], and changes in place. `has`, of that shape too, is 1 for a reading, and is
+set to 0 where nothing is known of what is left.
 """
 
 from typing import Any, NamedTuple
@@ -36,19 +36,19 @@ class Stage(NamedTuple):
 
 
 @loop
-def apply(rows: ndarray, stage: Stage, step: int, x: ndarray, read: ndarray) -> None:
+def apply(rows: ndarray, stage: Stage, step: int, x: ndarray, has: ndarray) -> None:
     """Take in a sample that `step` others came before."""
     if stage.robust:
-        _clip(rows, stage.forgetting, x, read)
+        _clip(rows, stage.forgetting, x, has)
     if stage.detrend:
-        _running_mean(rows, LEVEL, x, read, 1 - 2 / (stage.detrend + 1), np.inf, stage)
+        _running_mean(rows, LEVEL, x, has, 1 - 2 / (stage.detrend + 1), np.inf, stage)
     if stage.period:
         first = PHASES + 3 * (step % stage.period)
-        _running_mean(rows, first, x, read, 1.0, 1 / stage.forgetting, stage)
+        _running_mean(rows, first, x, has, 1.0, 1 / stage.forgetting, stage)
     if stage.detrend or stage.period:
         for f in range(len(x)):
-            for i in range(len(read)):
-                rows[i, RESIDUAL, f] = x[f, i] if read[i] else np.inf
+            for i in range(x.shape[1]):
+                rows[i, RESIDUAL, f] = x[f, i] if has[f, i] else np.inf
 
 
 @inline
@@ -64,34 +64,37 @@ def _running_mean(
     rows: ndarray,
     first: int,
     x: ndarray,
-    read: ndarray,
+    has: ndarray,
     keep: float,
     max_weight: float,
     stage: Stage,
 ) -> None:
     real = x.dtype.type
     floor = real(stage.floor)
-    for i in range(len(read)):
-        known = rows[i, first, 0] > 0
-        weight = max(real(keep) * rows[i, first, 0], floor) if known else real(0)
-        weight = min(weight + read[i], real(max_weight))
+    for i in range(x.shape[1]):
         for f in range(len(x)):
+            known = rows[i, first, f] > 0
+            weight = max(real(keep) * rows[i, first, f], floor) if known else real(0)
+            weight = min(weight + has[f, i], real(max_weight))
             rows[i, first, f] = weight
-            if read[i]:
+            if has[f, i]:
                 mean, carry = rows[i, first + 1, f], rows[i, first + 2, f]
                 x[f, i] = (x[f, i] - mean) - carry
                 mean, carry = add(mean, carry, x[f, i] / weight)
                 rows[i, first + 1, f] = mean if abs(mean) > floor else 0
                 rows[i, first + 2, f] = carry if abs(carry) > floor else 0
-        read[i] *= known
+            has[f, i] *= known
 
 
 @loop
-def _clip(clipping: ndarray, forgetting: float, x: ndarray, read: ndarray) -> None:
+def _clip(clipping: ndarray, forgetting: float, x: ndarray, has: ndarray) -> None:
     """Hold `x` within CLIP spreads of each node's centre. Until it has one, a change is a gap."""
     real = x.dtype.type
-    for i in range(len(read)):
-        for f in range(len(x) if read[i] else 0):
+    for i in range(x.shape[1]):
+        is_settled = True
+        for f in range(len(x)):
+            if not has[f, i]:
+                continue
             count = clipping[i, CLIP_COUNT, f]
             centre = clipping[i, CLIP_CENTRE, f]
             spread = clipping[i, CLIP_SPREAD, f]
@@ -109,9 +112,10 @@ def _clip(clipping: ndarray, forgetting: float, x: ndarray, read: ndarray) -> No
                         (1 - gamma) * spread * spread + gamma * delta * delta
                     )
             elif change > 0 or count == 0:
-                read[i] = 0
+                is_settled = False
                 if count == 1 or (count > 1 and change <= spread):
                     clipping[i, CLIP_CENTRE, f] = x[f, i]
                     clipping[i, CLIP_SPREAD, f] = change
         for f in range(len(x)):
-            clipping[i, CLIPPED, f] = x[f, i] if read[i] else np.inf
+            has[f, i] *= is_settled
+            clipping[i, CLIPPED, f] = x[f, i] if has[f, i] else np.inf

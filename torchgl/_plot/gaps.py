@@ -62,7 +62,8 @@ def _draw(ax: Axes, times: ndarray, values: ndarray, filled: ndarray, std: ndarr
     band = {"color": COLOURS[0], "alpha": 0.25, "linewidth": 0, "label": "90% interval"}
     ax.fill_between(times, low, estimates + Z_90 * std, **band)  # type: ignore[arg-type]
     ax.plot(times, estimates, color=COLOURS[0], linewidth=0.9, label="estimates")
-    ax.plot(times, values, "k.-", linewidth=0.7, markersize=2, label="readings")
+    readings = np.where(is_missing, np.nan, filled)
+    ax.plot(times, readings, "k.-", linewidth=0.7, markersize=2, label="readings")
     ax.margins(x=0.01)
     ax.spines[["top", "right"]].set_visible(False)
     label_times(ax, times)

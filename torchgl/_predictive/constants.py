@@ -2,6 +2,14 @@
 
 # The moments
 MAX_GAP = 8  # steps that a node's last reading stands in for; later ones count as its mean
+FORGOTTEN = 1e-4  # of its node's weight: a feature with less starts afresh, as rounding rules there
+
+# The spare rows of `conditioning`: how a feature differs from its node, which has any feature
+LACKED = -4  # two rows: the part of the node's weights, for u and for y, that it was absent for
+OLDER = -2  # by how many steps its last reading is older
+
+# The graph
+SHORT_MEMORY = 0.75  # of the most readings. With fewer, a node's edges are made up for it.
 
 # The regression
 RIDGE = 0.5  # λ, as a share of the variance that the node's own present leaves

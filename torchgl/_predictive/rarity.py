@@ -38,7 +38,7 @@ class Rarity:
 
     def watch(self, xs: Tensor, known: Tensor, diagnosis: Diagnosis) -> None:
         """Warn, or ask for the next samples. `known`, [(B,) N], are the nodes ever read."""
-        read = ~xs[-MAX_WATCHED:].detach().cpu().isnan().any(-1)
+        read = ~xs[-MAX_WATCHED:].detach().cpu().isnan().all(-1)
         readings, in_a_row, longest_silence = self._count(read)
         scattered = (3 * in_a_row <= readings) & (readings < self.steps)
         frequent = ~scattered & (readings >= MIN_FREQUENT) & (2 * readings > self.steps)

@@ -2,6 +2,22 @@
 
 MIN_READS = 3  # two standardised readings are ±1 whatever the signal
 
+# Absent features
+LEANING = 0.05  # the share of the features that a pair lacks, which counts as at a typical distance
+
+# Late sensors, under `standardize`
+MIN_LEAD = 32  # readings that another node has by then, for a first reading to be late
+YOUTH = 3  # memories, for which a late sensor is young
+CAUGHT_UP = 0.9  # or until it has this share of the most readings
+WATCHED_PAIRS = 4096  # at least, that tell how far apart the nodes are just now
+MAX_RATIO = 20.0  # of that to the usual, either way
+
+# The spare rows of `conditioning`
+MISSED = -4  # the readings of its node in which a feature was absent
+NETWORK_MEAN = -3  # of the others' standardised readings, in a young feature's lifetime
+NETWORK_VARIANCE = -2  # likewise. It is 0 unless the feature is young.
+RATIO = -1  # of the others' distances in a young node's lifetime to their z, or else 0
+
 # Step sizes
 RHO_SCALE = 0.4
 RHO_SHARE = 0.03  # of μ, where that is more than RHO_SCALE of θ
@@ -18,6 +34,11 @@ GAIN_RECOVERY = 1.05  # the gain's growth in a step while the error is small
 MIN_GAIN_CHANGE = 0.5  # in a step, which halves the gain when θ has overshot
 MAX_GAIN_CHANGE = 1.2  # in a step, while the error keeps its sign
 MIN_THETA = 0.01  # times the median nearest distance
+
+# Settling θ within each of the first steps
+FIRST_STEPS = 8  # with the default iterations. With fewer, this and the next are more.
+SETTLING_ROUNDS = 16  # at most, in a step
+SETTLED = 1.15  # the factor by which the degree may be off
 
 # Faulty sensors
 DUPLICATE = 1e-4  # times the median nearest distance

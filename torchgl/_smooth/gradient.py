@@ -9,9 +9,10 @@ from torchgl._core.inputs import usable_cost
 from torchgl._core.layout import mapped
 from torchgl._core.pairs import Pairs
 from torchgl._smooth import implicit
+from torchgl._smooth.constants import RATIO
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.state import Distances, State
-from torchgl._smooth.tensor import distances, samples
+from torchgl._smooth.tensor import distances, joining, overlap, samples
 
 
 class SmoothRecorder:
@@ -66,15 +67,22 @@ class SmoothRecorder:
 
     def _share(self, s: State[Tensor], x: Tensor, edge_index: Tensor, pair: Tensor) -> Tensor:
         """γ ‖xᵢ - xⱼ‖², the part of each edge's z that came from the sample `x`, [(B,) N, F]."""
-        x, read = samples.as_taken(s, self.options, x)
+        x, has = samples.as_taken(s, self.options, x)
         row, col = edge_index
-        x = x.flatten(0, -2)
-        read = read.flatten()
         z, steps, shared_count, pair_count = (t.flatten() for t in s.distances)
         stream = row // self.options.num_nodes
         counts = Distances(z, steps[stream], shared_count[stream], pair_count[pair])
         weight: Tensor | float = self.options.forgetting
         if self.options.debias:
             weight = 1 / distances.memory(counts, self.options)
-        sample = (x.index_select(0, row) - x.index_select(0, col)).square().sum(-1)
-        return sample * torch.where(read[row] & read[col], weight, x.new_zeros(()))
+        both = has.flatten(0, -2)[edge_index].all(0)
+        readings = x.flatten(0, -2)
+        differences = readings.index_select(0, row) - readings.index_select(0, col)
+        sample = (differences * both).square().sum(-1)
+        if x.shape[-1] > 1:
+            typical = overlap.spread(x, has, axis=-2)[2].flatten(0, -2).index_select(0, stream)
+            sample = overlap.extended(sample, (typical * ~both).sum(-1), typical.sum(-1))
+        if self.options.standardize:
+            ratios = s.faults.conditioning[..., RATIO, 0].flatten()
+            sample = sample / joining.divisors(ratios[edge_index])
+        return sample * torch.where(both.any(-1), weight, x.new_zeros(()))

@@ -36,6 +36,7 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
     _live: Tensor
     _mean: Tensor
     _options_in_buffers = ("alpha", "beta")
+    _wanted_degree: float | None = None  # `avg_degree` before `with_nodes` had to lower it
 
     def quality(self, cost: Array | None = None) -> quality.Quality:
         """Measure how near the weights are to the minimiser.
@@ -119,11 +120,15 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
 
     def _renumbered(self, arguments: dict[str, Any], index: Tensor) -> Self:
         others = len(index) - 1
-        if arguments.get("avg_degree") is not None:
-            arguments["avg_degree"] = min(arguments["avg_degree"], others)
+        wanted = arguments.get("avg_degree")
+        if self._wanted_degree is not None:
+            wanted = self._wanted_degree
+        if wanted is not None:
+            arguments["avg_degree"] = min(wanted, others)
         if arguments.get("tau1") is not None:  # its bound falls as the network grows
             arguments["tau1"] *= min((self.num_nodes - 1) / others, 1)
         layer = self._rebuilt(arguments)
+        layer._wanted_degree = wanted
         renumbering.carry_over(layer._layout, self._buffers, layer._buffers, index)
         return layer
 

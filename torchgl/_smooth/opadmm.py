@@ -24,6 +24,8 @@ class OPADMM(SmoothLayer):
     directions. It is empty until two nodes have differed, which with `standardize` takes three
     samples.
 
+    Two nodes are compared on the features that both have.
+
     `graph(cost)` is the exact minimiser for `cost * z`. In eval mode, or compiled, a few iterations
     on a copy of the state approach it instead. To move the state's own graph towards a cost, take a
     step of NaN with it.

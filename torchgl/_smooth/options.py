@@ -77,6 +77,13 @@ class SmoothOptions(Options):
         return self.rho is None
 
     @property
+    def settling(self) -> int:
+        """The factor on FIRST_STEPS and SETTLING_ROUNDS, or 0 if the degree is left to settle."""
+        if self.avg_degree is None or self.rho is not None:
+            return 0
+        return max(TUNED_ITERATIONS // self.num_iterations, 1)
+
+    @property
     def tunes(self) -> bool:
         """Whether anything adapts to the data: the step sizes, or α and β."""
         return self.rho is None or self.alpha is None

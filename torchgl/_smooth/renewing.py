@@ -21,7 +21,7 @@ from torchgl._core.graphs import Graph
 from torchgl._core.layout import Buffers
 from torchgl._smooth import search, state
 from torchgl._smooth.options import SmoothOptions
-from torchgl._smooth.tensor import samples
+from torchgl._smooth.tensor import overlap, samples
 
 DECAY = 0.75  # the share of its energy that a column of the sketch keeps when it is fed
 PERIOD = 32  # steps between two renewals
@@ -66,7 +66,10 @@ class Renewing(Wrapper):
 
     def _feed(self, sample: Tensor, step: int) -> None:
         """Add the sample, with random signs, to the next column."""
-        x, read = samples.as_taken(self.state, self.options, sample)
+        x, has = samples.as_taken(self.state, self.options, sample)
+        read = has.any(-1)
+        if x.shape[-1] > 1:  # an absent feature tells nothing at its mean over the nodes
+            x = x.where(has, overlap.spread(x, has, axis=0)[0])
         signs = np.random.default_rng(step).choice([-1, 1], x.shape[-1])
         y = x[:, 0] * int(signs[0]) if len(signs) == 1 else (x * x.new_tensor(signs)).sum(-1)
         some = y.where(read & (read.cumsum(0) <= 1001), math.nan)

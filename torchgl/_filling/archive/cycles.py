@@ -5,6 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchgl._core.products import product
+from torchgl._filling.archive import tables
 
 REACH = 32  # cycles before and after, that a cycle is compared with
 
@@ -28,7 +29,7 @@ def usual_cycle(z: Tensor, period: int) -> Tensor:
         apart = (number[own, None] - number[nearby]).abs()
         means.append(_weighted_means(cycles[own], cycles[nearby], (apart > 0) & (apart <= REACH)))
     by_channel = torch.cat(means).view(count, channels, period).transpose(0, 1)
-    return by_channel.reshape(channels, -1)[:, :steps]
+    return tables.interpolated(by_channel.reshape(channels, -1)[:, :steps])  # over unread phases
 
 
 def _weighted_means(own: Tensor, others: Tensor, allowed: Tensor) -> Tensor:
@@ -42,4 +43,4 @@ def _weighted_means(own: Tensor, others: Tensor, allowed: Tensor) -> Tensor:
     # A cycle that shares no reading is as far as two unrelated ones.
     distances = distances.nan_to_num(2, 2, 2).clamp(min=1e-4)
     weights = distances.pow(-2) * allowed
-    return (product(weights, others) / product(weights, others_read)).nan_to_num_(0, 0, 0)
+    return product(weights, others) / product(weights, others_read)

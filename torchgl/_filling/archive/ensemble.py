@@ -16,6 +16,8 @@ SHORT = 3000  # steps, beyond which the ridge hardly matters
 Z_90 = 1.645
 COVERAGE = 0.9
 MIN_HIDDEN = 20  # readings, for their errors to set the width of the intervals
+MIN_HIDDEN_A_CHANNEL = 5  # and for a channel to be judged on its own
+CLEAR_LOSS = 3.0  # times interpolation's error, at which that channel is interpolated
 SATURATED = 0.01  # of a channel's readings: an extreme that is reached so often is a limit
 MIN_GAIN = 0.01  # over interpolation, for which a model is worth its risk
 
@@ -56,6 +58,7 @@ class Ensemble:
         self.best = self._best()
         self.members = self._chosen()
         self.trial = self._mean_trial(self.members)
+        self.misfits = self._misfits(hidden)
         self.trial_std = (
             self._run(rest, self.best, 0, with_std=True)[1][hidden] if with_std else None
         )
@@ -68,7 +71,10 @@ class Ensemble:
                 self.bar.update()
             else:
                 total += self._run(self.x, variant, number)[0]
-        return total.div_(MEMBERS)
+        total /= MEMBERS
+        if self.misfits.any():
+            total[self.misfits] = tables.interpolated(self.x[self.misfits])
+        return total
 
     def std(self) -> Tensor:
         """That of the best variant, scaled so that it holds 90% of the hidden readings."""
@@ -91,6 +97,15 @@ class Ensemble:
         if self._error(members) < (1 - MIN_GAIN) * self._error([None]):
             return members
         return [None] * MEMBERS
+
+    def _misfits(self, hidden: Tensor) -> Tensor:
+        """The channels at which interpolation was far better, as it can be on a smooth trend."""
+        counts = hidden.sum(1)
+        errors = torch.zeros_like(self.x)
+        errors[hidden] = (self.trial - self.truth).abs() - CLEAR_LOSS * (
+            self.trials[None] - self.truth
+        ).abs()
+        return (errors.sum(1) > 0) & (counts >= MIN_HIDDEN_A_CHANNEL)
 
     def _mean_trial(self, members: list[Variant | None]) -> Tensor:
         return torch.stack([self.trials[member] for member in members]).mean(0)
@@ -125,10 +140,10 @@ class Ensemble:
             std = torch.where(is_root, std * (2 * filled).maximum(Z_90 * std), std)
         filled = torch.where(is_root, filled.clamp(min=0).square_(), filled)
         self.bar.update()
-        return filled.clamp_(*_range_of_estimates(x)), std
+        return filled.clamp_(*range_of_estimates(x)), std
 
 
-def _range_of_estimates(x: Tensor) -> tuple[Tensor, Tensor]:
+def range_of_estimates(x: Tensor) -> tuple[Tensor, Tensor]:
     """A little wider than that of the readings, but not past a limit, such as 100% humidity."""
     low, high = tables.extremes(x)
     least, most = units.widened(low, high, units.MARGIN)

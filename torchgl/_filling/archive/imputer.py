@@ -6,46 +6,66 @@ from tqdm import tqdm
 
 from torchgl._core import quantiles
 from torchgl._core.periods import MAX_STEPS, find_period
-from torchgl._filling.archive import hiding, tables
-from torchgl._filling.archive.ensemble import Ensemble
+from torchgl._filling.archive import hiding, rare, tables
+from torchgl._filling.archive.ensemble import Ensemble, range_of_estimates
+from torchgl._filling.faults import Far
+from torchgl._filling.uncertainty import STD_PER_MEAN_ERROR
 
-MIN_READINGS = 12  # of a channel that is modelled
+MIN_READINGS = 6  # of a channel, for its errors to be measured
 PROGRESS_DELAY = 5  # seconds before a bar is shown
 
 
 def impute(
-    x: Tensor, is_far: Tensor, features: int, period: int | None, with_std: bool
+    x: Tensor, far: Far, features: int, period: int | None, with_std: bool
 ) -> tuple[Tensor, Tensor | None]:
     """Estimates for the gaps of a table, [N F, T], and if wanted their standard deviations.
 
-    The readings that `is_far` marks are not learned from. With no `period`, it looks for one.
+    The readings that are `far` are not learned from. With no `period`, it looks for one.
     """
-    plain = x.masked_fill(is_far, torch.nan)
+    plain = x.masked_fill(far.faults | far.shifted, torch.nan)
     low, high = tables.extremes(plain)
     count = (~plain.isnan()).sum(1, keepdim=True)
-    modelled = ((count >= MIN_READINGS) & (low < high)).flatten()
+    varies = ((count >= MIN_READINGS) & (low < high)).flatten()
 
     filled = tables.interpolated(plain)
     std = _of_few_readings(plain, count).expand_as(x).clone() if with_std else None
     # The model works in float32. A channel keeps its zero, unless that would cost it digits.
     span = high - low
     is_offset = (low > span) | (high < -span)
-    origin = ((low + high) / 2).where(is_offset, 0)[modelled]
-    scale = span[modelled]
-    table = plain[modelled].sub_(origin).div_(scale).float()
+    origin = ((low + high) / 2).where(is_offset, 0)[varies]
+    scale = span[varies]
+    table = plain[varies].sub_(origin).div_(scale).float()
     del plain
     if table.isnan().any():
-        estimates, deviations = _by_model(table, features, period, with_std)
-        filled[modelled] = estimates.to(x.dtype).mul_(scale).add_(origin)
-        del estimates
+        deviations = _fill_in(table, features, period, with_std)
+        filled[varies] = table.to(x.dtype).mul_(scale).add_(origin)
         if std is not None and deviations is not None:
-            std[modelled] = deviations.to(x.dtype).mul_(scale)
+            std[varies] = deviations.to(x.dtype).mul_(scale)
 
-    if is_far.any():
-        _bridge_far_stretches(x, is_far, filled, std)
+    if far.shifted.any():
+        _bridge_shifts(x.masked_fill(far.faults, torch.nan), far.shifted, filled, std)
     if (count == 0).any():
         _lend_to_unread(count == 0, features, filled, std)
     return filled, std
+
+
+def _fill_in(table: Tensor, features: int, period: int | None, with_std: bool) -> Tensor | None:
+    """Fill a table in place, and give the standard deviations if they are wanted."""
+    is_rare = rare.is_rare(~table.isnan())
+    if not is_rare.any():
+        filled, std = _by_model(table, features, period, with_std)
+        table.copy_(filled)
+        return std
+    std = torch.zeros_like(table)
+    others = table[~is_rare]
+    if others.isnan().any():
+        table[~is_rare], of_others = _by_model(others, features, period, with_std)
+        if of_others is not None:
+            std[~is_rare] = of_others
+    limits = range_of_estimates(table[is_rare])
+    filled, std[is_rare] = rare.estimates(table, is_rare)
+    table[is_rare] = filled.clamp(*limits)
+    return std if with_std else None
 
 
 def _by_model(
@@ -68,21 +88,18 @@ def _of_few_readings(x: Tensor, count: Tensor) -> Tensor:
     return expected_range.where(low < high, size).masked_fill(is_constant, 0)
 
 
-def _bridge_far_stretches(x: Tensor, is_far: Tensor, filled: Tensor, std: Tensor | None) -> None:
-    """Between two far readings that differ, the channel is truly elsewhere, so interpolate."""
-    for rows in tables.chunks(x, x.shape[1]):
-        before, after = tables.nearest_readings(~x[rows].isnan())
-        before = before.clamp(min=0)
-        after = after.clamp(max=x.shape[1] - 1)
-        both_far = is_far[rows].gather(1, before) & is_far[rows].gather(1, after)
-        distance = (x[rows].gather(1, after) - x[rows].gather(1, before)).abs()
-        line = tables.interpolated(x[rows])
-        # Two different codes, such as -999 and 9999, are further apart than they are far.
-        is_bridged = both_far & (distance > 0) & (distance < (line - filled[rows]).abs() / 2)
-        filled[rows] = line.where(is_bridged, filled[rows])
+def _bridge_shifts(x: Tensor, shifted: Tensor, filled: Tensor, std: Tensor | None) -> None:
+    """While a channel is at another level than the one that was modelled, interpolate it."""
+    for row in shifted.any(1).nonzero()[:, 0].tolist():
+        own = x[row, None]
+        read = ~own.isnan()
+        is_within = tables.interpolated(shifted[row, None].to(x.dtype).where(read, torch.nan)) == 1
+        filled[row] = tables.interpolated(own).where(is_within, filled[row])[0]
         if std is not None:
-            typical = distance.where(is_bridged, torch.nan).nanmean(1, keepdim=True)
-            std[rows] = typical.maximum(distance).where(is_bridged, std[rows])
+            reach = tables.bridge_variance(read).sqrt()
+            there = own.where(shifted[row], torch.nan)
+            unit = ((there - tables.left_out(there)).abs() / reach).nanmean()
+            std[row] = (STD_PER_MEAN_ERROR * unit * reach).where(is_within, std[row])[0]
 
 
 def _lend_to_unread(is_unread: Tensor, features: int, filled: Tensor, std: Tensor | None) -> None:

@@ -16,10 +16,9 @@ from torch.nn.functional import pad
 
 from torchgl._filling.archive import neighbours, solver, tables
 from torchgl._filling.archive.equations import MIN_RIDGE, MIN_VARIANCE, Equations
-from torchgl._filling.archive.neighbours import Neighbours, SparseMatrix
+from torchgl._filling.archive.neighbours import Neighbours
 
 NEIGHBOURS = 24  # at the same step, and as many a step earlier
-GUIDES = 12  # neighbours for the first guess
 MIRRORED = 16  # steps that are put before the first, which needs an equation too
 SEASON = 1000  # steps that have regressions of their own, since networks drift
 DEGREES_OF_FREEDOM = 8.0  # ν
@@ -48,7 +47,7 @@ class Model:
 
         self._read = ~z.isnan()
         self._places = (~self._read).flatten().nonzero()[:, 0]
-        self._x = _first_guess(z, near.strongest(GUIDES))
+        self._x = _first_guess(z, near)
         del z
         self._regressors = near.earlier(rank, NEIGHBOURS), near.strongest(NEIGHBOURS)
 
@@ -164,22 +163,14 @@ def _ranks(near: Neighbours, member: int) -> Tensor:
     return keys.argsort(stable=True).argsort()
 
 
-def _first_guess(z: Tensor, guides: Neighbours) -> Tensor:
+def _first_guess(z: Tensor, near: Neighbours) -> Tensor:
     """Follow the mean of the neighbours that were read, and interpolate what that leaves.
 
     Plain interpolation would put long straight stretches among the regressors, and spoil the fit.
     """
-    weights = guides.correlation**4
-    total = SparseMatrix(guides.ids, weights * guides.correlation.sign()).times(z.nan_to_num())
-    count = SparseMatrix(guides.ids, weights).times((~z.isnan()).to(z.dtype))
-    guide = tables.interpolated(total.div_(count).masked_fill_(count < 1e-12, torch.nan))
-    del total, count
 
     def followed(z: Tensor, guide: Tensor) -> Tensor:
-        changes = z.diff()
-        guide_changes = guide.diff() * ~changes.isnan()
-        slope = (changes * guide_changes).nansum(1) / guide_changes.square().sum(1)
-        part = slope.nan_to_num(0, 0, 0).clamp(0, 2)[:, None] * guide
+        part = neighbours.followed_part(z, guide)
         return tables.interpolated(z - part) + part
 
-    return tables.by_rows(followed, z, guide)
+    return tables.by_rows(followed, z, neighbours.guide(z, near))

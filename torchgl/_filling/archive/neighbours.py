@@ -10,6 +10,8 @@ from torchgl._core.products import product
 from torchgl._filling.archive import tables
 
 CANDIDATES = 64  # of a channel, from which its neighbours are taken
+GUIDES = 12  # of those, whose mean it may follow
+MAX_SLOPE = 2.0  # with which it does
 MAX_STEPS = 4096  # on which the channels are compared
 MAX_DEVIATIONS = 5.0  # which bounds the say of a spike
 
@@ -45,6 +47,24 @@ def find(z: Tensor) -> Neighbours:
         indices.append(index)
         correlations.append(correlation.gather(1, index))
     return Neighbours(torch.cat(indices), torch.cat(correlations))
+
+
+def guide(z: Tensor, near: Neighbours) -> Tensor:
+    """For each channel and step, the mean of its strongest neighbours that were read."""
+    ids, correlation = near.strongest(GUIDES)
+    weights = correlation**4
+    total = SparseMatrix(ids, weights * correlation.sign()).times(z.nan_to_num())
+    count = SparseMatrix(ids, weights).times((~z.isnan()).to(z.dtype))
+    return tables.interpolated(total.div_(count).masked_fill_(count < 1e-12, torch.nan))
+
+
+def followed_part(z: Tensor, guide: Tensor) -> Tensor:
+    """The multiple of its guide that best fits each channel's changes between its readings."""
+    before = tables.other_readings(~z.isnan())[0].clamp(min=0)
+    changes = z - z.gather(1, before)
+    guide_changes = (guide - guide.gather(1, before)) * ~changes.isnan()
+    slope = (changes * guide_changes).nansum(1) / guide_changes.square().sum(1)
+    return slope.nan_to_num(0, 0, 0).clamp(0, MAX_SLOPE)[:, None] * guide
 
 
 def _of_unit_length(x: Tensor) -> Tensor:

@@ -51,18 +51,37 @@ def nearest_readings(read: Tensor) -> tuple[Tensor, Tensor]:
     return before, after
 
 
+def other_readings(read: Tensor) -> tuple[Tensor, Tensor]:
+    """As `nearest_readings`, but never the step itself."""
+    before, after = nearest_readings(read)
+    return pad(before, (1, -1), value=-1), pad(after, (-1, 1), value=read.shape[1])
+
+
 def interpolated(x: Tensor) -> Tensor:
     """Linear between readings, level beyond the first and the last, and 0 in a row with none."""
-    return by_rows(_interpolated, x)
+    return by_rows(lambda rows: _between(rows, *nearest_readings(~rows.isnan())).nan_to_num_(), x)
 
 
-def _interpolated(x: Tensor) -> Tensor:
+def left_out(x: Tensor) -> Tensor:
+    """Each reading as interpolation would give it, if it were missing."""
+    return _between(x, *other_readings(~x.isnan()))
+
+
+def bridge_variance(read: Tensor) -> Tensor:
+    """That of a random walk at each step, given its other readings."""
+    before, after = other_readings(read)
+    step = torch.arange(read.shape[1], device=read.device)
+    from_before = (before >= 0) / (step - before)
+    from_after = (after < read.shape[1]) / (after - step)
+    return 1 / (from_before + from_after)
+
+
+def _between(x: Tensor, before: Tensor, after: Tensor) -> Tensor:
     steps = x.shape[1]
-    before, after = nearest_readings(~x.isnan())
     before = before.where(before >= 0, after.clamp(max=steps - 1))
     after = after.where(after < steps, before)
     progress = (torch.arange(steps, device=x.device) - before) / (after - before).clamp(min=1)
-    return x.gather(1, before).lerp(x.gather(1, after), progress.to(x.dtype)).nan_to_num_()
+    return x.gather(1, before).lerp(x.gather(1, after), progress.to(x.dtype))
 
 
 def moving_sum(x: Tensor, width: int) -> Tensor:

@@ -3,11 +3,11 @@
 import numpy as np
 from numpy import ndarray
 
-from torchgl._core.conditioning import CARRY, FILLED, SLOW
+from torchgl._core.conditioning import CARRY, FILLED, PHASES, SLOW
 from torchgl._kernels import conditioning
 from torchgl._kernels.conditioning import Stage, add
-from torchgl._kernels.jit import kernel, loop
-from torchgl._predictive.constants import MAX_GAP
+from torchgl._kernels.jit import inline, kernel, loop
+from torchgl._predictive.constants import FORGOTTEN, LACKED, MAX_GAP, OLDER
 from torchgl._predictive.cpu.config import Config, SourceTable
 from torchgl._predictive.state import Centres, Moments, Readings, State
 
@@ -17,14 +17,14 @@ def deviations(s: State[ndarray], cfg: Config, xs: ndarray, out: ndarray) -> Non
     """Take in `xs`, [T, B, N, F], and write the faded deviations of u and y, [B, 2, T, F, N]."""
     steps, streams, n, features = xs.shape
     x = np.empty((features, n), xs.dtype)
-    read = np.empty(n, xs.dtype)
+    has = np.empty((features, n), xs.dtype)
     stage = Stage(cfg.forgetting, cfg.robust, cfg.detrend, cfg.period, cfg.least_distance)
     for b in range(streams):
         rows = s.readings.conditioning[b]
         for t in range(steps):
-            _unpack(xs[t, b], cfg.largest_reading, x, read)
-            conditioning.apply(rows, stage, s.readings.steps[b], x, read)
-            _remember(s.readings, cfg, b, x, read)
+            _unpack(xs[t, b], cfg.largest_reading, x, has)
+            conditioning.apply(rows, stage, s.readings.steps[b], x, has)
+            _remember(s.readings, cfg, b, x, has)
             fade = (1 - cfg.forgetting) ** ((steps - 1 - t) / 2)
             _centre(s.centres, s.readings.recent[b], rows, cfg, b, t, fade, out[b])
 
@@ -84,31 +84,47 @@ def _shrink(sums: ndarray, floor: float) -> None:
 
 
 @loop
-def _unpack(sample: ndarray, limit: float, x: ndarray, read: ndarray) -> None:
-    for i in range(len(read)):
-        read[i] = 1
-        for f in range(len(x)):
+def _unpack(sample: ndarray, limit: float, x: ndarray, has: ndarray) -> None:
+    for f in range(len(x)):
+        for i in range(x.shape[1]):
             x[f, i] = sample[i, f]
-            read[i] *= abs(sample[i, f]) <= x.dtype.type(limit)
+            has[f, i] = abs(sample[i, f]) <= x.dtype.type(limit)
 
 
 @loop
-def _remember(r: Readings[ndarray], cfg: Config, b: int, x: ndarray, read: ndarray) -> None:
-    """Move `recent` on by each node's latest reading, or by infinity if that is old."""
+def _remember(r: Readings[ndarray], cfg: Config, b: int, x: ndarray, has: ndarray) -> None:
+    """Move `recent` on by each feature's latest reading, or by infinity if that is old."""
     recent = r.recent[b]
+    rows = r.conditioning[b]
     last = r.recent.shape[1] - 1
     r.steps[b] += 1
-    for i in range(len(read)):
-        r.age[b, i] = 0 if read[i] else min(r.age[b, i] + 1, MAX_GAP + 1)
+    for i in range(x.shape[1]):
+        read = False
         for f in range(len(x)):
+            read |= has[f, i] > 0
+        age_before = r.age[b, i]
+        r.age[b, i] = 0 if read else min(age_before + 1, MAX_GAP + 1)
+        filled = False
+        for f in range(len(x)):
+            age = 0 if has[f, i] else min(age_before + int(rows[i, OLDER, f]) + 1, MAX_GAP + 1)
+            rows[i, OLDER, f] = age - r.age[b, i]
             for h in range(last):
                 recent[h, i, f] = recent[h + 1, i, f]
-            if read[i] or r.age[b, i] > MAX_GAP:
-                recent[last, i, f] = x[f, i] if read[i] else np.inf
-            if r.conditioning.shape[2] > FILLED:
-                filled = not read[i] and recent[last, i, f] < np.inf
-                count = (1 - cfg.forgetting) * r.conditioning[b, i, FILLED, f] + filled
-                r.conditioning[b, i, FILLED, f] = count if count > cfg.least_distance else 0
+            if has[f, i] or age > MAX_GAP:
+                recent[last, i, f] = x[f, i] if has[f, i] else np.inf
+            filled |= not read and recent[last, i, f] < np.inf
+        if rows.shape[1] >= PHASES:
+            count = (1 - cfg.forgetting) * rows[i, FILLED, 0] + filled
+            for f in range(len(x)):
+                rows[i, FILLED, f] = count if count > cfg.least_distance else 0
+
+
+@inline
+def _is_there(recent: ndarray, steps: int, i: int, f: int) -> bool:
+    there = True
+    for h in range(steps):
+        there &= recent[h, i, f] < np.inf
+    return there
 
 
 @loop
@@ -128,17 +144,29 @@ def _centre(
     keep = real(1 - cfg.forgetting)
     floor = real(cfg.least_distance)
     one = real(1)
-    slow = cfg.forgetting < SLOW and rows.shape[1] > CARRY
+    slow = cfg.forgetting < SLOW and rows.shape[1] >= PHASES
     for i in range(n):
         for side in range(2):
             first, count = (1, cfg.horizon) if side and cfg.horizon else (0, 1)
-            there = True
-            for h in range(first + count):
-                there &= recent[h, i, 0] < np.inf
-            fresh = c.weight[b, side, i] == 0
-            weight = keep * c.weight[b, side, i] + real(there)
-            c.weight[b, side, i] = weight if weight > floor else 0
+            node_there = False
             for f in range(features):
+                node_there |= _is_there(recent, first + count, i, f)
+            weight_before = c.weight[b, side, i]
+            node_weight = keep * weight_before + real(node_there)
+            c.weight[b, side, i] = node_weight if node_weight > floor else 0
+            for f in range(features):
+                there = node_there
+                fresh = weight_before == 0
+                weight = node_weight
+                if features > 1:
+                    there = _is_there(recent, first + count, i, f)
+                    lacks = rows[i, LACKED + side, f]
+                    fresh = weight_before - lacks <= real(FORGOTTEN) * weight_before
+                    lacks = keep * (weight_before if fresh else lacks) + real(
+                        node_there and not there
+                    )
+                    rows[i, LACKED + side, f] = lacks if lacks > floor else 0
+                    weight = max(node_weight - lacks, one)
                 delta = real(0)
                 if there:
                     value = real(0)
@@ -159,7 +187,8 @@ def _centre(
                 u, y = out[0, t, f, i], out[1, t, f, i]
                 squares = keep * c.squares[b, i, f] + u * u + y * y
                 c.squares[b, i, f] = squares if squares > floor else 0
-                total = max(c.weight[b, 0, i] + c.weight[b, 1, i], one)
+                lacks = rows[i, LACKED, f] + rows[i, LACKED + 1, f]
+                total = max(c.weight[b, 0, i] + c.weight[b, 1, i] - lacks, one)
                 scale = scale / np.sqrt(squares / total) if squares > floor else real(0)
             out[0, t, f, i] *= scale
             out[1, t, f, i] *= scale

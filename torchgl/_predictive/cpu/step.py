@@ -3,9 +3,10 @@
 import numpy as np
 from numpy import ndarray
 
-from torchgl._core.conditioning import FILLED
+from torchgl._core.conditioning import FILLED, PHASES
 from torchgl._kernels.evidence import share
 from torchgl._kernels.jit import Entry, borrow
+from torchgl._predictive.constants import MAX_GAP, SHORT_MEMORY
 from torchgl._predictive.cpu import moments, regression
 from torchgl._predictive.cpu.config import Config, SourceTable
 from torchgl._predictive.state import State
@@ -40,9 +41,15 @@ def graph(s: State[ndarray], nodes: ndarray, index: ndarray, out: ndarray) -> in
     streams, n, degree = w.shape
     starts = np.zeros(streams * n + 1, np.int64)
     shares = np.empty((streams, n), w.dtype)
+    boosts = np.ones((streams, n), w.dtype)
     for b in range(streams):
+        memory = s.centres.weight[b, 0]
+        long_memory = SHORT_MEMORY * memory.max()
         for i in range(n):
-            filled = rows[b, i, FILLED, 0] if rows.shape[2] > FILLED else 0
+            if memory[i] < long_memory and s.readings.age[b, i] <= MAX_GAP:
+                boosts[b, i] = max(np.sqrt(long_memory / max(memory[i], 1)), 1)
+        for i in range(n):
+            filled = rows[b, i, FILLED, 0] if rows.shape[2] >= PHASES else 0
             shares[b, i] = max(s.centres.weight[b, 0, i] - filled, 0)
         most = shares[b].max()
         for i in range(n):
@@ -54,6 +61,7 @@ def graph(s: State[ndarray], nodes: ndarray, index: ndarray, out: ndarray) -> in
                 for k in range(degree):
                     j = nodes[i, columns[b, i, k]] if len(nodes) else columns[b, i, k]
                     value = w[b, i, k] * min(shares[b, i], shares[b, j])
+                    value *= max(boosts[b, i], boosts[b, j])
                     source = b * n + j
                     if not writing:
                         starts[source + 1] += value != 0

@@ -11,6 +11,7 @@ from torchgl._core.graphs import Graph
 from torchgl._core.layout import Buffers
 from torchgl._core.ranges import full_precision, least_distance
 from torchgl._predictive import state
+from torchgl._predictive.constants import MAX_GAP, SHORT_MEMORY
 from torchgl._predictive.options import PredictiveOptions
 from torchgl._predictive.sources import Sources
 from torchgl._predictive.tensor import moments, regression
@@ -56,13 +57,24 @@ class Predictive(Backend):
             self.solve(self._last_rows(due), cost)
 
     def graph(self) -> Graph:
-        """An edge is lighter if either end has had few readings."""
+        """An edge is lighter if either end has had few readings.
+
+        If an end's readings are only a share f of the most, its correlations come out √f times too
+        small. While it is being read, the edge is made up for most of that.
+        """
         columns, w = self.state.edges
         weight = moments.real_readings(self.state)
         own = evidence.share(weight, weight.amax(1, keepdim=True))
         sources = self.sources.in_columns(columns)
         theirs = own.gather(1, sources.flatten(1)).view_as(w)
-        return self.sources.graph(columns, w * theirs.minimum(own[..., None]), self.options.sparse)
+        w = w * theirs.minimum(own[..., None])
+
+        memory = self.state.centres.weight[:, 0]
+        boost = (SHORT_MEMORY * memory.amax(1, keepdim=True) / memory.clamp(min=1)).sqrt()
+        boost = boost.clamp(min=1).where(self.state.readings.age <= MAX_GAP, 1)
+        their_boost = boost.gather(1, sources.flatten(1)).view_as(w)
+        w = w * their_boost.maximum(boost[..., None])
+        return self.sources.graph(columns, w, self.options.sparse)
 
     def solve(self, nodes: Tensor, cost: Tensor | None) -> None:
         """Choose the sources of these nodes afresh, in every stream."""

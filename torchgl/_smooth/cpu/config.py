@@ -23,6 +23,7 @@ class Config(NamedTuple):
     holds_degree: bool  # the next two mean nothing without it
     avg_degree: float
     degree_gain: float
+    settling: int
     fixed_steps: bool  # nor the next three without this
     rho: float
     tau1: float

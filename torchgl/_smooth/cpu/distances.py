@@ -20,9 +20,10 @@ from torchgl._kernels.simd import (
     store,
     where,
 )
-from torchgl._smooth.cpu import triangle
+from torchgl._smooth.constants import LEANING
+from torchgl._smooth.cpu import overlap, triangle
 from torchgl._smooth.cpu.config import Config
-from torchgl._smooth.cpu.samples import Samples
+from torchgl._smooth.cpu.samples import ADJUSTED, SHARED, STEPS, WHOLE, Samples
 from torchgl._smooth.cpu.triangle import Marks, position
 from torchgl._smooth.state import Distances
 
@@ -46,6 +47,7 @@ class _Case(NamedTuple):
     group: np.int64  # samples that are taken together
     uneven: np.bool_  # whether pairs may be unread, or weigh the sample differently
     gaps: np.bool_
+    adjusted: np.bool_  # whether nodes may lack features, or be young
 
 
 @kernel
@@ -69,29 +71,43 @@ def observe(
     forgetting = d.z.dtype.type(cfg.forgetting)
     floor = d.z.dtype.type(cfg.least_distance)
     unwatched = Watch(watch.nearest[:0], watch.threshold, watch.members, watch.w)
+    no = np.bool_(False)
+    yes = np.bool_(True)
     # LLVM makes a loop of its own for each of these cases.
-    one_feature = _Case(np.int64(1), np.int64(1), np.bool_(False), np.bool_(False))
-    several_samples = _Case(np.int64(1), np.int64(GROUP), np.bool_(False), np.bool_(False))
-    several_features = _Case(features, np.int64(1), np.bool_(False), np.bool_(False))
+    one_feature = _Case(np.int64(1), np.int64(1), no, no, no)
+    several_samples = _Case(np.int64(1), np.int64(GROUP), no, no, no)
+    several_features = _Case(features, np.int64(1), no, no, no)
     t: Any = np.int64(0)
     while t < samples:
-        has_gaps = new.counts[t, 0] < n
-        steps = new.counts[t, 1]
-        complete = new.counts[t, 2]
+        has_gaps = new.counts[t, WHOLE] < n
+        steps = new.counts[t, STEPS]
+        complete = new.counts[t, SHARED]
         own_watch = watch if t == samples - 1 else unwatched
         weights_differ = weight_of(d.z, cfg, complete) > forgetting and complete < steps
-        if has_gaps or complete <= 1 or weights_differ:
-            general = _Case(features, np.int64(1), np.bool_(True), has_gaps)
+        if new.counts[t, ADJUSTED]:
+            adjusted = _Case(features, np.int64(1), yes, has_gaps, yes)
+            found = _update_rows(d, cfg, new, t, floor, rows, own_watch, adjusted)
+        elif has_gaps or complete <= 1 or weights_differ:
+            general = _Case(features, np.int64(1), yes, has_gaps, no)
             found = _update_rows(d, cfg, new, t, floor, rows, own_watch, general)
         elif features > 1:
             found = _update_rows(d, cfg, new, t, floor, rows, own_watch, several_features)
-        elif t + GROUP < samples and new.counts[t + GROUP - 1, 2] == complete + GROUP - 1:
+        elif t + GROUP < samples and _are_plain(new, t, GROUP):
             found = _update_rows(d, cfg, new, t, floor, rows, unwatched, several_samples)
             t += GROUP - 1
         else:
             found = _update_rows(d, cfg, new, t, floor, rows, own_watch, one_feature)
         t += 1
     return found
+
+
+@loop
+def _are_plain(new: Samples, first: int, count: int) -> bool:
+    """Whether these samples are complete, and need no adjusting."""
+    for t in range(first, first + count):
+        if new.counts[t, ADJUSTED] or new.counts[t, WHOLE] < new.read.shape[1]:
+            return False
+    return True
 
 
 @inline
@@ -113,7 +129,7 @@ def _update_rows(
     case: _Case,
 ) -> tuple[float, int]:
     """Take the samples of this case from t on."""
-    features, group, uneven, gaps = case
+    features, group, uneven, gaps, adjusted = case
     real = d.z.dtype.type
     n = cfg.num_nodes
     x = new.x[t]
@@ -121,32 +137,41 @@ def _update_rows(
     zero = splat(real(0))
     one = splat(real(1))
     inf = splat(real(np.inf))
-    steps = real(new.counts[t, 1])
-    shared = real(new.counts[t, 2])
+    steps = real(new.counts[t, STEPS])
+    shared = real(new.counts[t, SHARED])
     forgetting = real(cfg.forgetting)
     nearest, threshold, members, w = watch
-    complete = new.counts[t, 2]
+    complete = new.counts[t, SHARED]
     gamma = weight_of(d.z, cfg, complete)
+
+    has = new.has[t]
+    typical = new.typical[t]
+    ratio = new.ratio[t]
+    total = real(0)
+    if adjusted:
+        for f in range(features):
+            total += typical[f]
 
     def blend(own: float, i: int, p: Any, j: int, size: int) -> Any:
         prefetch(d.z, p + AHEAD)
-        difference = load(x, j, size) - own
-        sample = difference * difference
-        for f in range(1, features):
-            difference = load(x, f * n + j, size) - x[f, i]
-            sample = sample + difference * difference
-        both = one
+        if adjusted:
+            sample, both = _adjusted(x, has, typical, total, ratio, i, j, size)
+        else:
+            difference = load(x, j, size) - own
+            sample = difference * difference
+            for f in range(1, features):
+                difference = load(x, f * n + j, size) - x[f, i]
+                sample = sample + difference * difference
+            both = load(read, j, size) * read[i] if uneven else one
         weight = splat(gamma)
-        if uneven:
-            both = load(read, j, size) * read[i]
-            if cfg.debias:
-                count = zero + load(d.pair_count, p, size)
-                if gaps:
-                    count = where(count < MAX_COUNT, count + both, count)
-                    store(d.pair_count, p, size, count)
-                if gamma > forgetting:
-                    weight = one / where(count < MAX_COUNT, count + shared, steps)
-                    weight = where(weight > forgetting, weight, forgetting)
+        if uneven and cfg.debias:
+            count = zero + load(d.pair_count, p, size)
+            if gaps:
+                count = where(count < MAX_COUNT, count + both, count)
+                store(d.pair_count, p, size, count)
+            if gamma > forgetting:
+                weight = one / where(count < MAX_COUNT, count + shared, steps)
+                weight = where(weight > forgetting, weight, forgetting)
         before = load(d.z, p, size)
         old = where(before < inf, before, zero) if uneven else before
         z = old + weight * (sample - old)
@@ -192,6 +217,37 @@ def _update_rows(
     for word in members.words[:kept]:
         found += count_bits(word)
     return float(-least(zero - farthest)), found
+
+
+@inline
+def _adjusted(
+    x: ndarray,
+    has: ndarray,
+    typical: ndarray,
+    total: float,
+    ratio: ndarray,
+    i: int,
+    j: int,
+    size: int,
+) -> Any:
+    """The squared distances from node i to those from j on, and 1 or 0 for whether each counts."""
+    real = x.dtype.type
+    n = len(ratio)
+    zero = splat(real(0))
+    one = splat(real(1))
+    shared = zero
+    lacking = zero
+    count = zero
+    for f in range(len(x)):
+        both = load(has, f * n + j, size) * has[f, i]
+        difference = (load(x, f * n + j, size) - x[f, i]) * both
+        shared = shared + difference * difference
+        lacking = lacking + (one - both) * typical[f]
+        count = count + both
+    sample = overlap.extended(shared, lacking, splat(total), real(LEANING), real(1 - LEANING))
+    divisor = load(ratio, j, size)
+    divisor = where(divisor > ratio[i], divisor, ratio[i])
+    return where(divisor > zero, sample / divisor, sample), where(count > zero, one, zero)
 
 
 @loop

@@ -5,9 +5,10 @@ from numpy import ndarray
 
 from torchgl._core.ranges import MAX_COUNT
 from torchgl._kernels.jit import loop
+from torchgl._smooth.cpu import overlap
 from torchgl._smooth.cpu.config import Config
 from torchgl._smooth.cpu.distances import weight_of
-from torchgl._smooth.cpu.samples import Samples
+from torchgl._smooth.cpu.samples import ADJUSTED, SHARED, STEPS, WHOLE, Samples
 from torchgl._smooth.state import Distances
 
 
@@ -17,16 +18,24 @@ def observe(d: Distances[ndarray], cfg: Config, ends: ndarray, new: Samples, t: 
     real = d.z.dtype.type
     x = new.x[t]
     read = new.read[t]
-    steps = new.counts[t, 1]
-    shared = new.counts[t, 2]
-    gaps = new.counts[t, 0] < len(read)
+    steps = new.counts[t, STEPS]
+    shared = new.counts[t, SHARED]
+    gaps = new.counts[t, WHOLE] < len(read)
+    is_adjusted = new.counts[t, ADJUSTED]
     for p in range(len(d.z)):
         i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
         if gaps and not read[i] * read[j]:
             continue
         sample = real(0)
-        for f in range(len(x)):
-            sample += (x[f, j] - x[f, i]) * (x[f, j] - x[f, i])
+        if is_adjusted:
+            sample = overlap.between(x, new.has[t], new.typical[t], i, j)
+            if np.isnan(sample):
+                continue
+            ratio = max(new.ratio[t, i], new.ratio[t, j])
+            sample = sample / ratio if ratio else sample
+        else:
+            for f in range(len(x)):
+                sample += (x[f, j] - x[f, i]) * (x[f, j] - x[f, i])
         if cfg.debias:
             d.pair_count[p] += (gaps or cfg.renews) and d.pair_count[p] < MAX_COUNT
         count = d.pair_count[p] + shared if d.pair_count[p] < MAX_COUNT else steps

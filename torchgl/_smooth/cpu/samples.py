@@ -5,13 +5,20 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchgl._core.conditioning import CARRY, SLOW
+from torchgl._core.conditioning import CARRY, PHASES, SLOW
 from torchgl._kernels import conditioning
 from torchgl._kernels.conditioning import Stage, add
 from torchgl._kernels.jit import kernel, loop
-from torchgl._smooth.constants import MIN_READS
+from torchgl._smooth.constants import MIN_LEAD, MIN_READS, MISSED, NETWORK_VARIANCE
+from torchgl._smooth.cpu import joining, overlap
 from torchgl._smooth.cpu.config import Config
 from torchgl._smooth.state import Distances, Scaling, State
+
+# The columns of `Samples.counts`
+WHOLE = 0  # the nodes that have all their features
+STEPS = 1  # the state's `steps` after the sample
+SHARED = 2  # and its `shared_count`
+ADJUSTED = 3  # 1 if some node lacks a feature or is young, so that the last three members are set
 
 
 class Samples(NamedTuple):
@@ -20,26 +27,50 @@ class Samples(NamedTuple):
     x: ndarray  # [T, F, N] finite, so that a row of the triangle reads contiguous memory
     read: ndarray  # [T, N] 1 or 0
     total: ndarray  # [T, N] the raw readings summed over the features, or NaN
-    counts: ndarray  # [T, 3] the nodes read, and the state's `steps` and `shared_count` after it
+    counts: ndarray  # [T, 4]
+    has: ndarray  # [T, F, N] 1 or 0
+    typical: ndarray  # [T, F] as in `overlap`
+    ratio: ndarray  # [T, N] as in `joining`
 
 
 @kernel
-def take(s: State[ndarray], cfg: Config, xs: ndarray) -> Samples:
+def take(s: State[ndarray], cfg: Config, ends: ndarray, xs: ndarray) -> Samples:
     """Move all of the state that is not by pair or the solver's on by `xs`, [T, N, F]."""
     steps, n, features = xs.shape
     limit = largest_reading(cfg.largest_distance, features)
     x = np.empty((steps, features, n), xs.dtype)
-    counts = np.empty((steps, 3), np.int64)
+    has = np.empty((steps, features, n), xs.dtype)
+    counts = np.empty((steps, 4), np.int64)
     read = np.empty((steps, n), xs.dtype)
     total = np.empty((steps, n), xs.dtype)
+    typical = np.empty((steps, features), xs.dtype)
+    ratio = np.empty((steps, n), xs.dtype)
     stage = Stage(cfg.forgetting, cfg.robust, cfg.detrend, cfg.period, cfg.least_distance)
+    rows = s.faults.conditioning
     for t in range(steps):
-        _unpack(xs[t], limit, x[t], read[t], total[t])
-        conditioning.apply(s.faults.conditioning, stage, int(s.distances.steps[()]), x[t], read[t])
-        if cfg.standardize:
-            _standardize(s.scaling, s.faults.conditioning, cfg, x[t], read[t])
-        _count(s.distances, s.faults.used, s.solver.live, cfg, read[t], counts[t])
-    return Samples(x, read, total, counts)
+        _unpack(xs[t], limit, x[t], has[t], total[t])
+        conditioning.apply(rows, stage, int(s.distances.steps[()]), x[t], has[t])
+        any_young = cfg.standardize and _standardize(s.scaling, rows, cfg, x[t], has[t], read[t])
+        if any_young:
+            joining.follow_network(s.scaling, rows, cfg, x[t], has[t])
+        whole, num_read = _find_read(has[t], read[t])
+        counts[t, WHOLE] = whole
+        counts[t, ADJUSTED] = any_young or whole < num_read
+        if counts[t, ADJUSTED]:
+            overlap.spread(x[t], has[t], cfg.least_distance, typical[t])
+            joining.follow_distances(s, cfg, ends, x[t], has[t], typical[t], read[t], ratio[t])
+        _count(s.distances, s.faults.used, s.solver.live, cfg, read[t], num_read, counts[t])
+    return Samples(x, read, total, counts, has, typical, ratio)
+
+
+@loop
+def clear(new: Samples) -> None:
+    """Make the last sample one with no reading, so that a step on it only moves the solver."""
+    for i in range(new.read.shape[1]):
+        new.read[-1, i] = 0
+        new.total[-1, i] = np.nan
+    new.counts[-1, WHOLE] = 0
+    new.counts[-1, ADJUSTED] = 0
 
 
 @loop
@@ -49,61 +80,106 @@ def largest_reading(largest_distance: float, features: int) -> float:
 
 
 @loop
-def _count(
-    d: Distances[ndarray], used: ndarray, live: ndarray, cfg: Config, read: ndarray, counts: ndarray
-) -> None:
+def _find_read(has: ndarray, read: ndarray) -> tuple[int, int]:
+    """Mark the nodes that have any feature. Return the number that have all, and that have any."""
+    features, n = has.shape
+    for i in range(n):
+        read[i] = has[0, i]
+    for f in range(1, features):
+        for i in range(n):
+            read[i] += has[f, i]
+    whole = 0
     num_read = 0
-    for i in range(len(read)):
+    for i in range(n):
+        whole += read[i] == features
         num_read += read[i] > 0
-    for i in range(len(read) if cfg.tunes else 0):
-        used[i] += read[i] > 0
-    for i in range(len(read) if num_read > 1 and not cfg.tunes else 0):
-        live[i] |= read[i] > 0
-    d.steps[()] += 1
-    d.shared_count[()] += num_read == len(read) and not cfg.renews
-    counts[0] = num_read
-    counts[1] = d.steps[()]
-    counts[2] = d.shared_count[()]
+        read[i] = read[i] > 0
+    return whole, num_read
 
 
 @loop
-def _unpack(sample: ndarray, limit: float, x: ndarray, read: ndarray, total: ndarray) -> None:
-    """Split an [N, F] sample into finite values, the nodes read, and their sums or NaN."""
-    real = x.dtype.type
-    for f in range(len(x)):
+def _count(
+    d: Distances[ndarray],
+    used: ndarray,
+    live: ndarray,
+    cfg: Config,
+    read: ndarray,
+    num_read: int,
+    counts: ndarray,
+) -> None:
+    if cfg.tunes:
         for i in range(len(read)):
+            used[i] += read[i] > 0
+    elif num_read > 1:
+        for i in range(len(read)):
+            live[i] |= read[i] > 0
+    d.steps[()] += 1
+    d.shared_count[()] += counts[WHOLE] == len(read) and not cfg.renews
+    counts[STEPS] = d.steps[()]
+    counts[SHARED] = d.shared_count[()]
+
+
+@loop
+def _unpack(sample: ndarray, limit: float, x: ndarray, has: ndarray, total: ndarray) -> None:
+    """Split an [N, F] sample into finite values, those that are there, and their sums or NaN."""
+    real = x.dtype.type
+    for i in range(len(total)):
+        total[i] = np.nan
+    for f in range(len(x)):
+        for i in range(len(total)):
             usable = abs(sample[i, f]) <= real(limit)
             x[f, i] = sample[i, f] if usable else real(0)
-            read[i] = usable & ((f == 0) | (read[i] > 0))
-            total[i] = (total[i] if f else real(0)) + (sample[i, f] if usable else real(np.nan))
+            has[f, i] = usable
+            so_far = real(0) if np.isnan(total[i]) else total[i]
+            total[i] = so_far + x[f, i] if usable else total[i]
 
 
 @loop
 def _standardize(
-    s: Scaling[ndarray], rows: ndarray, cfg: Config, x: ndarray, read: ndarray
-) -> None:
-    """Add `x` to the running statistics and put it in their units. A node with none is missing."""
+    s: Scaling[ndarray], rows: ndarray, cfg: Config, x: ndarray, has: ndarray, read: ndarray
+) -> bool:
+    """Add `x` to the running statistics and put it in their units. Say if a feature may be young.
+
+    What is not usable gets a `has` of 0, or of `joining.UNUSABLE` if some feature may be young.
+    """
     real = x.dtype.type
     floor = cfg.least_distance
+    _find_read(has, read)
+    any_young = False
+    any_first = False
+    most = 0
     for i in range(len(read)):
-        if read[i]:
-            s.readings[i] += 1
-            gamma = max(real(1) / real(s.readings[i]), real(cfg.forgetting))
+        s.readings[i] += read[i] > 0
+        most = max(most, s.readings[i])
+        varies = False
+        for f in range(len(x)):
+            any_young |= rows[i, NETWORK_VARIANCE, f] > 0
+            if not has[f, i]:
+                rows[i, MISSED, f] += read[i]
+                continue
+            count = s.readings[i] - np.int64(rows[i, MISSED, f])
+            any_first |= count == 1
+            gamma = max(real(1) / real(count), real(cfg.forgetting))
             keep = real(1) - gamma
-            varies = False
+            delta = x[f, i] - s.mean[i, f]
+            if gamma < real(SLOW) and rows.shape[1] >= PHASES:
+                delta -= rows[i, CARRY, f]
+                s.mean[i, f], rows[i, CARRY, f] = add(
+                    s.mean[i, f], rows[i, CARRY, f], gamma * delta
+                )
+                change = gamma * (keep * delta * delta - s.var[i, f])
+                var, rows[i, CARRY + 1, f] = add(s.var[i, f], rows[i, CARRY + 1, f], change)
+            else:
+                var = keep * (s.var[i, f] + gamma * delta * delta)
+                s.mean[i, f] += gamma * delta
+            s.var[i, f] = var if var >= floor else 0
+            x[f, i] = keep * delta / np.sqrt(var) if var >= floor else 0
+            has[f, i] = 1 if count >= MIN_READS else joining.UNUSABLE
+            varies |= var >= floor and count >= MIN_READS
+        if not varies:
             for f in range(len(x)):
-                delta = x[f, i] - s.mean[i, f]
-                if gamma < real(SLOW) and rows.shape[1] > CARRY:
-                    delta -= rows[i, CARRY, f]
-                    s.mean[i, f], rows[i, CARRY, f] = add(
-                        s.mean[i, f], rows[i, CARRY, f], gamma * delta
-                    )
-                    change = gamma * (keep * delta * delta - s.var[i, f])
-                    var, rows[i, CARRY + 1, f] = add(s.var[i, f], rows[i, CARRY + 1, f], change)
-                else:
-                    var = keep * (s.var[i, f] + gamma * delta * delta)
-                    s.mean[i, f] += gamma * delta
-                s.var[i, f] = var if var >= floor else 0
-                x[f, i] = keep * delta / np.sqrt(var) if var >= floor else 0
-                varies |= var >= floor
-            read[i] = varies and s.readings[i] >= MIN_READS
+                has[f, i] = joining.UNUSABLE if has[f, i] else 0
+    if any_young or (any_first and most > MIN_LEAD):
+        return True
+    joining.drop_unusable(has)
+    return False

@@ -11,7 +11,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchgl._kernels.jit import Entry, borrow, kernel, zero
-from torchgl._smooth.constants import DUPLICATE
+from torchgl._smooth.constants import DUPLICATE, SETTLING_ROUNDS
 from torchgl._smooth.cpu import (
     admm,
     distances,
@@ -52,11 +52,16 @@ def tuned(
     length = 0
     for t in range(len(xs)):
         new, threshold = begin(s, cfg, ends, xs[t : t + 1], cost)
-        findings = update_z(
-            s.distances, s.solver.w, cfg, ends, new, threshold, zero(), cfg.num_nodes - 1
-        )
-        is_last = t == len(xs) - 1
-        length = finish(s, cfg, ends, new, threshold, findings, cost, out if is_last else no_output)
+        own_out = out if t == len(xs) - 1 else no_output
+        for _ in range(1 + SETTLING_ROUNDS * cfg.settling):
+            findings = update_z(
+                s.distances, s.solver.w, cfg, ends, new, threshold, zero(), cfg.num_nodes - 1
+            )
+            length = finish(s, cfg, ends, new, threshold, findings, cost, own_out)
+            if not tuning.is_unsettled(s, cfg):
+                break
+            samples.clear(new)
+            threshold = threshold[:0]
     return length
 
 
@@ -67,7 +72,7 @@ def fixed(
     """As `tuned`, with the paper's steps."""
     s = borrow(s)
     for t in range(len(xs)):
-        new = samples.take(s, cfg, xs[t : t + 1])
+        new = samples.take(s, cfg, ends, xs[t : t + 1])
         w = s.solver.w
         findings = update_z(s.distances, w, cfg, ends, new, w[:0], zero(), cfg.num_nodes - 1)
         z, _, duplicate_z = _retune(s, cfg, ends, findings, cost)
@@ -81,7 +86,7 @@ def begin(
     s: State[ndarray], cfg: Config, ends: ndarray, xs: ndarray, cost: ndarray
 ) -> tuple[Samples, ndarray]:
     """Take in samples that one run of the solver will follow. Predict thresholds, or give none."""
-    new = samples.take(s, cfg, xs)
+    new = samples.take(s, cfg, ends, xs)
     z = s.distances.z
     if len(xs) > 1 or len(cost) or sets.is_listed(ends, z):
         return new, np.empty(0, z.dtype)

@@ -15,7 +15,8 @@ from numpy import ndarray
 from torchgl._core.layout import mapped
 from torchgl._kernels.jit import Entry
 from torchgl._kernels.threads import pool
-from torchgl._smooth.cpu import step, working_set
+from torchgl._smooth.constants import SETTLING_ROUNDS
+from torchgl._smooth.cpu import samples, step, tuning, working_set
 from torchgl._smooth.cpu.config import Config
 from torchgl._smooth.cpu.graph import Output
 from torchgl._smooth.cpu.step import Findings
@@ -32,6 +33,8 @@ LAST_SINGLE_STEPS = 32  # samples at the end of a block, each of which the solve
 _begin = Entry(step.begin)
 _update_z = Entry(step.update_z)
 _finish = Entry(step.finish)
+_is_unsettled = Entry(tuning.is_unsettled)
+_clear = Entry(samples.clear)
 
 
 def batch_size(d: Distances[ndarray], cfg: Config, xs: ndarray) -> int:
@@ -50,6 +53,7 @@ def compiled(
     small.solver.w[:] = 0
     sample = np.zeros((1, *small.scaling.mean.shape), xs.dtype)
     advance(small, cfg._replace(num_nodes=3), ends, sample, cost, out, threads=2)
+    _clear(_begin(small, cfg._replace(num_nodes=3), ends, sample, cost)[0])
     return advance
 
 
@@ -66,12 +70,18 @@ def advance(
     threads = threads or max(min(torch.get_num_threads(), len(s.solver.w) // PAIRS_A_THREAD), 1)
     rows = [round((cfg.num_nodes - 1) * (1 - (1 - k / threads) ** 0.5)) for k in range(threads + 1)]
     new, threshold = _begin(s, cfg, ends, xs, cost)
-    shared = s.distances, s.solver.w, cfg, ends, new, threshold
-    update_z = partial(_update_z, *shared)
-    _update_z.compiled(*shared, 0, 0)  # here, where an interrupt can reach it
-    others = [pool().submit(update_z, *part) for part in pairwise(rows[1:])]
-    findings = reduce(_merge, (other.result() for other in others), update_z(*rows[:2]))
-    return int(_finish(s, cfg, ends, new, threshold, findings, cost, out))
+    for _ in range(1 + SETTLING_ROUNDS * cfg.settling):
+        shared = s.distances, s.solver.w, cfg, ends, new, threshold
+        update_z = partial(_update_z, *shared)
+        _update_z.compiled(*shared, 0, 0)  # here, where an interrupt can reach it
+        others = [pool().submit(update_z, *part) for part in pairwise(rows[1:])]
+        findings = reduce(_merge, (other.result() for other in others), update_z(*rows[:2]))
+        length = _finish(s, cfg, ends, new, threshold, findings, cost, out)
+        if len(xs) > 1 or not _is_unsettled(s, cfg):
+            break
+        _clear(new)
+        threshold = threshold[:0]
+    return int(length)
 
 
 @Entry

@@ -9,6 +9,7 @@ from numpy import ndarray
 from torchgl._kernels.jit import inline, loop
 from torchgl._smooth.constants import (
     ERROR_NOISE,
+    FIRST_STEPS,
     GAIN_RECOVERY,
     MAX_CORRECTION,
     MAX_DRIFT,
@@ -19,10 +20,11 @@ from torchgl._smooth.constants import (
     MIN_THETA,
     RHO_SCALE,
     RHO_SHARE,
+    SETTLED,
 )
 from torchgl._smooth.cpu import admm
 from torchgl._smooth.cpu.config import Config
-from torchgl._smooth.state import Solver, Tuning
+from torchgl._smooth.state import Solver, State, Tuning
 
 
 @loop
@@ -74,6 +76,23 @@ def retune(
         t.nearest[i] = nearest[i] if live else real(0)
         s.live[i] = live
     return typical
+
+
+@loop
+def is_unsettled(s: State[ndarray], cfg: Config) -> bool:
+    """Whether this is one of the first steps, and has left the degree far off."""
+    most = 0
+    live = 0
+    for i in range(cfg.num_nodes):
+        most = max(most, s.faults.used[i])
+        live += s.solver.live[i]
+        if most > FIRST_STEPS * cfg.settling:
+            return False
+    if not most:
+        return False
+    wanted = min(cfg.avg_degree, live - 1) * live / 2
+    reached = s.tuning.counted_edges[()]
+    return bool(reached > SETTLED * wanted + 1 or SETTLED * reached + 1 < wanted)
 
 
 @inline

@@ -6,22 +6,20 @@ import torch
 from torch import Tensor
 
 from torchgl._core.inputs import usable_cost
-from torchgl._core.pairs import Pairs
 from torchgl._core.ranges import MAX_COUNT, largest_distance, least_distance
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.state import Distances
 
 
-def observe(
-    d: Distances[Tensor], options: SmoothOptions, pairs: Pairs, x: Tensor, read: Tensor
-) -> None:
-    """z ← (1 - γ) z + γ ‖xᵢ - xⱼ‖², for the pairs with both ends read.
+def observe(d: Distances[Tensor], options: SmoothOptions, gap: Tensor, whole: Tensor) -> None:
+    """z ← (1 - γ) z + γ gap², for the pairs whose `gap`, ‖xᵢ - xⱼ‖, is not NaN.
+
+    `whole` says whether the sample has every feature of every node.
 
     These are a step's only passes over all the pairs, so they work in place, and use NaN and
     infinity where masks would take more. The result is left for the caller to `flush`.
     """
-    gap = pairs.distances(x.where(read[..., None], math.nan))
-    complete = read.all(0) & (not options.renews)
+    complete = whole & (not options.renews)
     d.steps.add_(1)
     d.shared_count.add_(complete)
     if not options.debias:
@@ -30,9 +28,10 @@ def observe(
         return
     d.pair_count.clamp_(max=MAX_COUNT - (~complete).short())
     d.pair_count.add_(gap >= torch.where(complete, math.inf, 0))
-    excess = torch.addcmul(d.z.nan_to_num_(posinf=0), gap, gap, value=-1)
-    del gap
-    excess.nan_to_num_(nan=-torch.finfo(x.dtype).tiny)  # as good as 0, and over 0 samples infinite
+    excess = torch.addcmul(d.z.nan_to_num_(posinf=0), gap, gap, value=-1, out=gap)
+    excess.nan_to_num_(
+        nan=-torch.finfo(d.z.dtype).tiny
+    )  # as good as 0, and over 0 samples infinite
     d.z.addcdiv_(excess, memory(d, options), value=-1)
 
 

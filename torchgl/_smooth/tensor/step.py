@@ -5,18 +5,21 @@ from torch import Tensor
 
 from torchgl._core import interrupts
 from torchgl._core.backend import Backend
+from torchgl._core.devices import may_read
 from torchgl._core.graphs import Graph
 from torchgl._core.layout import Buffers, mapped
 from torchgl._core.pairs import Pairs
 from torchgl._smooth import state
-from torchgl._smooth.constants import DUPLICATE
+from torchgl._smooth.constants import DUPLICATE, RATIO, SETTLING_ROUNDS
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.state import State
 from torchgl._smooth.tensor import (
     admm,
     distances,
     faults,
+    joining,
     output,
+    overlap,
     rivals,
     samples,
     tuning,
@@ -42,6 +45,8 @@ class Smooth(Backend):
                     self._on_working_sets(xs[t], cost, room)
                 else:
                     self._on_all_pairs(xs[t], cost)
+                if self.options.settling and may_read(xs, self.options.check_input):
+                    self._settle(cost)
 
     def graph(self) -> Graph:
         return output.graph(self.state, self.options, self.pairs, self.state.solver.w)
@@ -58,6 +63,20 @@ class Smooth(Backend):
             x = x.transpose(0, 1)
             cost = None if cost is None else cost.T
         step(s, self.options, self.pairs, x, cost, None)
+
+    def _settle(self, cost: Tensor | None) -> None:
+        """In the first steps, correct θ and iterate again until the degree is about right."""
+        options = self.options
+        for b, s in enumerate(state.streams(self.state)):
+            factor = None if cost is None else cost.view(-1, self.pairs.size)[b]
+            for _ in range(SETTLING_ROUNDS * options.settling):
+                if not tuning.is_unsettled(s, options):
+                    break
+                room = self._room()
+                room = room if working_set.applies(options, self.pairs, room) else None
+                advance(
+                    s, options, self.pairs, torch.full_like(s.solver.v, torch.nan), factor, room
+                )
 
     def _room(self) -> int | None:
         """For how many edges a working set would be."""
@@ -78,12 +97,46 @@ def step(
     room: int | None,
 ) -> None:
     """Move the state on by the sample `x`: on all pairs, or on a set with `room` for the edges."""
-    x, read, total = samples.take(s, options, x)
-    distances.observe(s.distances, options, pairs, x, read)
+    x, has, total = samples.take(s, options, x)
+    read = has.any(-1)
+    distances.observe(s.distances, options, _gaps(s, options, pairs, x, has), has.all(-1).all(0))
     if options.tunes:
         s.faults.used.add_(read)
     else:
         s.solver.live.logical_or_(read & (read.sum(0) > 1))
+    advance(s, options, pairs, total, cost, room)
+
+
+def _gaps(s: State[Tensor], options: SmoothOptions, pairs: Pairs, x: Tensor, has: Tensor) -> Tensor:
+    """Each pair's ‖xᵢ - xⱼ‖ as it enters z, or NaN. What cannot be ruled out is computed."""
+    can_ask = may_read(x, options.check_input)
+    read = has.any(-1)
+    if x.shape[-1] == 1 or (can_ask and torch.equal(read, has.all(-1))):
+        gap = pairs.distances(x.where(has, torch.nan))
+    else:
+        gap = overlap.distances(pairs, x, has)
+    if not (options.standardize and options.debias and options.tunes):
+        return gap
+
+    rows = s.faults.conditioning
+    young = joining.is_young(rows, s.faults.used)
+    if can_ask and not young.any():
+        rows[..., RATIO, 0] = 0
+        return gap
+    share = distances.weight(s.faults.used + 1, options.forgetting, x.dtype) * read
+    joining.follow_distances(rows, young, share, pairs, gap, s.distances.z)
+    return gap.div_(joining.divisors(pairs.ends(rows[..., RATIO, 0])).sqrt_())
+
+
+def advance(
+    s: State[Tensor],
+    options: SmoothOptions,
+    pairs: Pairs,
+    total: Tensor,
+    cost: Tensor | None,
+    room: int | None,
+) -> None:
+    """`follow` on all pairs, or on a set with `room` for the edges."""
     if room is None:
         z = s.distances.z.copy_(distances.flush(s.distances.z))
         follow(s, options, pairs, z, cost, total, whole=True)

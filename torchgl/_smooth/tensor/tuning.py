@@ -23,6 +23,7 @@ from torchgl._core.pairs import Pairs
 from torchgl._smooth.constants import (
     DEGREE_GAIN,
     ERROR_NOISE,
+    FIRST_STEPS,
     GAIN_RECOVERY,
     MAX_CORRECTION,
     MAX_DRIFT,
@@ -30,9 +31,10 @@ from torchgl._smooth.constants import (
     MIN_GAIN_CHANGE,
     MIN_GAIN_SHARE,
     MIN_THETA,
+    SETTLED,
 )
 from torchgl._smooth.options import TUNED_ITERATIONS, SmoothOptions
-from torchgl._smooth.state import Solver, Tuning
+from torchgl._smooth.state import Solver, State, Tuning
 
 
 def retune(
@@ -74,6 +76,16 @@ def retune(
     t.nearest.copy_(nearest)
     s.live.copy_(live)
     return typical
+
+
+def is_unsettled(s: State[Tensor], options: SmoothOptions) -> bool:
+    """Whether this is one of the first steps, and has left the degree far off. It reads values."""
+    if not 0 < s.faults.used.max() <= FIRST_STEPS * options.settling:
+        return False
+    live = int(s.solver.live.sum())
+    wanted = min(options.avg_degree or 0, live - 1) * live / 2
+    reached = int(s.tuning.counted_edges)
+    return reached > SETTLED * wanted + 1 or SETTLED * reached + 1 < wanted
 
 
 def degree_gain(options: SmoothOptions) -> float:
