@@ -55,8 +55,8 @@ def absent(xs: Tensor, make: Callable[..., Layer], share: float = 0.2) -> list[f
 
 
 def joining(xs: Tensor, make: Callable[..., Layer], silent: int) -> np.ndarray:
-    """For draws of a node that was `silent` for so many steps: its weight and its degree over the
-    twin's, and its weight in place, once it has had READINGS."""
+    """For draws of a node that was `silent` for so many steps, once it has had READINGS: its weight
+    over the twin's, its weight over the heaviest other node's, and its weight in place."""
     random = np.random.default_rng(0)
     n = xs.shape[1]
     rows: list[list[float]] = []
@@ -69,10 +69,11 @@ def joining(xs: Tensor, make: Callable[..., Layer], silent: int) -> np.ndarray:
         whole = xs[start : start + BEFORE + int(later[READINGS - 1]) + 1]
         late = whole.clone()
         late[BEFORE - silent : BEFORE, node] = torch.nan
-        graphs = (matrix(make(n), own) for own in (late, whole))
-        found, twin = (graph[node] + graph[:, node] for graph in graphs)
-        degrees = found.count_nonzero() / twin.count_nonzero()
-        rows.append([float(found.sum() / twin.sum()), float(degrees), in_place(found, twin)])
+        found, twin = (graph + graph.T for graph in (matrix(make(n), own) for own in (late, whole)))
+        weights = found.sum(1)
+        share = float(weights[node] / twin[node].sum())
+        lead = float(weights[node] / weights[np.arange(n) != node].max())
+        rows.append([share, lead, in_place(found[node], twin[node])])
     return np.array(rows)
 
 
@@ -93,12 +94,19 @@ def joining_table(folder: Path) -> str:
     for name, xs in series.items():
         for layer, make in LAYERS.items():
             for event, silent in [("joins", BEFORE), ("returns", OUTAGE)]:
-                weight, degree, placed = joining(xs, make, silent).T
-                weights = [f"{own:.2f}" for own in np.quantile(weight, [0, 0.5, 1])]
+                share, lead, placed = joining(xs, make, silent).T
+                shares = f"{np.median(share):.2f} ({share.min():.2f})"
                 rows.append(
-                    [name, layer, event, *weights, f"{degree.max():.1f}", f"{placed.mean():.0%}"]
+                    [name, layer, event, shares, f"{lead.max():.1f}", f"{placed.mean():.0%}"]
                 )
-    head = ["series", "layer", "event", "least weight", "median", "most", "most degree", "in place"]
+    head = [
+        "series",
+        "layer",
+        "event",
+        "weight (least)",
+        "most over the heaviest other",
+        "in place",
+    ]
     return markdown(head, rows)
 
 

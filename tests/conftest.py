@@ -40,6 +40,12 @@ def each_class(request):
 
 
 @pytest.fixture
+def unsettled(monkeypatch):
+    """OPADMM takes its first steps once each, as it does where it may read no value."""
+    monkeypatch.setattr("torchgl._smooth.options.SmoothOptions.settling", 0)
+
+
+@pytest.fixture
 def device(request):
     return torch.device(request.config.getoption("--device"))
 

@@ -79,7 +79,8 @@ def test_several_variables_come_back_in_long_form(run):
     assert list(filled) == ["node", "low", "'@high"]
     assert filled.node[:8].tolist() == ["'=1+1", *NAMES[1:]]
     assert np.abs(filled.low - filled["'@high"] / 1000).mean() < 0.1
-    assert re.search(r"^low .*\n@high ", out, re.MULTILINE)
+    assert re.search(r"^low +[\d.]+ ", out, re.MULTILINE)
+    assert "nan" not in out
 
 
 def test_the_picture_shows_the_longest_gap_with_its_interval(run, monkeypatch):

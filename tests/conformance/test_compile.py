@@ -11,7 +11,7 @@ from tests.helpers import kinds
 from tests.helpers.streams import assert_state, snapshot, stream
 from torchgl import learn_graph
 
-pytestmark = [pytest.mark.slow, kinds.compiles]
+pytestmark = [pytest.mark.slow, kinds.compiles, pytest.mark.usefixtures("unsettled")]
 XS = stream(8, 6, 2, missing=0.05)
 
 

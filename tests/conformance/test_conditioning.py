@@ -23,8 +23,6 @@ LIST = (torch.rand(8, 8, generator=torch.Generator().manual_seed(0)) < 0.6).nonz
 
 
 def by_pandas(xs, detrend=0, period=None):
-    """A node that lacks one feature is missing whole."""
-    xs = xs.where(~xs.isnan().any(-1, keepdim=True), torch.nan) if xs.dim() > 2 else xs
     return torch.tensor(dense.detrended(xs.flatten(1), detrend, period)).view_as(xs)
 
 
@@ -74,6 +72,7 @@ def test_candidates_are_found_from_what_is_left(backend):
     torch.testing.assert_close(layer.z, plain.z)
 
 
+@pytest.mark.usefixtures("unsettled")
 def test_gradients_are_those_of_the_plain_layer(kind):
     results, whole = [], XS.nan_to_num(100)
     for stage, xs in [(BOTH, whole), ({"detrend": 0}, by_pandas(whole, **BOTH))]:
@@ -174,6 +173,7 @@ def test_a_step_reads_nothing_back(kind):
 @pytest.mark.slow
 @compiles
 @torch._dynamo.config.patch(error_on_recompile=True)
+@pytest.mark.usefixtures("unsettled")
 def test_it_compiles(kind):
     torch.compiler.reset()
     plain, layer = (make(kind, **BOTH, sparse=False, iterations=1) for _ in range(2))

@@ -100,6 +100,7 @@ def test_a_prior_brings_in_edges_that_the_data_alone_would_not_give(kind):
 
 @pytest.mark.slow
 @compiles
+@pytest.mark.usefixtures("unsettled")
 def test_the_graph_under_a_cost_compiles(each_class):
     layer, results = warm(each_class, sparse=False), []
     for run in (layer.graph, torch.compile(layer.graph, fullgraph=True, backend="aot_eager")):

@@ -58,7 +58,7 @@ def test_eval_mode_checks_the_shape_too(any_kind):
 
 
 def test_an_unchecked_infinity_is_a_missing_reading(any_kind):
-    unchecked, missing = any_kind(11, check_input=False), any_kind(11)
+    unchecked, missing = (any_kind(11, check_input=False) for _ in range(2))
     unchecked.update(spoiled(torch.inf))
     missing.update(spoiled(torch.nan))
     assert_state(unchecked, snapshot(missing))

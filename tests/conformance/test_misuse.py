@@ -126,11 +126,11 @@ def test_eval_mode_before_any_sample_is_explained_once(any_kind, check_input):
 
 
 @pytest.mark.parametrize("block", [1, 60])
-def test_a_node_that_always_lacks_a_feature_is_named_once(any_kind, block):
+def test_a_node_that_shares_no_feature_is_named_once(any_kind, block):
     xs, layer = XS.clone(), any_kind(6, standardize=True)
-    xs[:, 4, 1] = torch.nan
+    xs[:, 4, 1] = xs[:, [0, 1, 2, 3, 5], 0] = torch.nan
     (message,) = said(lambda: list(map(layer.scan, xs.repeat(3, 1, 1).split(block))))
-    assert "no edges at node 4: each reading there lacks a feature" in message
+    assert "no edges at node 4: no other node reports in the same steps, or the same f" in message
 
 
 @pytest.mark.parametrize("block", [1, 60])
@@ -148,7 +148,7 @@ def test_sensors_that_never_report_together_are_explained_once(any_kind, block):
 
 def test_the_stream_of_such_a_node_is_named(kind):
     xs = XS.view(30, 2, 6, 2).clone()
-    xs[:, 1, 4, 1] = torch.nan
+    xs[:, 1, 4, 1] = xs[:, 1, [0, 1, 2, 3, 5], 0] = torch.nan
     assert "node 4 of stream 1:" in said(lambda: kind(6, num_streams=2).update(xs))[0]
 
 

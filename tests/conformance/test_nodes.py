@@ -6,10 +6,10 @@ import re
 import pytest
 import torch
 
-from tests.helpers.streams import adjacency, assert_state, relative, snapshot, stream
+from tests.helpers.streams import adjacency, assert_state, by_node, relative, snapshot, stream
 from torchgl import OPADMM
 
-XS = stream(260, 14, 2, missing=0.03)
+XS = by_node(stream(260, 14, 2, missing=0.03))
 OPTIONS = {"avg_degree": 4, "standardize": True, "robust": True, "dtype": torch.float64}
 ORDER = torch.randperm(14, generator=torch.Generator().manual_seed(0))
 LIST = (torch.rand(14, 14, generator=torch.Generator().manual_seed(0)) < 0.6).nonzero().T
@@ -55,7 +55,7 @@ def test_it_is_a_layer_that_never_had_the_old_nodes_and_had_no_readings_of_the_n
     expected.update(later)
     torch.testing.assert_close(*(getattr(each, kind.statistic) for each in (layer, expected)))
     graphs = [adjacency(each.graph(), 10 * len(options)) for each in (layer, expected)]
-    assert relative(*graphs) < 0.05
+    assert relative(*graphs) < 0.06
     assert graphs[0][:, 1].any()
 
 

@@ -23,7 +23,8 @@ class Run:
 
     def samples(self, steps):
         xs = self.rng.normal(size=(steps, *self.past.shape[1:])).astype(np.float32)
-        return np.where(self.rng.random(xs.shape) < self.rng.choice([0, 0, 0.2, 1]), np.nan, xs)
+        is_gap = self.rng.random(xs.shape) < self.rng.choice([0, 0, 0.2, 1])
+        return np.where(is_gap.any(-1, keepdims=True), np.nan, xs)
 
     def told(self, xs, always=False):
         if always or self.layer.training or self.layer.track_in_eval:

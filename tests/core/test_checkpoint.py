@@ -7,11 +7,11 @@ import pytest
 import torch
 import torch.distributed.checkpoint as dcp
 
-from tests.helpers.streams import assert_state, snapshot, stream
+from tests.helpers.streams import assert_state, by_node, snapshot, stream
 from torchgl import OPADMM
 
 TESTS = Path(__file__).parents[1]
-XS = stream(40, 10, 2, missing=0.1, dtype=torch.float32)
+XS = by_node(stream(40, 10, 2, missing=0.1, dtype=torch.float32))
 OPTIONS = {"avg_degree": 3, "standardize": True}
 
 
@@ -54,8 +54,8 @@ def test_every_format_loads(backend, version):
     layer = OPADMM(10, **OPTIONS)
     layer.load_state_dict(saved["state"])
     for name in saved["state"].keys() - {"_extra_state"}:
-        assert torch.equal(getattr(layer, name), saved["state"][name])
-    layer.update(saved["samples"])
+        assert torch.equal(layer.state_dict()[name], saved["state"][name])
+    layer.update(by_node(saved["samples"]))  # as that release took them
     torch.testing.assert_close(layer.graph(), saved["graph"], rtol=1e-3, atol=1e-4)
 
 
@@ -69,17 +69,19 @@ def test_whole_models_of_format_2_load(backend, name):
         name != "fixed",
     )
     for key in saved["state"].keys() - {"_extra_state"}:
-        assert torch.equal(getattr(layer, key), saved["state"][key])
+        assert torch.equal(layer.state_dict()[key], saved["state"][key])
     layer.load_state_dict(saved["state"])
     if cost is not None:
         torch.testing.assert_close(cost(), saved["cost"])
         cost.load_state_dict(saved["cost_state"])
         torch.testing.assert_close(pickle.loads(pickle.dumps(cost))(), saved["cost"])
     layer = pickle.loads(pickle.dumps(layer))
-    layer.update(saved["samples"], saved["cost"])
+    samples = saved["samples"]
+    layer.update(by_node(samples) if samples.shape[-1] == 2 else samples, saved["cost"])
     torch.testing.assert_close(layer.graph(), saved["graph"], rtol=1e-3, atol=1e-4)
 
 
+@pytest.mark.usefixtures("unsettled")
 def test_the_operator_in_programs_exported_with_format_2_takes_steps():
     saved, layer = torch.load(TESTS / "checkpoint_v2.pt"), warm()
     keys = list(torch.load(TESTS / "models_v2.pt", weights_only=False)["default"]["state"])[:-1]

@@ -12,6 +12,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 
 import torchgl
+from tests.helpers.streams import by_node
 from torchgl._core.state_entries import AnyShape
 
 NAMES = {
@@ -27,7 +28,10 @@ CASES = [
 def saved(request):
     format_, name = request.param
     models = torch.load(Path(__file__).parents[1] / f"models_v{format_}.pt", weights_only=False)
-    return models[name] | {"format": format_}
+    model = models[name] | {"format": format_}
+    if model["after"].shape[-1] == 2:  # those releases took one absent feature for a whole gap
+        model |= {part: by_node(model[part]) for part in ("before", "after")}
+    return model
 
 
 def new(saved, **options):
@@ -62,6 +66,7 @@ def test_a_pickle_loads_with_weights_only_if_its_class_is_allowed():
         assert_goes_on(torch.load(io.BytesIO(file.getvalue()), weights_only=True), saved)
 
 
+@pytest.mark.usefixtures("unsettled")
 def test_the_same_options_give_its_numbers(backend, saved):
     layer = new(saved, detrend=0) if saved["format"] == 3 else new(saved)
     layer.update(saved["before"])

@@ -54,7 +54,9 @@ def gradients(weights, *inputs):
 
 @pytest.mark.parametrize("layer", [OPADMM, PredictiveGraph])
 @pytest.mark.parametrize("name", OPTIONS)
-def test_a_layers_calls_and_gradients(device, layer, name):
+def test_a_layers_calls_and_gradients(request, device, layer, name):
+    if name == "unchecked":
+        request.getfixturevalue("unsettled")
     options, kind = OPTIONS[name], Kind(layer)
     series = XS.permute(0, 2, 1) if name == "streams" else XS
 

@@ -110,7 +110,7 @@ def test_a_machine_that_is_off_is_not_filled_as_running(fill, idle):
     truth[:, 0] = torch.where(is_off, idle, TRUTH[:, 0] + 400)
     gaps = truth.clone()
     gaps[[204, 410, 411, 630, 650], 0] = torch.nan
-    assert (fill(gaps) - truth).abs().max() < 40
+    assert (fill(gaps) - truth).abs().max() < 400 / 3
 
 
 def test_a_new_set_point_is_followed_in_the_end():

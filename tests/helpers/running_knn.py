@@ -14,31 +14,33 @@ class RunningKNN(SimpleLayer, code=200):
     statistics = (
         Buffer("_count", "BNF", torch.int64, least=0),
         Buffer("_mean", "BNF"),
-        Buffer("_squares", "BN", least=0),  # faded sums of squared deviations
+        Buffer("_variance", "BNF", least=0),
+        Buffer("_squares", "BP", least=0),  # faded sums of both ends' squared standard scores
         Buffer("_products", "BP"),  # and of their products
     )
 
     @staticmethod
     def observe(state, options, pairs, x, has):
         count = state["_count"].add_(has).clamp(min=1).to(x.dtype)
-        share = count.reciprocal().clamp(min=options.forgetting)
-        deviation = torch.where(has, x - state["_mean"], 0)
+        share = count.reciprocal().clamp(min=options.forgetting) * has
+        deviation = (x - state["_mean"]) * has
         state["_mean"].add_(share * deviation)
+        variance = state["_variance"].add_(share * deviation.square()).mul_(1 - share)
+        u = torch.where(variance > 0, (1 - share) * deviation / variance.sqrt(), 0)
 
-        deviation = deviation * (1 - share).sqrt()
         first, second = pairs.index()
-        products = (deviation[..., first, :] * deviation[..., second, :]).sum(-1)
-        state["_squares"].mul_(1 - options.forgetting).add_(deviation.square().sum(-1))
-        state["_products"].mul_(1 - options.forgetting).add_(products)
+        both = has[..., first, :] & has[..., second, :]
+        a, b = u[..., first, :] * both, u[..., second, :] * both
+        state["_squares"].mul_(1 - options.forgetting).add_((a * a + b * b).sum(-1))
+        state["_products"].mul_(1 - options.forgetting).add_((2 * a * b).sum(-1))
 
     @staticmethod
     def weights(state, options, pairs, cost):
         """Correlation over cost, for the pairs that are among the best at both ends."""
         first, second = pairs.index()
-        scale = torch.where(state["_squares"] > 0, state["_squares"].rsqrt(), 0)
-        score = (state["_products"] * scale[..., first] * scale[..., second]).abs() / cost
+        score = (state["_products"] / state["_squares"]).nan_to_num(0).abs() / cost
 
-        matrix = score.new_zeros(*scale.shape, options.num_nodes)
+        matrix = score.new_zeros(*score.shape[:-1], options.num_nodes, options.num_nodes)
         matrix[..., first, second] = matrix[..., second, first] = score.detach()
         least = matrix.topk(min(options.avg_degree, options.num_nodes)).values[..., -1]
         return score * (score >= least[..., first].maximum(least[..., second]))

@@ -15,6 +15,11 @@ def stream(steps, n, features=None, *, missing=0.0, seed=0, dtype=torch.float64)
     return xs if features else xs[..., 0]
 
 
+def by_node(xs):
+    """With a node missing whole wherever it lacks a feature."""
+    return xs.masked_fill(xs.isnan().any(-1, keepdim=True), torch.nan)
+
+
 def snapshot(layer):
     return {name: tensor.to("cpu", copy=True) for name, tensor in layer.state_dict().items()}
 

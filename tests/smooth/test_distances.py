@@ -7,7 +7,7 @@ import torch
 from scipy.spatial.distance import pdist
 
 from tests.helpers import dense
-from tests.helpers.streams import adjacency, relative, stream
+from tests.helpers.streams import adjacency, by_node, relative, stream
 from torchgl import OPADMM
 from torchgl._core.ranges import MAX_COUNT
 
@@ -23,7 +23,7 @@ def test_z_is_in_pdist_order():
 
 @pytest.mark.parametrize(("forgetting", "debias"), [(0, True), (0.1, True), (0.1, False)])
 def test_a_pair_learns_only_when_both_ends_are_read(forgetting, debias):
-    xs = stream(50, 19, 2, missing=0.2)
+    xs = by_node(stream(50, 19, 2, missing=0.2))
     xs[5:9], xs[30:], xs[12] = stream(4, 19, 2, seed=1), stream(20, 19, 2, seed=2), torch.nan
     layer = OPADMM(19, forgetting=forgetting, debias=debias).double()
     for x, z in zip(xs, dense.distances(xs.numpy(), forgetting, debias), strict=True):

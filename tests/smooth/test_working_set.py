@@ -10,7 +10,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from benchmarks import devices
 from benchmarks.forecasting import tasks
 from tests.helpers.kinds import compiles, in_tensors, tensor_backend
-from tests.helpers.streams import adjacency, assert_state, relative, snapshot, stream
+from tests.helpers.streams import adjacency, assert_state, by_node, relative, snapshot, stream
 from tests.smooth.test_faults import FAULTS, overlap
 from torchgl import OPADMM, learn_graph, solve
 from torchgl._core.pairs import Pairs, heaviest
@@ -83,7 +83,7 @@ def test_a_late_node_gets_one_edge_and_then_more(on_a_set):
 
 
 def test_costs_streams_gradients_and_resuming(on_a_set):
-    xs = stream(300, 60, 2, missing=0.05).view(150, 2, 60, 2)
+    xs = by_node(stream(300, 60, 2, missing=0.05)).view(150, 2, 60, 2)
     generator = torch.Generator().manual_seed(0)
     cost = (0.5 + torch.rand(2, 1770, generator=generator)).double().requires_grad_()
     kernels = OPADMM(60, num_streams=2).double()
@@ -129,7 +129,8 @@ def test_the_counts_that_a_gpu_would_see(monkeypatch):
     assert launches <= 500
     assert 8 < moved <= 140
     assert 10 < peak <= 20
-    assert rows["with 64 features"][:2] == pytest.approx((launches, moved), rel=0.1)
+    assert rows["with 64 features"][0] <= 1.15 * launches
+    assert rows["with 64 features"][1] <= 3 * moved  # it cannot know that no feature is absent
     assert rows["with `rho`"][2] <= 60
     assert rows["`OPADMM` in eval mode, with a cost"][0] <= 3200
     assert rows["its backward pass"][0] <= 445

@@ -69,6 +69,11 @@ def is_there(x: Tensor) -> Tensor:
     return x.abs() <= largest_reading(x.dtype, x.shape[-1])
 
 
+def is_read(has: Tensor) -> Tensor:
+    """The nodes that have any feature."""
+    return has[..., 0] if has.shape[-1] == 1 else has.any(-1)
+
+
 def apply(
     rows: Tensor, options: Options, step: Tensor, x: Tensor, has: Tensor
 ) -> tuple[Tensor, Tensor]:

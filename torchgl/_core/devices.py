@@ -23,10 +23,8 @@ def kernels_allowed() -> bool:
 
 
 def may_read(x: Tensor, check_input: bool) -> bool:
-    """Whether a step may ask for a value, and branch on it."""
-    if x.is_meta or torch.compiler.is_compiling():
-        return False
-    return x.is_cpu or check_input
+    """Whether a step in tensor code may ask for a value, and branch on it."""
+    return check_input and not (x.is_meta or torch.compiler.is_compiling())
 
 
 def solving_device(data: Tensor) -> torch.device:

@@ -10,7 +10,7 @@ from torchgl._filling.archive import tables
 from torchgl._filling.units import REACH, REACH_PAST_ZERO, REACH_READINGS
 
 MIN_DISTINCT = 8  # values of one sign, for a channel to be taken as having that sign
-MAX_ZEROS = 0.02  # of a channel's readings. With more, 0 is a state, such as a machine that is off.
+MAX_IDLE = 0.02  # of the readings. A commoner value towards 0 is a state, such as being off.
 MIN_MOVES = 4  # among far readings in a row, for them to be a real signal
 SMALL_MOVE = 0.25  # of the distance to the bulk
 
@@ -72,8 +72,11 @@ def _implausible(x: Tensor) -> Tensor:
     ceiling = below.where(is_top, torch.inf).amin(1, keepdim=True)
     floor = above.where(is_bottom, -torch.inf).amax(1, keepdim=True)
 
-    zero_is_usual = (x == 0).sum(1, keepdim=True) > MAX_ZEROS * count
-    return ((x > ceiling) | (x < floor)) & ~(zero_is_usual & (x == 0))
+    is_far = (x > ceiling) | (x < floor)
+    is_idle = is_far & (x.sign() * middle >= 0) & (x.abs() < middle.abs())
+    often_idles = is_idle.sum(1, keepdim=True) > MAX_IDLE * count
+    lowest, highest = tables.extremes(x.where(is_idle, torch.nan))
+    return is_far & ~(is_idle & often_idles & (lowest == highest))
 
 
 def _is_leap(inner: Tensor, outer: Tensor, quartile: Tensor, distinct: Tensor) -> Tensor:

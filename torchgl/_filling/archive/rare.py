@@ -24,7 +24,8 @@ def estimates(table: Tensor, rare: Tensor) -> tuple[Tensor, Tensor]:
     """The `rare` rows of a table filled, and their standard deviations."""
     mean, deviation = tables.mean_and_deviation(table)
     z = (table - mean).div_(deviation)
-    guide = neighbours.guide(z, neighbours.find(z))[rare]
+    complete = neighbours.find(z).earlier(rare.long(), neighbours.GUIDES)
+    guide = neighbours.guide(z, complete)[rare]
     z = z[rare]
     parts = [_estimates(z[rows], guide[rows]) for rows in tables.chunks(z, 8 * z.shape[1])]
     filled, std = (torch.cat(own) * deviation[rare] for own in zip(*parts, strict=True))

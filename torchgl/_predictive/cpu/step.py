@@ -6,7 +6,7 @@ from numpy import ndarray
 from torchgl._core.conditioning import FILLED, PHASES
 from torchgl._kernels.evidence import share
 from torchgl._kernels.jit import Entry, borrow
-from torchgl._predictive.constants import MAX_GAP, SHORT_MEMORY
+from torchgl._predictive.constants import LACKED, MAX_GAP, SHORT_MEMORY
 from torchgl._predictive.cpu import moments, regression
 from torchgl._predictive.cpu.config import Config, SourceTable
 from torchgl._predictive.state import State
@@ -41,9 +41,14 @@ def graph(s: State[ndarray], nodes: ndarray, index: ndarray, out: ndarray) -> in
     streams, n, degree = w.shape
     starts = np.zeros(streams * n + 1, np.int64)
     shares = np.empty((streams, n), w.dtype)
+    features = rows.shape[3]
+    memory = np.empty(n, w.dtype)
     boosts = np.ones((streams, n), w.dtype)
     for b in range(streams):
-        memory = s.centres.weight[b, 0]
+        for i in range(n):
+            memory[i] = s.centres.weight[b, 0, i]
+            for f in range(features):
+                memory[i] -= rows[b, i, LACKED, f] / features
         long_memory = SHORT_MEMORY * memory.max()
         for i in range(n):
             if memory[i] < long_memory and s.readings.age[b, i] <= MAX_GAP:

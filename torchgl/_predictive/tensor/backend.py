@@ -11,7 +11,7 @@ from torchgl._core.graphs import Graph
 from torchgl._core.layout import Buffers
 from torchgl._core.ranges import full_precision, least_distance
 from torchgl._predictive import state
-from torchgl._predictive.constants import MAX_GAP, SHORT_MEMORY
+from torchgl._predictive.constants import LACKED, MAX_GAP, SHORT_MEMORY
 from torchgl._predictive.options import PredictiveOptions
 from torchgl._predictive.sources import Sources
 from torchgl._predictive.tensor import moments, regression
@@ -69,7 +69,8 @@ class Predictive(Backend):
         theirs = own.gather(1, sources.flatten(1)).view_as(w)
         w = w * theirs.minimum(own[..., None])
 
-        memory = self.state.centres.weight[:, 0]
+        lacked = self.state.readings.conditioning[:, :, LACKED].mean(-1)
+        memory = self.state.centres.weight[:, 0] - lacked
         boost = (SHORT_MEMORY * memory.amax(1, keepdim=True) / memory.clamp(min=1)).sqrt()
         boost = boost.clamp(min=1).where(self.state.readings.age <= MAX_GAP, 1)
         their_boost = boost.gather(1, sources.flatten(1)).view_as(w)

@@ -236,18 +236,18 @@ def _adjusted(
     zero = splat(real(0))
     one = splat(real(1))
     shared = zero
-    lacking = zero
-    count = zero
+    present = zero  # S, summed in the order of `total`, so that it is that if nothing is absent
     for f in range(len(x)):
-        both = load(has, f * n + j, size) * has[f, i]
-        difference = (load(x, f * n + j, size) - x[f, i]) * both
-        shared = shared + difference * difference
-        lacking = lacking + (one - both) * typical[f]
-        count = count + both
+        if has[f, i]:
+            theirs = load(has, f * n + j, size)
+            difference = (load(x, f * n + j, size) - x[f, i]) * theirs
+            shared = shared + difference * difference
+            present = present + theirs * typical[f]
+    lacking = splat(total) - present
     sample = overlap.extended(shared, lacking, splat(total), real(LEANING), real(1 - LEANING))
     divisor = load(ratio, j, size)
     divisor = where(divisor > ratio[i], divisor, ratio[i])
-    return where(divisor > zero, sample / divisor, sample), where(count > zero, one, zero)
+    return where(divisor > zero, sample / divisor, sample), where(present > zero, one, zero)
 
 
 @loop

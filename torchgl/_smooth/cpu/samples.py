@@ -59,7 +59,7 @@ def take(s: State[ndarray], cfg: Config, ends: ndarray, xs: ndarray) -> Samples:
         if counts[t, ADJUSTED]:
             overlap.spread(x[t], has[t], cfg.least_distance, typical[t])
             joining.follow_distances(s, cfg, ends, x[t], has[t], typical[t], read[t], ratio[t])
-        _count(s.distances, s.faults.used, s.solver.live, cfg, read[t], num_read, counts[t])
+        _count(s.distances, s.faults.used, s.solver.live, cfg, has[t], read[t], counts[t])
     return Samples(x, read, total, counts, has, typical, ratio)
 
 
@@ -103,16 +103,20 @@ def _count(
     used: ndarray,
     live: ndarray,
     cfg: Config,
+    has: ndarray,
     read: ndarray,
-    num_read: int,
     counts: ndarray,
 ) -> None:
     if cfg.tunes:
         for i in range(len(read)):
             used[i] += read[i] > 0
-    elif num_read > 1:
-        for i in range(len(read)):
-            live[i] |= read[i] > 0
+    else:
+        for f in range(len(has)):
+            count = 0
+            for i in range(len(read)):
+                count += has[f, i] > 0
+            for i in range(len(read)):
+                live[i] |= has[f, i] > 0 and count > 1
     d.steps[()] += 1
     d.shared_count[()] += counts[WHOLE] == len(read) and not cfg.renews
     counts[STEPS] = d.steps[()]

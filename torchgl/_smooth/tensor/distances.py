@@ -28,7 +28,8 @@ def observe(d: Distances[Tensor], options: SmoothOptions, gap: Tensor, whole: Te
         return
     d.pair_count.clamp_(max=MAX_COUNT - (~complete).short())
     d.pair_count.add_(gap >= torch.where(complete, math.inf, 0))
-    excess = torch.addcmul(d.z.nan_to_num_(posinf=0), gap, gap, value=-1, out=gap)
+    excess = torch.addcmul(d.z.nan_to_num_(posinf=0), gap, gap, value=-1)
+    del gap
     excess.nan_to_num_(
         nan=-torch.finfo(d.z.dtype).tiny
     )  # as good as 0, and over 0 samples infinite

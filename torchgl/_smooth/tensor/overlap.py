@@ -26,11 +26,12 @@ def distances(pairs: Pairs, x: Tensor, has: Tensor) -> Tensor:
     present = has.to(x.dtype)
     absent = 1 - present
     plain = pairs.distances(x.where(has, mean))
-    from_the_means = _products(pairs, squares, absent)
-    lacking = _products(pairs, absent * typical, 1 - absent / 2)
+    p = torch.stack([squares, absent * typical, present], 1)
+    q = torch.stack([absent, 1 - absent / 2, present], 1)
+    from_the_means, lacking, features = _products(pairs, p, q).unbind(1)
     shared = (plain.square() - from_the_means).clamp_(min=0)
     whole = extended(shared, lacking, typical.sum(-1)).sqrt_().where(lacking > 0, plain)
-    return whole.where(_products(pairs, present, present) > 0, torch.nan)
+    return whole.where(features > 0, torch.nan)
 
 
 def spread(x: Tensor, has: Tensor, axis: int) -> tuple[Tensor, Tensor, Tensor]:
@@ -49,7 +50,7 @@ def extended(shared: Tensor, lacking: Tensor, total: Tensor) -> Tensor:
 
 
 def _products(pairs: Pairs, p: Tensor, q: Tensor) -> Tensor:
-    """pᵢ·qⱼ + qᵢ·pⱼ for each pair, from p and q of shape [N, (B,) F]."""
+    """pᵢ·qⱼ + qᵢ·pⱼ for each pair, from p and q of shape [N, ..., F]."""
     first, second = pairs.index()
     left = torch.cat([p, q], -1)
     right = torch.cat([q, p], -1)

@@ -16,7 +16,8 @@ def take(s: State[Tensor], options: SmoothOptions, x: Tensor) -> tuple[Tensor, T
     """Return the readings, the features that have one, and each node's raw sum or NaN."""
     rows = s.faults.conditioning
     has = conditioning.is_there(x)
-    total = x.where(has, 0).sum(-1).where(has.any(-1), torch.nan)
+    total = x[..., 0] if x.shape[-1] == 1 else x.where(has, 0).sum(-1)
+    total = total.where(conditioning.is_read(has), torch.nan)
     x, has = conditioning.apply(rows, options, s.distances.steps, x, has)
     if options.standardize:
         x, has = standardize(s.scaling, rows, options.forgetting, x, has)
@@ -27,7 +28,7 @@ def standardize(
     s: Scaling[Tensor], rows: Tensor, forgetting: float, x: Tensor, has: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Add `x` to the running statistics, and return it in their units, with what is usable."""
-    read = has.any(-1)
+    read = conditioning.is_read(has)
     s.readings.add_(read)
     rows[..., MISSED, :] += read[..., None] & ~has
     count = _counts(s, rows)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgl._core import interrupts
+from torchgl._core import conditioning, interrupts
 from torchgl._core.backend import Backend
 from torchgl._core.devices import may_read
 from torchgl._core.graphs import Graph
@@ -98,19 +98,19 @@ def step(
 ) -> None:
     """Move the state on by the sample `x`: on all pairs, or on a set with `room` for the edges."""
     x, has, total = samples.take(s, options, x)
-    read = has.any(-1)
-    distances.observe(s.distances, options, _gaps(s, options, pairs, x, has), has.all(-1).all(0))
+    read = conditioning.is_read(has)
+    distances.observe(s.distances, options, _gaps(s, options, pairs, x, has), has.all((0, -1)))
     if options.tunes:
         s.faults.used.add_(read)
     else:
-        s.solver.live.logical_or_(read & (read.sum(0) > 1))
+        s.solver.live.logical_or_(conditioning.is_read(has & (has.sum(0) > 1)))
     advance(s, options, pairs, total, cost, room)
 
 
 def _gaps(s: State[Tensor], options: SmoothOptions, pairs: Pairs, x: Tensor, has: Tensor) -> Tensor:
     """Each pair's ‖xᵢ - xⱼ‖ as it enters z, or NaN. What cannot be ruled out is computed."""
     can_ask = may_read(x, options.check_input)
-    read = has.any(-1)
+    read = conditioning.is_read(has)
     if x.shape[-1] == 1 or (can_ask and torch.equal(read, has.all(-1))):
         gap = pairs.distances(x.where(has, torch.nan))
     else:
