@@ -44,6 +44,15 @@ def test_estimates_stay_near_the_range_and_keep_its_sign(fill):
     assert fill(-gaps).max() == 0
 
 
+def test_a_long_night_does_not_restart_an_inverters_units():
+    """Beside it, other nodes go on moving, as they would beside a variance that is too large."""
+    xs = GAPS[:, :8].clone()
+    xs[300:, 0] = 0 * xs[300:, 0]
+    filler = GapFiller(8).double()
+    filler.scan(xs, COMPLETE)
+    assert filler._variance[0] > 100
+
+
 def test_an_outage_that_starts_at_night_follows_the_sun(fill):
     truth = inverters()
     gaps = truth.clone()

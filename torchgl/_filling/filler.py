@@ -201,11 +201,9 @@ class GapFiller(Tracker):
         if not learns:
             misuse.refuse_transforms(x)
         if self._is_hosted():
+            graphs = moved_graphs(graphs, CPU)
             with self._on_host(learns) as twin:
-                on_cpu = twin._estimates(
-                    block.on_cpu(), moved_graphs(graphs, CPU), learns, with_std
-                )
-            estimates = on_cpu.to(x.device)
+                estimates = twin._estimates(block.on_cpu(), graphs, learns, with_std).to(x.device)
         else:
             estimates = self._estimates(block, graphs, learns, with_std)
         return _merged(block, estimates, limits, with_std)

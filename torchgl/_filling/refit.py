@@ -55,10 +55,10 @@ def upgrade(state: State) -> None:
 
 
 def _is_still(inputs: Tensor, target: Tensor) -> Tensor:
-    """Whether a channel moved, but far less than its neighbours and the network did."""
+    """Whether a channel moved far less than its neighbours and the network did."""
     own = target.abs().sum((0, 1))
     others = inputs[:2].abs().sum((1, 2)).amax(0)
-    return (own > 0) & (own < STILL * others)
+    return own < STILL * others
 
 
 def _regressions(

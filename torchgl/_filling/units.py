@@ -31,6 +31,9 @@ def refitted(state: State, is_still: Tensor, forgetting: float) -> dict[str, Ten
     has_changed = has_left & ((lowest < highest) | is_idle(state, lowest))
     is_stuck = has_left & ~has_changed
 
+    # A constant, such as the output of an inverter at night, says nothing of the units.
+    is_still = is_still & torch.lt(*_range(state.readings, read))
+
     misfits = (state.misfits + count).where(is_stuck | is_still | (count == 0), 0)
     has_lasted = misfits >= PATIENCE
     afresh = has_lasted & is_still & ~has_left

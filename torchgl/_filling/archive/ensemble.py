@@ -59,9 +59,9 @@ class Ensemble:
         self.members = self._chosen()
         self.trial = self._mean_trial(self.members)
         self.misfits = self._misfits(hidden)
-        self.trial_std = (
-            self._run(rest, self.best, 0, with_std=True)[1][hidden] if with_std else None
-        )
+        self.trial_std = None
+        if with_std:
+            self.trial_std = self._run(rest, self.best, 0, with_std=True)[1][hidden]
 
     def filled(self) -> Tensor:
         total = torch.zeros_like(self.x)
@@ -100,12 +100,11 @@ class Ensemble:
 
     def _misfits(self, hidden: Tensor) -> Tensor:
         """The channels at which interpolation was far better, as it can be on a smooth trend."""
-        counts = hidden.sum(1)
-        errors = torch.zeros_like(self.x)
-        errors[hidden] = (self.trial - self.truth).abs() - CLEAR_LOSS * (
-            self.trials[None] - self.truth
-        ).abs()
-        return (errors.sum(1) > 0) & (counts >= MIN_HIDDEN_A_CHANNEL)
+        ours = (self.trial - self.truth).abs()
+        theirs = (self.trials[None] - self.truth).abs()
+        excess = torch.zeros_like(self.x)
+        excess[hidden] = ours - CLEAR_LOSS * theirs
+        return (excess.sum(1) > 0) & (hidden.sum(1) >= MIN_HIDDEN_A_CHANNEL)
 
     def _mean_trial(self, members: list[Variant | None]) -> Tensor:
         return torch.stack([self.trials[member] for member in members]).mean(0)
