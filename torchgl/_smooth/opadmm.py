@@ -61,7 +61,7 @@ class OPADMM(SmoothLayer):
         check_input: If false, an infinite or overflowing reading counts as missing instead of
             raising, which saves reading a value back from the device.
         max_pairs: With no `candidates`, refuse more pairs than this. One takes 10 bytes in float32,
-            and up to 20 during a step on a GPU. The default allows 44,721 nodes.
+            and 20 to 64 during a step on a GPU. The default allows 44,721 nodes.
         device: The device of the state.
         dtype: The dtype of the state, which is never less than float32.
 
