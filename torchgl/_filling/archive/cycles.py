@@ -22,13 +22,14 @@ def usual_cycle(z: Tensor, period: int) -> Tensor:
     cycles = padded.view(channels, count, period).transpose(0, 1).reshape(count, -1)
     del padded
     number = torch.arange(count, device=z.device)
-    means = []
+    means = torch.empty_like(cycles)
     for start in range(0, count, REACH):
         own = slice(start, start + REACH)
         nearby = slice(max(start - REACH, 0), start + 2 * REACH)
         apart = (number[own, None] - number[nearby]).abs()
-        means.append(_weighted_means(cycles[own], cycles[nearby], (apart > 0) & (apart <= REACH)))
-    by_channel = torch.cat(means).view(count, channels, period).transpose(0, 1)
+        means[own] = _weighted_means(cycles[own], cycles[nearby], (apart > 0) & (apart <= REACH))
+    del cycles
+    by_channel = means.view(count, channels, period).transpose(0, 1)
     return tables.interpolated(by_channel.reshape(channels, -1)[:, :steps])  # over unread phases
 
 

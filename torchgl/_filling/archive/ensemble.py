@@ -104,7 +104,7 @@ class Ensemble:
         theirs = (self.trials[None] - self.truth).abs()
         excess = torch.zeros_like(self.x)
         excess[hidden] = ours - CLEAR_LOSS * theirs
-        return (excess.sum(1) > 0) & (hidden.sum(1) >= MIN_HIDDEN_A_CHANNEL)
+        return (excess.sum(1) > 0) & (tables.counts(hidden)[:, 0] >= MIN_HIDDEN_A_CHANNEL)
 
     def _mean_trial(self, members: list[Variant | None]) -> Tensor:
         return torch.stack([self.trials[member] for member in members]).mean(0)
@@ -137,6 +137,7 @@ class Ensemble:
             std = model.std() * deviation
             # The width of (root ± 1.645 std)², for a root that cannot be negative.
             std = torch.where(is_root, std * (2 * filled).maximum(Z_90 * std), std)
+        del model, offset
         filled = torch.where(is_root, filled.clamp(min=0).square_(), filled)
         self.bar.update()
         return filled.clamp_(*range_of_estimates(x)), std
@@ -146,7 +147,7 @@ def range_of_estimates(x: Tensor) -> tuple[Tensor, Tensor]:
     """A little wider than that of the readings, but not past a limit, such as 100% humidity."""
     low, high = tables.extremes(x)
     least, most = units.widened(low, high, units.MARGIN)
-    often = (SATURATED * (~x.isnan()).sum(1, keepdim=True)).clamp(min=2)
-    least = torch.where((x == low).sum(1, keepdim=True) > often, low, least)
-    most = torch.where((x == high).sum(1, keepdim=True) > often, high, most)
+    often = (SATURATED * tables.counts(~x.isnan())).clamp(min=2)
+    least = torch.where(tables.counts(x == low) > often, low, least)
+    most = torch.where(tables.counts(x == high) > often, high, most)
     return least, most

@@ -56,8 +56,10 @@ class Regressions:
         ids = torch.cat([identity, self.now.ids, self.before.ids], 1)
         values = torch.cat([own, self.now.values, self.before.values], 1)
         # A channel may stand in a row twice. Its entries add up before they are squared.
-        same = ids[:, :, None] == ids[:, None]
-        return SparseMatrix(ids, (same * values[:, None]).sum(2) / same.sum(2).sqrt())
+        for rows in tables.chunks(ids, ids.shape[1] ** 2):
+            same = ids[rows, :, None] == ids[rows, None]
+            values[rows] = (same * values[rows, None]).sum(2) / same.sum(2).sqrt()
+        return SparseMatrix(ids, values)
 
 
 class Tile(NamedTuple):
@@ -88,11 +90,10 @@ class Equations:
 
         steps = x.shape[1] - OWN_LAGS
         spans = list(pairwise(OWN_LAGS + steps * k // seasons for k in range(seasons + 1)))
-        moments = [
-            _moments(x[:, start - OWN_LAGS : stop], weights[:, start:stop], now, before)
-            for start, stop in spans
-        ]
-        borrowed = torch.stack(moments).mean(0) * (BORROWED if seasons > 1 else 0)
+        moments = x.new_empty(seasons, len(x), used.shape[1], used.shape[1])
+        for (start, stop), own in zip(spans, moments, strict=True):
+            _moments(x[:, start - OWN_LAGS : stop], weights[:, start:stop], now, before, out=own)
+        borrowed = moments.mean(0) * (BORROWED if seasons > 1 else 0)
 
         self.tiles: list[Tile] = []
         size = tables.tile_steps(x)
@@ -135,13 +136,12 @@ class Equations:
         return result
 
 
-def _moments(x: Tensor, weights: Tensor, now: Neighbours, before: Neighbours) -> Tensor:
-    """Of each channel's regressors, a constant and its target."""
+def _moments(x: Tensor, weights: Tensor, now: Neighbours, before: Neighbours, out: Tensor) -> None:
+    """Write those of each channel's regressors, a constant and its target."""
 
     def lagged(rows: Tensor, lag: int) -> Tensor:
         return rows[..., OWN_LAGS - lag : x.shape[1] - lag]
 
-    moments = []
     for part in tables.chunks(x, x.shape[1] * (now.ids.shape[1] + before.ids.shape[1])):
         own = x[part, None]
         columns = [
@@ -152,8 +152,7 @@ def _moments(x: Tensor, weights: Tensor, now: Neighbours, before: Neighbours) ->
             lagged(own, 0),
         ]
         samples = torch.cat(columns, 1).mul_(weights[part, None].sqrt())
-        moments.append(product(samples, samples.mT))
-    return torch.cat(moments)
+        out[part] = product(samples, samples.mT)
 
 
 def _ridge_regression(moments: Tensor, ridge: Tensor) -> Tensor:

@@ -86,8 +86,8 @@ class Model:
         return squares.add_(DEGREES_OF_FREEDOM).reciprocal_().mul_(DEGREES_OF_FREEDOM + 1)
 
     def _mean_square(self, residuals: Tensor) -> Tensor:
-        total = residuals.square().mul_(self._read).sum(1, keepdim=True)
-        return (total / self._read.sum(1, keepdim=True).clamp(min=1)).clamp(min=MIN_VARIANCE)
+        total = tables.by_rows(_sum_of_squares, residuals, self._read)
+        return (total / tables.counts(self._read).clamp(min=1)).clamp(min=MIN_VARIANCE)
 
     def _local_variance(self) -> Tensor:
         """The channel's own nearby. Where it has no readings, it follows the whole network's."""
@@ -154,6 +154,10 @@ class _Gaps:
 
     def _at_gaps(self, table: Tensor) -> Tensor:
         return table.view(-1).index_select(0, self.places)
+
+
+def _sum_of_squares(residuals: Tensor, read: Tensor) -> Tensor:
+    return residuals.square().mul_(read).sum(1, keepdim=True)
 
 
 def _ranks(near: Neighbours, member: int) -> Tensor:

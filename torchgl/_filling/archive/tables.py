@@ -1,6 +1,7 @@
 """Operations along the rows of a table with gaps."""
 
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -19,8 +20,15 @@ def chunks(x: Tensor, numbers_a_row: int) -> list[slice]:
 
 def by_rows(function: Callable[..., Tensor], *tables: Tensor) -> Tensor:
     """A function that treats each row on its own, on a few rows at a time."""
-    parts = chunks(tables[0], tables[0].shape[1])
-    return torch.cat([function(*(table[rows] for table in tables)) for rows in parts])
+    first, *later = chunks(tables[0], tables[0].shape[1])
+    part = function(*(table[first] for table in tables))
+    if not later:
+        return part
+    result = part.new_empty(len(tables[0]), part.shape[1])
+    result[first] = part
+    for rows in later:
+        result[rows] = function(*(table[rows] for table in tables))
+    return result
 
 
 def tile_steps(x: Tensor) -> int:
@@ -28,10 +36,16 @@ def tile_steps(x: Tensor) -> int:
     return max((CPU_CHUNK // 4 if x.is_cpu else DEVICE_CHUNK) // len(x), MIN_TILE_STEPS)
 
 
+def counts(mask: Tensor) -> Tensor:
+    """In each row, [C, 1]. A plain sum would first copy the whole mask into 8 bytes a cell."""
+    return by_rows(lambda rows: rows.sum(1, keepdim=True), mask)
+
+
 def mean_and_deviation(x: Tensor) -> tuple[Tensor, Tensor]:
     """Of each row, [C, 1]. They are 0 and 1 where they are unknown, and a deviation is never 0."""
-    mean = x.nanmean(1, keepdim=True).nan_to_num_()
-    deviation = (x - mean).square_().nanmean(1, keepdim=True).sqrt_()
+    row_means = partial(torch.nanmean, dim=1, keepdim=True)
+    mean = by_rows(row_means, x).nan_to_num_()
+    deviation = by_rows(row_means, (x - mean).square_()).sqrt_()
     return mean, deviation.where(deviation > 0, 1)
 
 
