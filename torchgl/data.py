@@ -75,7 +75,7 @@ def read_series(
         node: For long form, the column or columns that name each row's node.
         value: For long form, the column of readings. A list gives each node several features.
             For a folder with a file for each node, and no `node`, it names the columns to take. One
-            that a file lacks is NaN there.
+            that a file lacks is NaN there, and a node with none of them is left out.
         transpose: Whether rows are nodes.
         resample: An interval such as "1min", for the mean of each node's readings in each.
         key: The sheet, array, table, variable or sampling rate of a file that has several.
@@ -102,7 +102,7 @@ def read_series(
     by_station = is_folder and node is None and value is not None
     if (node is None) != (value is None) and not by_station:
         raise ValueError(f"expected both node= and value= for long form, got {node=} and {value=}")
-    if transpose and node is not None:
+    if transpose and value is not None:
         raise ValueError("expected either transpose=True or long form with node= and value=")
     dtype = dtype or torch.get_default_dtype()
     given_markers = markers.given(missing)
@@ -181,9 +181,8 @@ def _variables(
         present: list[Column] = [
             str(name) for name in names if matches(source.table.names, str(name))
         ]
-        if not present:
-            raise ValueError(f"expected a column among value={names}, got none")
-        request = shapes.Request(Choice(present, []), dayfirst, None, markers.given(()))
+        choice = Choice(present or None, [])  # with none of them, the file still gives its times
+        request = shapes.Request(choice, dayfirst, None, markers.given(()), is_one_node=True)
         return _from_table(source, time, None, None, False, request)
 
 

@@ -37,16 +37,18 @@ def test_one_variable_and_the_other_options(folder):
     np.testing.assert_array_equal(series.values, [[[2, 2]]])
 
 
-@pytest.mark.parametrize(
-    ("value", "message"),
-    [
-        (["CO", "NO2"], "value= to name a column of some file, got 'NO2'"),
-        (["O3"], r"in 'b.csv': expected a column among value=\['O3'\], got none; exclude='b'"),
-    ],
-)
-def test_what_is_not_there_is_named(folder, value, message):
-    with pytest.raises(ValueError, match=message):
-        read_series(folder, value=value)
+def test_what_is_not_there_is_named(folder):
+    with pytest.raises(ValueError, match="a column of numbers in some file, got 'NO2'"):
+        read_series(folder, value=["CO", "NO2"])
+    with pytest.warns(UserWarning, match="no readings: '?b"):
+        assert read_series(folder, value="O3").names == ["a"]
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_empty_column_and_a_column_of_labels_are_no_news(folder):
+    rows = [f"2024-01-{day:02},,{day},{'NS'[day % 2]}" for day in range(1, 29)]
+    (folder / "b.csv").write_text("\n".join(["time,O3,CO,wind", *rows]))
+    assert read_series(folder, value=["O3", "CO"]).values[:, 1, 0].isnan().all()
 
 
 def test_long_form_names_its_features(tmp_path):

@@ -29,3 +29,11 @@ def test_a_sensor_soon_has_most_of_its_weight(backend, silent):
     found, twin = (networks.matrix(PredictiveGraph(10, detrend=0), own) for own in (late, xs))
     assert 0.5 < found[:, 0].sum() / twin[:, 0].sum() < 1.5
     assert networks.in_place(found[:, 0], twin[:, 0]) > 0.6
+
+
+def test_an_edge_between_sensors_that_joined_together_has_its_plain_weight(backend):
+    xs = stream(500, 4)
+    xs[:, 3] = xs[:, 2].roll(1)
+    xs[:400, 2:] = torch.nan
+    graph = networks.matrix(PredictiveGraph(4, detrend=0), xs)
+    assert 0.6 < graph[2, 3] < 1

@@ -100,6 +100,14 @@ def test_a_sensor_that_joins_finds_its_neighbours_and_is_no_hub(backend, calm):
     assert networks.in_place(found, twin) > 0.7
 
 
+def test_sensors_that_replace_silent_ones_find_each_other(backend):
+    xs = stream(200, 14)
+    xs[:100, 2:] = xs[100:, :2] = torch.nan
+    layers = (OPADMM(14, avg_degree=4, standardize=True) for _ in range(2))
+    graphs = map(networks.matrix, layers, (xs, xs[100:]))
+    assert networks.in_place(*(graph[2:, 2:] for graph in graphs)) > 0.9
+
+
 def test_a_late_sensor_grows_into_an_ordinary_one():
     xs = stream(400, 8)
     xs[:50, 0] = torch.nan

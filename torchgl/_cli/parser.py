@@ -184,7 +184,9 @@ def add_reader_flags(parser: argparse.ArgumentParser, long_form_lists: bool = Tr
     option("--time", **several, help="what gives the time, or False")
     several |= {} if long_form_lists else {"nargs": 1}
     option("--node", **several, help="long form: what names each row's node")
-    option("--value", **several, help="long form: the readings")
+    option(
+        "--value", **several, help="long form: the readings. For a folder: each station's variables"
+    )
     option(
         "--transpose",
         nargs="?",

@@ -44,7 +44,9 @@ def stacked(
     tables = [_table(path, stem, read) for path, stem in files]
     found = list(dict.fromkeys(name for table in tables for name in table))
     if absent := [variable for variable in variables if not matches(found, str(variable))]:
-        raise ValueError(f"expected value= to name a column of some file, got {absent[0]!r}")
+        raise ValueError(
+            f"expected value= to name a column of numbers in some file, got {absent[0]!r}"
+        )
     features = list(dict.fromkeys(found[k] for own in variables for k in matches(found, str(own))))
     whole = _side_by_side([table.reindex(columns=features) for table in tables], dialect, resampled)
     values = whole.to_numpy(float, copy=True).reshape(len(whole), len(files), len(features))

@@ -21,6 +21,7 @@ class Request(NamedTuple):
     dayfirst: bool | None
     resample: str | None
     missing: markers.Marks
+    is_one_node: bool = False  # whether the columns are a station's variables, and not yet judged
 
 
 class Result(NamedTuple):
@@ -41,7 +42,7 @@ def wide(source: Source, when: list[int], request: Request) -> Result:
     repeated = index is not None and not index.is_unique and index.duplicated().mean() > 0.25
     label = (
         None
-        if ordered and not repeated and len(chosen) > 2
+        if ordered and not repeated and (len(chosen) > 2 or request.is_one_node)
         else columns.node_column(table, when, repeated)
     )
     if index is not None and repeated and (label or not (ordered or times.go_back_once(index))):
@@ -65,6 +66,8 @@ def wide(source: Source, when: list[int], request: Request) -> Result:
         len(names) > 1 and not table.names[chosen[len(names) - 1]] and np.isnan(values[:, -1]).all()
     ):
         values, names = values[:, :-1], names[:-1]  # separators at the end of each row
+    if request.is_one_node:
+        return Result(values, names, index)
     return _finished(values, names, index, request, source.dialect)
 
 

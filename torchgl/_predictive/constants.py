@@ -9,7 +9,7 @@ LACKED = -4  # two rows: the part of the node's weights, for u and for y, that i
 OLDER = -2  # by how many steps its last reading is older
 
 # The graph
-SHORT_MEMORY = 0.75  # of the most readings. With fewer, a node's edges are made up for it.
+SHORT_MEMORY = 0.75  # of the readings at an edge's other end. With fewer, the edge is made up for.
 
 # The regression
 RIDGE = 0.5  # λ, as a share of the variance that the node's own present leaves

@@ -42,17 +42,13 @@ def graph(s: State[ndarray], nodes: ndarray, index: ndarray, out: ndarray) -> in
     starts = np.zeros(streams * n + 1, np.int64)
     shares = np.empty((streams, n), w.dtype)
     features = rows.shape[3]
-    memory = np.empty(n, w.dtype)
-    boosts = np.ones((streams, n), w.dtype)
+    age = s.readings.age
+    memory = np.empty((streams, n), w.dtype)
     for b in range(streams):
         for i in range(n):
-            memory[i] = s.centres.weight[b, 0, i]
+            memory[b, i] = s.centres.weight[b, 0, i]
             for f in range(features):
-                memory[i] -= rows[b, i, LACKED, f] / features
-        long_memory = SHORT_MEMORY * memory.max()
-        for i in range(n):
-            if memory[i] < long_memory and s.readings.age[b, i] <= MAX_GAP:
-                boosts[b, i] = max(np.sqrt(long_memory / max(memory[i], 1)), 1)
+                memory[b, i] -= rows[b, i, LACKED, f] / features
         for i in range(n):
             filled = rows[b, i, FILLED, 0] if rows.shape[2] >= PHASES else 0
             shares[b, i] = max(s.centres.weight[b, 0, i] - filled, 0)
@@ -66,7 +62,10 @@ def graph(s: State[ndarray], nodes: ndarray, index: ndarray, out: ndarray) -> in
                 for k in range(degree):
                     j = nodes[i, columns[b, i, k]] if len(nodes) else columns[b, i, k]
                     value = w[b, i, k] * min(shares[b, i], shares[b, j])
-                    value *= max(boosts[b, i], boosts[b, j])
+                    longer = SHORT_MEMORY * max(memory[b, i], memory[b, j])
+                    shorter = max(min(memory[b, i], memory[b, j]), 1)
+                    if shorter < longer and max(age[b, i], age[b, j]) <= MAX_GAP:
+                        value *= np.sqrt(longer / shorter)
                     source = b * n + j
                     if not writing:
                         starts[source + 1] += value != 0

@@ -59,8 +59,8 @@ class Predictive(Backend):
     def graph(self) -> Graph:
         """An edge is lighter if either end has had few readings.
 
-        If an end's readings are only a share f of the most, its correlations come out √f times too
-        small. While it is being read, the edge is made up for most of that.
+        If an end's readings are only a share f of the other's, their correlation comes out √f times
+        too small. While both are being read, the edge is made up for most of that.
         """
         columns, w = self.state.edges
         weight = moments.real_readings(self.state)
@@ -71,10 +71,12 @@ class Predictive(Backend):
 
         lacked = self.state.readings.conditioning[:, :, LACKED].mean(-1)
         memory = self.state.centres.weight[:, 0] - lacked
-        boost = (SHORT_MEMORY * memory.amax(1, keepdim=True) / memory.clamp(min=1)).sqrt()
-        boost = boost.clamp(min=1).where(self.state.readings.age <= MAX_GAP, 1)
-        their_boost = boost.gather(1, sources.flatten(1)).view_as(w)
-        w = w * their_boost.maximum(boost[..., None])
+        own_memory = memory[..., None]
+        their_memory = memory.gather(1, sources.flatten(1)).view_as(w)
+        ratio = own_memory.maximum(their_memory) / own_memory.minimum(their_memory).clamp(min=1)
+        is_read = self.state.readings.age <= MAX_GAP
+        both_read = is_read[..., None] & is_read.gather(1, sources.flatten(1)).view_as(w)
+        w = w * (SHORT_MEMORY * ratio).clamp(min=1).sqrt().where(both_read, 1)
         return self.sources.graph(columns, w, self.options.sparse)
 
     def solve(self, nodes: Tensor, cost: Tensor | None) -> None:

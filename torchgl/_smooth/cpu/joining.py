@@ -38,19 +38,18 @@ def follow_network(
     """Move the network's mean and variance on, and put young features in its units."""
     for f in range(len(u)):
         _mark_young(s, rows, cfg, has, f)
-        guides, stretch, shift, centre, spread = _among_guides(s, rows, cfg, u, has, f)
+        stretch, shift, centre, spread = _among_guides(s, rows, cfg, u, has, f)
         for i in range(u.shape[1]):
             mean = float(rows[i, NETWORK_MEAN, f])
             variance = float(rows[i, NETWORK_VARIANCE, f])
             if not variance:
                 continue
-            if guides:
-                gamma = max(1 / _count(s, rows, i, f), cfg.forgetting) if has[f, i] else 0.0
-                mean = mean * stretch - shift
-                delta = centre - mean
-                mean += gamma * delta
-                variance = (1 - gamma) * (variance * stretch**2 + gamma * (delta**2 + spread))
-                variance = max(variance, cfg.least_distance)
+            gamma = max(1 / _count(s, rows, i, f), cfg.forgetting) if has[f, i] else 0.0
+            mean = mean * stretch - shift
+            delta = centre - mean
+            mean += gamma * delta
+            variance = (1 - gamma) * (variance * stretch**2 + gamma * (delta**2 + spread))
+            variance = max(variance, cfg.least_distance)
             rows[i, NETWORK_MEAN, f] = mean
             rows[i, NETWORK_VARIANCE, f] = variance
             u[f, i] = mean + np.sqrt(variance) * u[f, i]
@@ -111,8 +110,8 @@ def _mark_young(s: Scaling[ndarray], rows: ndarray, cfg: Config, has: ndarray, f
 @loop
 def _among_guides(
     s: Scaling[ndarray], rows: ndarray, cfg: Config, u: ndarray, has: ndarray, f: int
-) -> tuple[int, float, float, float, float]:
-    """Their number, how this sample has changed their units, and its mean and variance."""
+) -> tuple[float, float, float, float]:
+    """How this sample has changed their units, and its mean and variance."""
     guides = 0
     stretch = 0.0
     shift = 0.0
@@ -128,9 +127,10 @@ def _among_guides(
             shift += step * value
             total += value
             squares += value * value
-    count = max(guides, 1)
-    centre = total / count
-    return guides, stretch / count, shift / count, centre, max(squares / count - centre**2, 0)
+    if not guides:  # a young feature then keeps its own units
+        return 1.0, 0.0, 0.0, 1.0
+    centre = total / guides
+    return stretch / guides, shift / guides, centre, max(squares / guides - centre**2, 0)
 
 
 @loop

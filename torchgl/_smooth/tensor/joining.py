@@ -47,17 +47,18 @@ def follow_network(
     # This sample has changed the guides' units, and the past has to follow.
     step = gamma / (1 - gamma)
     stretch = among_guides(((1 - step * u * u) / (1 - gamma)).clamp(min=0).sqrt())
+    stretch = stretch.where(guides > 0, 1)
     new_mean = mean * stretch - among_guides(step * u)
     new_variance = variance * stretch * stretch
 
     centre = among_guides(u)
-    spread = among_guides((u - centre).square())
+    spread = among_guides((u - centre).square()).where(guides > 0, 1)  # or else its own units
     delta = centre - new_mean
     new_mean = new_mean + gamma * delta
     new_variance = (1 - gamma) * (new_variance + gamma * (delta * delta + spread))
 
-    new_variance = new_variance.where(guides > 0, variance).clamp(min=least_distance(u.dtype))
-    mean.copy_(new_mean.where(guides > 0, mean).where(is_young, 0))
+    new_variance = new_variance.clamp(min=least_distance(u.dtype))
+    mean.copy_(new_mean.where(is_young, 0))
     variance.copy_(new_variance.where(is_young, 0))
 
 
