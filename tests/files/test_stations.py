@@ -47,6 +47,7 @@ def test_what_is_not_there_is_named(folder):
 @pytest.mark.filterwarnings("error")
 def test_an_empty_column_and_a_column_of_labels_are_no_news(folder):
     rows = [f"2024-01-{day:02},,{day},{'NS'[day % 2]}" for day in range(1, 29)]
+    (folder / "a.csv").write_text("\n".join(["time,CO,O3,wind", *rows]))
     (folder / "b.csv").write_text("\n".join(["time,O3,CO,wind", *rows]))
     assert read_series(folder, value=["O3", "CO"]).values[:, 1, 0].isnan().all()
 
