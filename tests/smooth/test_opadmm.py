@@ -64,6 +64,7 @@ def test_a_bad_cost_changes_nothing(method, cost, message):
     assert_state(layer, snapshot(OPADMM(11)))
 
 
+@pytest.mark.usefixtures("unsettled")
 def test_an_unchecked_bad_cost_counts_as_one():
     cost = torch.tensor([0, -1, torch.nan, torch.inf, 1]).repeat(11).requires_grad_()
     graphs = OPADMM(11, check_input=False).scan(XS[:, :11], cost)
