@@ -17,8 +17,8 @@ from torchgl._core import clock
 from torchgl._core.warning import warn
 from torchgl._filling import faults
 from torchgl._filling.archive import hiding, tables
-from torchgl._filling.archive.ensemble import Z_90
 from torchgl._filling.bounds import Limits, checked_bounds
+from torchgl._filling.uncertainty import Z_90
 from torchgl._filling.unread import MAX_SCALE_RATIO
 from torchgl.data import Series
 
@@ -40,24 +40,26 @@ def run(args: argparse.Namespace) -> None:
     reading.note_outages(series)
     args.out.mkdir(parents=True, exist_ok=True)
 
-    filled, std = _filled(series, args, args.limit)
+    filled, std = _filled(series, args)
     print(_amount(series.values, filled.values))
     bounds = Limits(checked_bounds(args.bounds)).like(series.values)
-    estimates = _rounded(filled.values, series.values).clamp(*bounds)
+    table = series.values.flatten(1).T
+    is_fault = faults.find(table).faults
+    sound = table.masked_fill(is_fault, torch.nan)
+    estimates = _rounded(filled.values, table, sound).clamp(*bounds)
     readings = estimates.where(series.values.isnan(), series.values)
     _write(replace(series, values=readings), features, args.out / FILLED)
-    _write(replace(series, values=_rounded(std.values, series.values)), features, args.out / STD)
+    _write(replace(series, values=_rounded(std.values, table, sound)), features, args.out / STD)
     saved = [FILLED, STD]
 
     (args.out / PICTURE).unlink(missing_ok=True)
     if series.values.isnan().any():
-        for line in _trial(series, features, args):
+        for line in _trial(series, sound, features, args):
             parser.show(line)
         if find_spec("matplotlib") and find_spec("networkx"):
             from torchgl._cli import pictures
 
             labels = _channel_names(series.names, features)
-            is_fault = faults.find(series.values.flatten(1).T).faults
             pictures.draw_gaps(series, filled, std, is_fault.T.numpy(), labels, args.out / PICTURE)
             saved.append(PICTURE)
         else:
@@ -72,13 +74,13 @@ def _feature_names(series: Series) -> list[str]:
     return [f"feature {k}" for k in range(count)] if count > 1 else [""]
 
 
-def _filled(series: Series, args: argparse.Namespace, limit: int | None) -> tuple[Series, Series]:
+def _filled(series: Series, args: argparse.Namespace) -> tuple[Series, Series]:
     return fill_gaps(
         series,
         causal=args.causal,
         period=args.period,
         bounds=args.bounds,
-        limit=limit,
+        limit=args.limit,
         return_std=True,
     )
 
@@ -99,17 +101,17 @@ def _channel_names(nodes: list[str], features: list[str]) -> list[str]:
     return [f"{node} {feature}" for node in nodes for feature in features]
 
 
-def _rounded(values: Tensor, readings: Tensor) -> Tensor:
-    """Without digits that mean nothing. A channel that does not vary keeps them all."""
-    table = readings.flatten(1).T
-    if not len(readings):
+def _rounded(values: Tensor, table: Tensor, sound: Tensor) -> Tensor:
+    """Without digits that mean nothing. A channel that does not vary keeps them all.
+
+    `table`, [C, T], has the readings, and `sound` those that are no fault codes.
+    """
+    if not len(values):
         return values
     low, high = tables.extremes(table)
-    deviation = tables.mean_and_deviation(table.masked_fill(faults.find(table).faults, torch.nan))[
-        1
-    ]
-    factor = (10 ** (DIGITS - deviation.log10().floor())).view(readings.shape[1:])
-    return values.where((low == high).view(readings.shape[1:]), (values * factor).round() / factor)
+    _, deviation = tables.mean_and_deviation(sound)
+    factor = (10 ** (DIGITS - deviation.log10().floor())).view(values.shape[1:])
+    return values.where((low == high).view(values.shape[1:]), (values * factor).round() / factor)
 
 
 def _write(series: Series, features: list[str], path: Path) -> None:
@@ -133,15 +135,18 @@ def _shortest(value: float) -> str:
     return repr(float(value)).removesuffix(".0")
 
 
-def _trial(series: Series, features: list[str], args: argparse.Namespace) -> list[str]:
-    """Hide further readings, fill the series again, and say how that went."""
-    table = series.values.flatten(1).T
-    table = table.masked_fill(faults.find(table).faults, torch.nan)
+def _trial(
+    series: Series, table: Tensor, features: list[str], args: argparse.Namespace
+) -> list[str]:
+    """Hide further readings, fill the series again, and say how that went.
+
+    `table`, [C, T], is the series without its fault codes.
+    """
     hidden = hiding.like_the_gaps(~table.isnan(), len(features), SEED)
     rest = table.masked_fill(hidden, torch.nan)
     with warnings.catch_warnings(action="ignore"):  # they have been given
         trial = replace(series, values=rest.T.reshape(series.values.shape))
-        filled, std = (own.values.flatten(1).T for own in _filled(trial, args, args.limit))
+        filled, std = (own.values.flatten(1).T for own in _filled(trial, args))
     hidden &= ~filled.isnan()
     if hidden.sum() < MIN_HIDDEN:
         return ["There are too few readings to hide some, and so to tell how good that is."]

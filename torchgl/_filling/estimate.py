@@ -165,9 +165,9 @@ def is_out_of_reach(state: State, x: Tensor) -> Tensor:
     return (x - state.centre).mul_(state.tightness).abs_() > 1
 
 
-def is_idle(state: State, x: Tensor) -> Tensor:
+def is_idle(x: Tensor, centre: Tensor) -> Tensor:
     """Whether a far reading lies towards 0, as for a machine that is off. Codes lie beyond."""
-    return (x.sign() * state.centre >= 0) & (x.abs() < state.centre.abs())
+    return (x.sign() * centre >= 0) & (x.abs() < centre.abs())
 
 
 def _is_implausible(state: State, x: Tensor) -> Tensor:
@@ -181,7 +181,7 @@ def _is_implausible(state: State, x: Tensor) -> Tensor:
     latest = state.readings.index_select(0, (state.steps[None] - 1) % REFIT_PERIOD)
     before = torch.cat([latest, x[:-1]])
     was_far = ((before - state.centre).abs_().mul_(state.tightness) > 1) & before.isfinite()
-    return is_far & ~(was_far & ((before != x) | is_idle(state, x)))
+    return is_far & ~(was_far & ((before != x) | is_idle(x, state.centre)))
 
 
 def _levels(start: Tensor, signals: Tensor) -> list[Tensor]:

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core import quantiles
+from torchgl._filling import estimate
 from torchgl._filling.archive import tables
 from torchgl._filling.units import REACH, REACH_PAST_ZERO, REACH_READINGS
 
@@ -73,7 +74,7 @@ def _implausible(x: Tensor) -> Tensor:
     floor = above.where(is_bottom, -torch.inf).amax(1, keepdim=True)
 
     is_far = (x > ceiling) | (x < floor)
-    is_idle = is_far & (x.sign() * middle >= 0) & (x.abs() < middle.abs())
+    is_idle = is_far & estimate.is_idle(x, middle)
     often_idles = is_idle.sum(1, keepdim=True) > MAX_IDLE * count
     lowest, highest = tables.extremes(x.where(is_idle, torch.nan))
     return is_far & ~(is_idle & often_idles & (lowest == highest))

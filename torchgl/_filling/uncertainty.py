@@ -10,9 +10,10 @@ from torchgl._filling.estimate import Estimate
 from torchgl._filling.state import LAGS, State
 from torchgl._filling.units import MIN_READINGS
 
+Z_90 = 1.645  # standard deviations each way, which hold 90% of a Gaussian
 # The 90% quantile of absolute errors is 2.1 times their mean if they are Gaussian, and 2.3 times if
 # they are Laplacian.
-STD_PER_MEAN_ERROR = 2.25 / 1.645
+STD_PER_MEAN_ERROR = 2.25 / Z_90
 
 
 def std(state: State, new: Estimate, shape: torch.Size) -> Tensor:

@@ -28,7 +28,7 @@ def refitted(state: State, is_still: Tensor, forgetting: float) -> dict[str, Ten
     count = read.sum(0)
     has_left = 2 * outside.sum(0) > count
     lowest, highest = _range(state.readings, outside)
-    has_changed = has_left & ((lowest < highest) | is_idle(state, lowest))
+    has_changed = has_left & ((lowest < highest) | is_idle(lowest, state.centre))
     is_stuck = has_left & ~has_changed
 
     # A constant, such as the output of an inverter at night, says nothing of the units.

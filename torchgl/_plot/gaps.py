@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy import ndarray
 
+from torchgl._filling.uncertainty import Z_90
 from torchgl._plot.labels import shortened
 from torchgl._plot.placement import COLOURS
 from torchgl._plot.still import label_times
@@ -15,7 +16,6 @@ from torchgl._plot.still import label_times
 PANELS = 6
 MIN_CONTEXT = 24  # steps on each side of a gap
 MAX_CONTEXT = 500
-Z_90 = 1.645
 
 
 class Gap(NamedTuple):

@@ -9,11 +9,11 @@ from tqdm import tqdm
 from torchgl._filling import units
 from torchgl._filling.archive import cycles, tables
 from torchgl._filling.archive.model import Model
+from torchgl._filling.uncertainty import Z_90
 
 MEMBERS = 4  # of the average
 OTHER_RIDGES = (40.0, 1000.0)  # which are tried on the best variant
 SHORT = 3000  # steps, beyond which the ridge hardly matters
-Z_90 = 1.645
 COVERAGE = 0.9
 MIN_HIDDEN = 20  # readings, for their errors to set the width of the intervals
 MIN_HIDDEN_A_CHANNEL = 5  # and for a channel to be judged on its own
