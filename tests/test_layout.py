@@ -28,8 +28,9 @@ MAY_IMPORT = {
     "_files": {"_core"},
     "_smooth": {"_core", "_kernels"},
     "_predictive": {"_core", "_kernels"},
+    "_builders": {"_core", "_smooth"},
     "_filling": {"_core", "_smooth", "data"},
-    "_analysis": {"_core", "data", *METHODS},
+    "_analysis": {"_core", "_builders", "data", *METHODS},
 }
 
 

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from torchgl import baselines, synthetic
+from torchgl._builders.knn import weighted_knn_graph
+from torchgl._builders.latent import LatentGraph
+from torchgl._builders.learn import learn_graph
 from torchgl._core.cost import LearnedCost
 from torchgl._filling.filler import GapFiller
 from torchgl._predictive.layer import PredictiveGraph
-from torchgl._smooth.knn import weighted_knn_graph
-from torchgl._smooth.learn import learn_graph
 from torchgl._smooth.opadmm import OPADMM
 from torchgl._smooth.solve import solve
 
@@ -23,6 +24,7 @@ if TYPE_CHECKING:
 __all__ = [
     "OPADMM",
     "GapFiller",
+    "LatentGraph",
     "LearnedCost",
     "PredictiveGraph",
     "baselines",
@@ -52,6 +54,8 @@ _MOVED_MODULES = {
     "torchgl._solve": "torchgl",
     "torchgl._settings": "torchgl._smooth.legacy",
     "torchgl._quality": "torchgl._smooth.quality",
+    "torchgl._smooth.knn": "torchgl._builders.knn",
+    "torchgl._smooth.learn": "torchgl._builders.learn",
 }
 sys.modules.update({old: sys.modules[new] for old, new in _MOVED_MODULES.items()})
 

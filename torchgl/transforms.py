@@ -12,13 +12,13 @@ from torch import Tensor
 from torch_geometric.data import HeteroData
 from torch_geometric.transforms import BaseTransform
 
+from torchgl._builders.knn import weighted_knn_graph
+from torchgl._builders.learn import learn_graph
 from torchgl._core import candidates as lists
 from torchgl._core.arguments import integer
 from torchgl._core.graphs import Graph
 from torchgl._core.options import is_auto
 from torchgl._smooth import options
-from torchgl._smooth.knn import weighted_knn_graph
-from torchgl._smooth.learn import learn_graph
 
 __all__ = ["SmoothGraph", "WeightedKNNGraph"]
 

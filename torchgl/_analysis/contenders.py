@@ -5,11 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchgl._builders import features
 from torchgl._core import candidates, inputs
 from torchgl._core.graphs import Graph
 from torchgl._core.options import DEFAULT_DEGREE
 from torchgl._predictive.layer import PredictiveGraph
-from torchgl._smooth import features
 from torchgl._smooth.nearest import k_nearest
 from torchgl._smooth.opadmm import OPADMM
 

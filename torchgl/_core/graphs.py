@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from torchgl._core.candidates import from_keys
+
 Graph = tuple[Tensor, Tensor]  # edge_index and edge_weight
 
 
@@ -19,11 +21,11 @@ def in_both_directions(ends: Sequence[Tensor], weights: Sequence[Tensor], x: Ten
     if not ends:
         no_edges = torch.empty(2, 0, dtype=torch.int64, device=x.device)
         return no_edges, (x.values()[:0] if x.is_sparse else x[:0, 0])
-    one_way = torch.cat(list(ends), 1)
-    edge_index = torch.cat([one_way, one_way.flip(0)], 1)
-    edge_weight = cast_weights(torch.cat(list(weights)), x).repeat(2)
-    order = (edge_index[0] * len(x) + edge_index[1]).argsort()
-    return edge_index[:, order].to(x.device), edge_weight[order].to(x.device)
+    first, second = torch.cat(list(ends), 1)
+    n = len(x)
+    keys, order = torch.cat([first * n + second, second * n + first]).sort()
+    edge_weight = cast_weights(torch.cat(list(weights)), x).repeat(2).index_select(0, order)
+    return from_keys(keys, n).to(x.device), edge_weight.to(x.device)
 
 
 def cast_weights(weights: Tensor, like: Tensor) -> Tensor:

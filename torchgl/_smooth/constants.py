@@ -48,9 +48,12 @@ STUCK_FRACTION = 4  # a node is stuck once it has repeated itself for 1 / this o
 NEWCOMER_FRACTION = 4  # a node is new while it has under 1 / this of the most readings
 
 # The exact solver
+TIE = 1e-9  # the relative difference of two distances that are equal but for rounding
 TOLERANCE = 1e-11  # on the residual, which is the largest |μ Sw - 1|
 STALLED_TOLERANCE = 1e-8  # for one that rounding keeps from falling, as among many duplicates
 STAGE_TOLERANCE = 1e-6
+MIN_ACCURACY = 0.01  # the relative error of a Newton step, which then falls with the residual
+AIMED_RESIDUAL = 1e-12  # but no further than it takes to reach this
 MAX_BIAS = 1e-14  # the relative change of z that the proximal term may amount to in the end
 PATIENCE = 1.1  # its growth at each repeat of the last stage, which rounding can stall
 FIRST_DAMPING = 1e-2  # 1 + σ, over μᵢ² + μⱼ²

@@ -8,6 +8,8 @@ import math
 
 from torch import Tensor
 
+from torchgl._smooth.constants import TIE
+
 TOLERANCE = 0.005
 LEAST_OCTAVE = -30
 FINEST_OCTAVE = 2**-20
@@ -36,7 +38,8 @@ def first_octave(nearest_z: Tensor, degree: float) -> float:
     z = nearest_z[:, : round(degree) + 1]
     first, last = z[:, :1], z[:, -1:]
     octaves = ((last * (last - z)).sum(1, keepdim=True).sqrt() / first).log2()
-    guess = float(octaves.where(octaves.isfinite(), math.nan).nanmean())
+    tells = octaves.isfinite() & (last > (1 + TIE) * first)
+    guess = float(octaves.where(tells, math.nan).nanmean())
     return 0 if math.isnan(guess) else round(GUESS_GRID * guess) / GUESS_GRID
 
 

@@ -13,10 +13,15 @@ from torchgl._core.pairs import Pairs
 from torchgl._smooth import degree as degrees
 from torchgl._smooth import implicit
 from torchgl._smooth.methods import exact_solver
-from torchgl._smooth.nearest import Distances, NearPairs, Triangle
+from torchgl._smooth.near_pairs import NearPairs
+from torchgl._smooth.nearest import Distances, Triangle
 from torchgl._smooth.options import Weight
 
 MAX_STEPS = 2000
+MIN_GUESSED_NODES = 2048  # for a solve that starts from the one before
+MAX_GUESSED_OCTAVES = 1  # between their θ
+MAX_GUESSED_MU = 1e4  # beyond which the solver's stages are quicker than any guess
+MAX_GUESSED_STEPS = 20
 NEAREST_PER_EDGE = 3  # pairs that a node starts with, for each edge that it is to have
 MIN_SCREENED_NODES = 200  # below which a pass over all pairs costs less than picking the near ones
 
@@ -100,24 +105,28 @@ def among_all_pairs(
     near = NearPairs(distances, math.ceil(NEAREST_PER_EDGE * (degree or DEFAULT_DEGREE)), max_pairs)
     octave = degrees.first_octave(near.nearest_z, degree) if degree else 0
     while True:
-        solution, search = _solve(near.z, near.pairs, regularisation, stuck, octave)
+        z, pairs = near.measured()
+        solution, search = _solve(z, pairs, regularisation, stuck, octave)
         wants_more = search is not None and search.ran_out_of_pairs
         prices = solution.prices(distances.num_nodes)
         if not (near.add_violations(prices) or (wants_more and near.add_next_nearest())):
-            w = _rescaled(solution, near.z, distances.num_nodes, regularisation)
+            w = _rescaled(solution, z, distances.num_nodes, regularisation)
             return solution.ends, w, near
         if search is not None and search.smooth and not wants_more:
             octave = search.octave
 
 
-def minimiser(z: Tensor, pairs: Pairs, theta: Tensor) -> Solution:
-    """Solve for α = β = θ, on contiguous distances in float64."""
+def minimiser(z: Tensor, pairs: Pairs, theta: Tensor, before: Solution | None = None) -> Solution:
+    """Solve for α = β = θ, on contiguous distances in float64.
+
+    The solution `before`, for a θ near this one, saves most of the steps on a large graph.
+    """
     scaled = z.detach() / theta.detach()
     largest = z.detach().nan_to_num(posinf=0).max() if len(z) else z.new_zeros(())
     converged = bool((largest / theta.detach()).isfinite())  # infinity would mean no edge
     w = scaled
     if converged and len(z):
-        w, converged = exact_solver(z).minimise(scaled, pairs, MAX_STEPS)
+        w, converged = _minimise(scaled, pairs, _guess(before, theta, pairs.num_nodes))
     if not converged:
         raise RuntimeError(
             f"solve did not converge within {MAX_STEPS} Newton steps, on distances up to "
@@ -125,6 +134,26 @@ def minimiser(z: Tensor, pairs: Pairs, theta: Tensor) -> Solution:
         )
     at = w.nonzero()[:, 0]
     return Solution(theta, at, pairs.ends_at(at), w[at])
+
+
+def _guess(before: Solution | None, theta: Tensor, n: int) -> Tensor | None:
+    """μ = 1/d, on the assumption that the nodes' prices stay as they were."""
+    if before is None or n < MIN_GUESSED_NODES:
+        return None
+    if (theta / before.theta).log2().abs() > MAX_GUESSED_OCTAVES:
+        return None
+    mu = before.prices(n) / theta.detach()
+    return mu if mu.max() <= MAX_GUESSED_MU else None
+
+
+def _minimise(z: Tensor, pairs: Pairs, guess: Tensor | None) -> tuple[Tensor, bool]:
+    """The weights for α = β = 1, and whether they converged. A guess that is slow is given up."""
+    solver = exact_solver(z)
+    if guess is not None:
+        w, converged = solver.minimise(z, pairs, MAX_GUESSED_STEPS, guess)
+        if converged:
+            return w, True
+    return solver.minimise(z, pairs, MAX_STEPS, None)
 
 
 def _solve(
@@ -149,8 +178,9 @@ def _solve(
 
     search = degrees.Search(regularisation.degree, len(nearest), octave)
     least_miss = (math.inf, 0.0)
+    solution = None
     while True:
-        solution = minimiser(z, pairs, scale * 2**search.octave)
+        solution = minimiser(z, pairs, scale * 2**search.octave, solution)
         count = int((counted[solution.ends] & (values[solution.at] > 0)).sum())
         miss = (abs(count - search.wanted), -search.octave)  # the greater θ wins a tie
         if miss < least_miss:

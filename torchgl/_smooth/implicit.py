@@ -21,6 +21,10 @@ from torchgl._smooth.methods import exact_solver
 
 EXACT = 1e-12
 
+# On an edge far longer than √(αβ), the β term of the Hessian is lost in rounding beside the α term,
+# and with it the gradient. An exact solve raises β there to this share of the α term.
+MIN_STIFFNESS = 1e-8
+
 
 def weights(
     z: Tensor, edge_index: Tensor, w: Tensor, alpha: Tensor, beta: Tensor, exact: bool = False
@@ -62,11 +66,15 @@ def _pull_back(
     zeros = torch.zeros_like(alpha)
     degrees = zeros.index_add(0, row, w) * (beta.sqrt() / alpha.sqrt())
     curvature = torch.where(degrees > 0, 2 * degrees**2, 1).clamp(min=torch.finfo(w.dtype).tiny)
-    b = zeros.index_add(0, row, g).index_add_(0, col, g)
+    gain = w.sign()
+    if tolerance is not None:
+        gain = gain / (MIN_STIFFNESS * (1 / curvature[row] + 1 / curvature[col])).clamp(min=1)
+    pulls = gain * g
+    b = zeros.index_add(0, row, pulls).index_add_(0, col, pulls)
     with full_precision(w):  # a backward pass runs under whatever autocast surrounds it
-        y = exact_solver(w).solve_hessian(edge_index, w.sign(), curvature, b, tolerance)
+        y = exact_solver(w).solve_hessian(edge_index, gain, curvature, b, tolerance)
     y = torch.lerp(y.index_select(0, row), y.index_select(0, col), 0.5)
-    return torch.where(active, (y - g) / beta.index_select(0, row), 0)
+    return torch.where(active, gain * (y - g) / beta.index_select(0, row), 0)
 
 
 @torch.library.custom_op("torchgl::pull_back", mutates_args=())

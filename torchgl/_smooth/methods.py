@@ -49,7 +49,9 @@ class ExactSolver(Protocol):
     """The functions of `tensor.newton`, which `cpu.exact` has too."""
 
     def nearest_pairs(self, z: Tensor, pairs: Pairs) -> Tensor: ...
-    def minimise(self, z: Tensor, pairs: Pairs, max_steps: int) -> tuple[Tensor, bool]: ...
+    def minimise(
+        self, z: Tensor, pairs: Pairs, max_steps: int, guess: Tensor | None
+    ) -> tuple[Tensor, bool]: ...
     def solve_hessian(
         self,
         edge_index: Tensor,

@@ -15,8 +15,9 @@ def nearest_pairs(z: Tensor, pairs: Pairs) -> Tensor:
     return torch.from_numpy(newton.nearest_pairs(z.numpy(), _ends(pairs), pairs.num_nodes, 0.0)[0])
 
 
-def minimise(z: Tensor, pairs: Pairs, max_steps: int) -> tuple[Tensor, bool]:
-    w, converged = newton.minimise(z.numpy(), _ends(pairs), pairs.num_nodes, max_steps)
+def minimise(z: Tensor, pairs: Pairs, max_steps: int, guess: Tensor | None) -> tuple[Tensor, bool]:
+    mu = None if guess is None else guess.numpy()
+    w, converged = newton.minimise(z.numpy(), _ends(pairs), pairs.num_nodes, max_steps, mu)
     return torch.from_numpy(w), converged
 
 

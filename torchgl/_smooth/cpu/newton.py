@@ -12,9 +12,11 @@ from numpy import ndarray
 
 from torchgl._kernels.jit import Entry, kernel
 from torchgl._smooth.constants import (
+    AIMED_RESIDUAL,
     DAMPING_FALL,
     FIRST_DAMPING,
     MAX_BIAS,
+    MIN_ACCURACY,
     MIN_DAMPING,
     PATIENCE,
     STAGE_TOLERANCE,
@@ -50,15 +52,23 @@ def nearest_pairs(z: ndarray, ends: ndarray, n: int, above: float) -> tuple[ndar
     return where, least
 
 
-def minimise(z: ndarray, ends: ndarray, n: int, max_steps: int) -> tuple[ndarray, bool]:
-    """Return w and whether it converged. A node with no finite distance gets no edges."""
+def minimise(
+    z: ndarray, ends: ndarray, n: int, max_steps: int, guess: ndarray | None
+) -> tuple[ndarray, bool]:
+    """Return w and whether it converged. A node with no finite distance gets no edges.
+
+    With a `guess` of μ from a problem that has nearly the same edges, it starts at the last stage.
+    """
     least = nearest_pairs(z, ends, n, -1.0)[1]
     live = least < np.inf
+    stage = FIRST_DAMPING if guess is None else MIN_DAMPING
     with np.errstate(over="ignore"):
         mu = np.where(live, (least + np.hypot(least, 2.0)) / 2, 1.0)
-        damping = FIRST_DAMPING * mu * mu
+        if guess is not None:
+            mu = np.where(guess > 0, guess, mu)
+        damping = stage * mu * mu
     w = np.zeros(len(z))
-    schedule = np.array([FIRST_DAMPING, MAX_BIAS, np.inf])
+    schedule = np.array([stage, MAX_BIAS, np.inf])
     progress = (w, z.copy(), mu, np.zeros(n), damping, schedule)
     batch = max(WORK // len(z), 1)
     for done in range(0, max_steps, batch):
@@ -122,7 +132,8 @@ def _run(
                 shifted[p] -= max(damping[row[e]] + damping[col[e]] - 1, 0) * w[p]
                 w[p] = 0
         elif residual > tolerance:
-            newton = _solve_hessian(row, col, gain, mu, -gradient, min(residual, 0.01))
+            accuracy = min(max(residual, AIMED_RESIDUAL / residual), MIN_ACCURACY)
+            newton = _solve_hessian(row, col, gain, mu, -gradient, accuracy)
             for i in range(len(mu)):
                 step[i] = newton[i]
         else:

@@ -10,9 +10,11 @@ from torch import Tensor
 
 from torchgl._core.pairs import Pairs
 from torchgl._smooth.constants import (
+    AIMED_RESIDUAL,
     DAMPING_FALL,
     FIRST_DAMPING,
     MAX_BIAS,
+    MIN_ACCURACY,
     MIN_DAMPING,
     PATIENCE,
     STAGE_TOLERANCE,
@@ -34,14 +36,17 @@ def nearest_pairs(z: Tensor, pairs: Pairs) -> Tensor:
     return first.where(least < math.inf, -1)
 
 
-def minimise(z: Tensor, pairs: Pairs, max_steps: int) -> tuple[Tensor, bool]:
+def minimise(z: Tensor, pairs: Pairs, max_steps: int, guess: Tensor | None) -> tuple[Tensor, bool]:
     """Return w and whether it converged. A node with no finite distance gets no edges."""
     least = pairs.least(z)
     live = least < math.inf
     mu = torch.where(live, (least + least.hypot(least.new_tensor(2))) / 2, 1)
+    stage = FIRST_DAMPING
+    if guess is not None:
+        mu = guess.where(guess > 0, mu)
+        stage = MIN_DAMPING
     w = torch.zeros_like(z)
     step = torch.zeros_like(mu)
-    stage = FIRST_DAMPING
     allowed = MAX_BIAS
     last_residual = math.inf
     shifted = z
@@ -73,7 +78,8 @@ def minimise(z: Tensor, pairs: Pairs, max_steps: int) -> tuple[Tensor, bool]:
         elif residual > tolerance:
             both = torch.cat([near.index(), near.index().flip(0)], 1)
             weights = (gain * (own > 0)).repeat(2)
-            step = solve_hessian(both, weights, mu**-2, -gradient, min(residual, 0.01))
+            accuracy = min(max(residual, AIMED_RESIDUAL / residual), MIN_ACCURACY)
+            step = solve_hessian(both, weights, mu**-2, -gradient, accuracy)
         else:
             return w, residual <= tolerance  # or it is NaN
     return w, False

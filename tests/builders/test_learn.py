@@ -111,5 +111,5 @@ def test_many_features_are_compared_in_parts(monkeypatch):
         return graph, torch.autograd.grad(graph[1].square().sum(), x)
 
     expected = results()
-    monkeypatch.setattr("torchgl._smooth.features.CPU_CHUNK", 7 * 20)
+    monkeypatch.setattr("torchgl._builders.features.CPU_CHUNK", 7 * 20)
     torch.testing.assert_close(results(), expected)

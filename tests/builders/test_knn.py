@@ -136,7 +136,7 @@ SPARSE = [torch.Tensor.to_sparse, torch.Tensor.to_sparse_csr, sparse.csr_matrix,
 @pytest.mark.parametrize("max_dense", [0, 10**6])
 @pytest.mark.parametrize("cosine", [False, True])
 def test_sparse_features(convert, max_dense, cosine, monkeypatch):
-    monkeypatch.setattr("torchgl._smooth.sparse.MAX_DENSE", max_dense)
+    monkeypatch.setattr("torchgl._builders.sparse.MAX_DENSE", max_dense)
     x, batch = table(70, 40).relu() * (table(70, 40, seed=1) > 0), torch.arange(70) // 40
     expected = weighted_knn_graph(x, 4, batch, cosine=cosine)
     torch.testing.assert_close(weighted_knn_graph(convert(x), 4, batch, cosine=cosine), expected)

@@ -3,13 +3,14 @@
 import torch
 from torch import Tensor
 
-from torchgl._smooth.features import ROUNDING
+from torchgl._builders.features import ROUNDING
+from torchgl._smooth.nearest import Distances
 
 MAX_DENSE = 2**24  # entries of a sparse table that is made dense, which is quicker
 CHUNK = 2**14  # pairs at a time
 
 
-class SparsePoints:
+class SparsePoints(Distances):
     """As `features.Points`, for a COO tensor with no NaN and no gradient."""
 
     def __init__(self, x: Tensor) -> None:

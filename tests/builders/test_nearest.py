@@ -7,8 +7,8 @@ import pytest
 import torch
 from sklearn.metrics.pairwise import nan_euclidean_distances
 
+from tests.builders.test_knn import table
 from tests.helpers.streams import adjacency
-from tests.smooth.test_knn import table
 from torchgl import learn_graph, solve
 
 N = 240

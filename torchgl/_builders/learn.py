@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchgl._builders import features, searching, unsuited
 from torchgl._core import candidates as lists
 from torchgl._core import inputs, misuse, options
 from torchgl._core.arguments import number
 from torchgl._core.devices import searching_device
 from torchgl._core.graphs import Graph, in_both_directions
 from torchgl._core.pairs import Pairs
-from torchgl._smooth import exact, features, misfit, neighbours, search
+from torchgl._smooth import exact, neighbours, search
 from torchgl._smooth.options import any_size_degree
 
 MIN_SEARCHED_NODES = 200  # nodes, up to which "auto" takes all pairs
@@ -21,6 +22,12 @@ MAX_ROUNDS = 40
 MIN_GAIN = 1e-4  # the mean relative gain in a round that ends the search
 MAX_COMPARED_PAIRS = 10**11  # which take minutes
 MAX_HELD_PAIRS = 125_000_000  # which take about 10 GB
+HELD_PER_EDGE = 20  # pairs in memory for each edge that was asked for. Most graphs need 3 or 4.
+TIED_PAIRS = 1_000_000  # beside those, which take a few seconds
+FEWER_PAIRS = (
+    'compare fewer with candidates="auto" or a list, give weighted_knn_graph the neighbors= of an '
+    "approximate search, or raise max_pairs"
+)
 
 
 def learn_graph(
@@ -42,7 +49,7 @@ def learn_graph(
 
     Args:
         x: Node features, [N] or [N, F]. Two nodes are compared on the features that neither has
-            as NaN, scaled up to F.
+            as NaN, scaled up to F. If those are few, they count as more like any two nodes.
         avg_degree: Edges a node, on average, in each graph. The default is 8. A graph with too
             few nodes for it is complete.
         alpha: α, given with `beta` in place of `avg_degree`.
@@ -52,7 +59,8 @@ def learn_graph(
             search, which is quicker on very large graphs, but on real tables found only 71% to
             99.9% of the exact edges.
         max_pairs: With no `candidates`, refuse a graph of more pairs. By default, up to 10¹¹ are
-            compared, and up to 1.25 × 10⁸ are held in memory as possible edges.
+            compared, or any number if the features are few. Up to 1.25 × 10⁸ are held in memory as
+            possible edges, but no more than a million beyond 20 times the edges of `avg_degree`.
         standardize: Centre and scale each node's row, such as a channel's series. A row that does
             not vary then gets no edges.
 
@@ -83,37 +91,64 @@ def learn_graph(
         if auto and n > MIN_SEARCHED_NODES:
             listed = _find(own, degree or 0)
         regularisation = exact.Regularisation(degree and min(degree, n - 1), alpha, beta)
-        ends, w = _edges(own, listed, regularisation, max_pairs)
+        if listed is None:
+            ends, w = _among_all(own, regularisation, max_pairs)
+        else:
+            ends, w = _among_listed(own, listed, regularisation)
         if degree:
-            misfit.check_degree(ends, n, degree)
+            unsuited.check_degree(ends, n, degree)
         ends = ends.to(table.device)
         graphs_ends.append(nodes[ends])
         weights.append(w.to(table.device) * features.evidence_share(own, ends))
     return in_both_directions(graphs_ends, weights, x)
 
 
-def _edges(
-    x: Tensor, listed: Tensor | None, regularisation: exact.Regularisation, max_pairs: float | None
+def _among_listed(
+    x: Tensor, listed: Tensor, regularisation: exact.Regularisation
 ) -> tuple[Tensor, Tensor]:
-    """The two ends and the weight of each edge of one graph, among the listed pairs or all."""
-    n = len(x)
+    """The two ends and the weight of each edge of one graph."""
+    listed = listed.to(x.device)
+    z = features.Points(x).unrounded(listed)
     stuck = features.stuck(x) if regularisation.degree else None
-    if listed is not None:
-        listed = listed.to(x.device)
-        z = features.distances(x, listed)
-        at, w = exact.edges(z, Pairs(n, listed, x.device), regularisation, stuck)
-        return listed[:, at], w
+    at, w = exact.edges(z, Pairs(len(x), listed, x.device), regularisation, stuck)
+    return listed[:, at], w
 
-    limit = MAX_COMPARED_PAIRS if max_pairs is None else number("max_pairs", max_pairs)
-    if (count := n * (n - 1) // 2) > limit:
+
+def _among_all(
+    x: Tensor, regularisation: exact.Regularisation, max_pairs: float | None
+) -> tuple[Tensor, Tensor]:
+    """Likewise, with no list of candidates."""
+    points, order = searching.searchable(x)
+    if max_pairs is not None:
+        held = number("max_pairs", max_pairs)
+        _refuse_pairs(len(x), held)
+    else:
+        held = _most_held(len(x), regularisation.degree)
+        if not points.is_indexed:
+            _refuse_pairs(len(x), MAX_COMPARED_PAIRS)
+            searching.refuse_hours(points, FEWER_PAIRS)
+    unsuited.refuse_duplicates(x.detach(), held)
+
+    stuck = features.stuck(x)[order] if regularisation.degree else None
+    ends, w, near = exact.among_all_pairs(points, regularisation, stuck, held)
+    unsuited.check_components(ends, near.nearest_z, near.nearest)
+    return order.to(ends.device)[ends], w
+
+
+def _most_held(n: int, degree: float | None) -> float:
+    """The pairs in memory, by default. Only ties call for far more than the degree does."""
+    if not degree:
+        return MAX_HELD_PAIRS
+    return min(TIED_PAIRS + HELD_PER_EDGE * n * degree / 2, MAX_HELD_PAIRS)
+
+
+def _refuse_pairs(n: int, limit: float) -> None:
+    count = n * (n - 1) // 2
+    if count > limit:
         raise ValueError(
             f"expected at most max_pairs={limit:,.0f} pairs, got {count:,} from {n:,} nodes; "
-            'compare fewer with candidates="auto" or a list, or raise max_pairs'
+            + FEWER_PAIRS
         )
-    held = MAX_HELD_PAIRS if max_pairs is None else limit
-    ends, w, near = exact.among_all_pairs(features.Points(x), regularisation, stuck, held)
-    misfit.check_components(ends, near.nearest_z, near.nearest)
-    return ends, w
 
 
 def _split(candidates: Any, groups: tuple[Tensor, ...]) -> Sequence[Tensor | None]:

@@ -1,0 +1,1 @@
+"""Graphs on points, with no state: `weighted_knn_graph`, `learn_graph` and `LatentGraph`."""
