@@ -1,4 +1,3 @@
-import mmap
 import os
 from pathlib import Path
 
@@ -55,9 +54,3 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("needs the data and reference results; see CONTRIBUTING.md")
     return SHARED
-
-
-@pytest.fixture
-def unwarned(monkeypatch):
-    """The builders have yet to give the warnings that they give once in a program."""
-    monkeypatch.setattr("torchgl._smooth.misfit._given", mmap.mmap(-1, 2))

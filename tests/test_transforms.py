@@ -1,6 +1,7 @@
 """The PyG transforms."""
 
 import pickle
+import warnings
 
 import pytest
 import torch
@@ -101,12 +102,22 @@ def test_other_kinds_of_data(transform):
     torch.testing.assert_close(transform(Data(x=X.to_sparse())).edge_weight, expected)
 
 
-@pytest.mark.filterwarnings("always:the graph has")
-def test_a_loaders_workers_do_not_repeat_a_warning(unwarned, recwarn):
-    clouds = [Data(x=torch.ones(30, 1), pos=X)] * 4
+def test_a_whole_dataset_is_warned_of_once():
+    clouds = [Data(x=torch.ones(n, 1)) for n in (30, 40, 50)]
+    with warnings.catch_warnings(record=True, action="default") as found:
+        graphs = list(map(SmoothGraph(6), clouds))
+    assert [graph.num_edges for graph in graphs] == [30 * 29, 40 * 39, 50 * 49]
+    assert ["avg_degree" in str(warning.message) for warning in found] == [True]
+
+
+@pytest.mark.slow
+def test_a_loaders_spawned_workers_build_graphs():
     loader = torch.utils.data.DataLoader(
-        clouds, None, num_workers=2, timeout=120, collate_fn=SmoothGraph(6)
+        [Data(x=X)] * 2,
+        batch_size=None,
+        num_workers=1,
+        collate_fn=SmoothGraph(6),
+        multiprocessing_context="spawn",
     )
-    assert [cloud.num_edges for cloud in loader] == [30 * 29] * 4
-    SmoothGraph(6)(clouds[0])
-    assert not [warning for warning in recwarn if "avg_degree" in str(warning.message)]
+    expected = SmoothGraph(6)(Data(x=X)).edge_weight
+    torch.testing.assert_close([graph.edge_weight for graph in loader], [expected] * 2)

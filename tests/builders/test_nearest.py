@@ -89,22 +89,23 @@ def test_the_reference_distances():
     np.testing.assert_allclose(distances(x), expected)
 
 
-def caught(x, **options):
-    with warnings.catch_warnings(record=True) as found:
-        warnings.simplefilter("always")
+def caught(x, action, **options):
+    with warnings.catch_warnings(record=True, action=action) as found:
         for _ in range(3):
             learn_graph(x, **options)
     return [str(warning.message) for warning in found]
 
 
-def test_islands_are_warned_of_once(unwarned):
-    assert not caught(POINTS["a grid"], avg_degree=4)
-    (message,) = caught(torch.cat([table(200, 2) * 0.01, table(200, 2) + 5]), avg_degree=6)
-    assert "components, where a kNN graph has 2." in message
-    assert "weighted_knn_graph" in message
+@pytest.mark.parametrize(("action", "count"), [("default", 1), ("always", 3)])
+def test_islands_are_warned_of(action, count):
+    assert not caught(POINTS["a grid"], action, avg_degree=4)
+    messages = caught(torch.cat([table(200, 2) * 0.01, table(200, 2) + 5]), action, avg_degree=6)
+    assert len(messages) == count
+    assert "4 times the components of a kNN graph" in messages[0]
+    assert "weighted_knn_graph" in messages[0]
 
 
-def test_a_blown_up_degree_is_warned_of_once(unwarned):
-    (message,) = caught(torch.ones(90, 1), avg_degree=6, batch=torch.arange(90) // 30)
-    assert "29 edges a node where avg_degree is 6" in message
+def test_a_blown_up_degree_is_warned_of():
+    (message,) = caught(torch.ones(90, 1), "default", avg_degree=6, batch=torch.arange(90) // 30)
+    assert "2 times the edges of avg_degree=6" in message
     assert "weighted_knn_graph" in message
