@@ -12,6 +12,7 @@ from tests.helpers.streams import stream
 from torchgl import (
     OPADMM,
     GapFiller,
+    LatentGraph,
     PredictiveGraph,
     baselines,
     fill_gaps,
@@ -134,11 +135,23 @@ def test_the_solver_and_the_builders(device, searches_on_device, monkeypatch):
             learn_graph(x[:40], batch=batch, standardize=True, alpha=5, beta=5),
             learn_graph(x[:11], candidates=LIST.to(device), avg_degree=2),
             weighted_knn_graph(x, 4),
+            weighted_knn_graph(x[:11], 2, neighbors=LIST[1, :33].view(11, 3).to(device)),
             weighted_knn_graph(x[:40], 4, batch, cosine=True),
         ]
         weights = [solve(z), solve(z[: LIST.shape[1]], candidates=LIST, alpha=1, beta=1)]
         weights += [weight for _, weight in graphs]
         return graphs, weights, gradients(weights, x, z)
+
+    assert_as_on_cpu(run, device)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_a_graph_on_hidden_states(device, dense):
+    def run(device):
+        layer = LatentGraph(3, cosine=dense, dense=dense).to(device, torch.float64)
+        x = stream(4, 11, 5).to(device).requires_grad_()
+        graph = layer(x)
+        return graph, gradients([graph if dense else graph[1]], x, layer.log_scale)
 
     assert_as_on_cpu(run, device)
 
