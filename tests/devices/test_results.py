@@ -130,7 +130,10 @@ def test_the_solver_and_the_builders(device, searches_on_device, monkeypatch):
         x = stream(8, 210, missing=0.02).T.to(device).requires_grad_()
         z = torch.pdist(stream(8, 210).T).to(device).requires_grad_()
         batch = torch.arange(40, device=device) // 25
+        cloud = stream(2, 300).T.to(device).requires_grad_()  # which a k-d tree searches
         graphs = [
+            learn_graph(cloud, avg_degree=3),
+            weighted_knn_graph(cloud, 4),
             learn_graph(x, avg_degree=3),
             learn_graph(x[:40], batch=batch, standardize=True, alpha=5, beta=5),
             learn_graph(x[:11], candidates=LIST.to(device), avg_degree=2),
@@ -140,7 +143,7 @@ def test_the_solver_and_the_builders(device, searches_on_device, monkeypatch):
         ]
         weights = [solve(z), solve(z[: LIST.shape[1]], candidates=LIST, alpha=1, beta=1)]
         weights += [weight for _, weight in graphs]
-        return graphs, weights, gradients(weights, x, z)
+        return graphs, weights, gradients(weights, x, z, cloud)
 
     assert_as_on_cpu(run, device)
 
