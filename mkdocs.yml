@@ -41,6 +41,7 @@ nav:
       - docs/links.md
       - docs/gaps.md
       - docs/points.md
+      - docs/latent.md
       - docs/training.md
       - docs/recipes.md
       - docs/pipelines.md

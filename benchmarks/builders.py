@@ -1,8 +1,9 @@
-"""Time the graph builders against a brute-force kNN, and `OPADMM.graph(cost)` against its steps.
+"""Time the graph builders against a plain search, and `OPADMM.graph(cost)` against its steps.
 
-The rival is `torch.cdist` and `topk` in float32, on 1,024 rows at a time. All aim at 10 neighbours.
-Tables are ten Gaussian clusters of unequal density, and clouds are points on a torus. The peak is
-the growth of a fresh process's memory.
+On tables the rival is `torch.cdist` and `topk` in float32, on 1,024 rows at a time. On large clouds
+it is the build and the query of SciPy's k-d tree, with as many threads as torch has. All aim at 10
+neighbours. Tables are ten Gaussian clusters of unequal density, and clouds are points on a torus.
+The peak is that of a fresh process, with Python and torch in it.
 """
 
 import argparse
@@ -13,8 +14,10 @@ from collections.abc import Callable
 from functools import partial
 from statistics import median
 from timeit import timeit
+from typing import Any, NamedTuple
 
 import torch
+from scipy.spatial import cKDTree
 from torch import Tensor
 
 from benchmarks.helpers.tables import markdown
@@ -22,10 +25,21 @@ from benchmarks.helpers.timing import signals
 from torchgl import OPADMM, learn_graph, weighted_knn_graph
 
 K = 10
-CASES = {  # graphs, nodes in each, and features
-    "10,000 × 50": (1, 10_000, 50),
-    "32 clouds of 1,024 × 3": (32, 1024, 3),
-    "60,000 × 50": (1, 60_000, 50),
+
+
+class Case(NamedTuple):
+    graphs: int
+    nodes: int  # in each graph
+    features: int
+    rival: str
+
+
+CASES = {
+    "10,000 × 50": Case(1, 10_000, 50, "brute force"),
+    "32 clouds of 1,024 × 3": Case(32, 1024, 3, "brute force"),
+    "60,000 × 50": Case(1, 60_000, 50, "brute force"),
+    "50,000 × 3": Case(1, 50_000, 3, "k-d tree"),
+    "1,000,000 × 3": Case(1, 1_000_000, 3, "k-d tree"),
 }
 
 
@@ -50,37 +64,41 @@ def brute_force(x: Tensor, batch: Tensor) -> list[Tensor]:
     ]
 
 
-BUILDERS: dict[str, Callable[[Tensor, Tensor], object]] = {
-    "kNN": brute_force,
+def tree_search(x: Tensor, batch: Tensor) -> Any:
+    rows = x.numpy()
+    return cKDTree(rows).query(rows, K + 1, workers=torch.get_num_threads())
+
+
+Builder = Callable[[Tensor, Tensor], object]
+RIVALS: dict[str, Builder] = {"brute force": brute_force, "k-d tree": tree_search}
+BUILDERS: dict[str, Builder] = {
     "weighted_knn_graph": lambda x, batch: weighted_knn_graph(x, K, batch),
     "learn_graph": lambda x, batch: learn_graph(x, avg_degree=K, batch=batch),
 }
 
 
-def peak(name: str, case: str) -> float:
-    """In MB."""
+def peak(name: str, case: Case) -> float:
+    """In GB."""
     warnings.simplefilter("ignore")  # of islands
-    x, batch = points(*CASES[case])
-    BUILDERS[name](x[:500], batch[:500])
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    BUILDERS[name](x, batch)
-    return (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    BUILDERS[name](*points(case.graphs, case.nodes, case.features))
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def row(case: str, rounds: int, memory: bool) -> list[str]:
-    x, batch = points(*CASES[case])
-    for build in BUILDERS.values():
-        build(x[:500], batch[:500])
+def row(case: Case, rounds: int, memory: bool) -> list[str]:
+    x, batch = points(case.graphs, case.nodes, case.features)
+    builders = {"rival": RIVALS[case.rival], **BUILDERS}
+    for build in builders.values():
+        build(x[:3000], batch[:3000])
     times = [
-        {name: timeit(partial(build, x, batch), number=1) for name, build in BUILDERS.items()}
+        {name: timeit(partial(build, x, batch), number=1) for name, build in builders.items()}
         for _ in range(rounds)
     ]
-    cells = [case, f"{median(one['kNN'] for one in times):.2f} s"]
-    for name in list(BUILDERS)[1:]:
-        cell = f"{median(one[name] / one['kNN'] for one in times):.1f}×"
+    cells = [f"{case.rival}, {median(one['rival'] for one in times):.2f} s"]
+    for name in BUILDERS:
+        cell = f"{median(one[name] / one['rival'] for one in times):.1f}×"
         if memory:
             with multiprocessing.get_context("forkserver").Pool(1) as pool:
-                cell += f", {pool.apply(peak, (name, case)):.0f} MB"
+                cell += f", {pool.apply(peak, (name, case)):.1f} GB"
         cells.append(cell)
     return cells
 
@@ -101,12 +119,12 @@ def training_step(kind: str, n: int = 1000) -> str:
 
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="without 60,000 rows and the peaks")
+    parser.add_argument("--quick", action="store_true", help="two small cases, with no peaks")
     quick = parser.parse_args(argv).quick
     warnings.simplefilter("ignore")
-    cases = list(CASES)[:2] if quick else CASES
-    rows = [row(case, 3, memory=not quick) for case in cases]
-    print(markdown(["points", *BUILDERS], rows))
+    names = list(CASES)[:2] if quick else CASES
+    rows = [[name, *row(CASES[name], 3, memory=not quick)] for name in names]
+    print(markdown(["points", "search", *BUILDERS], rows))
     for kind in ("smooth", "noise"):
         print(training_step(kind))
 

@@ -179,20 +179,29 @@ def tables(results: pd.DataFrame) -> str:
     return f"{markdown(head, summary)}\n\n{markdown(['set', 'graph', *TASKS], each)}"
 
 
+def read_sets(parser: argparse.ArgumentParser, folder: Path) -> dict[str, tuple[ndarray, ndarray]]:
+    """The rows and the classes of each table."""
+    paths = sorted(folder.glob("*.npz")) or sorted(folder.glob("points/*.npz"))
+    if not paths:
+        parser.error(f"expected .npz files with x and y in {folder}")
+    sets = {}
+    for path in paths:
+        with np.load(path) as file:
+            sets[path.stem] = file["x"].astype(float), np.unique(file["y"], return_inverse=True)[1]
+    return sets
+
+
 def main(argv: list[str] | None = None) -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     option = parser.add_argument
     option("--data", type=Path, required=True, help="a folder of .npz files; see docs/data.md")
     option("--seeds", type=int, default=10, help="draws of labels and rows (default: 10)")
     args = parser.parse_args(argv)
-    if not (paths := sorted(args.data.glob("*.npz")) or sorted(args.data.glob("points/*.npz"))):
-        parser.error(f"expected .npz files with x and y in {args.data}")
     results = {}
-    for path in tqdm(paths):
-        with np.load(path) as file, warnings.catch_warnings(action="ignore"):  # of islands
-            x, y = file["x"].astype(float), np.unique(file["y"], return_inverse=True)[1]
-            for name, own in scores(x, y, args.seeds).items():
-                results[path.stem, name] = own
+    for set_name, (x, y) in tqdm(read_sets(parser, args.data).items()):
+        with warnings.catch_warnings(action="ignore"):  # of islands
+            for graph_name, by_task in scores(x, y, args.seeds).items():
+                results[set_name, graph_name] = by_task
     print(tables(pd.DataFrame(results, TASKS).T.rename_axis(["set", "graph"])))
 
 

@@ -8,6 +8,7 @@ import sys
 from importlib.util import find_spec
 
 import pytest
+import torch
 from matplotlib import pyplot
 
 from tests.helpers.pages import ROOT, run
@@ -41,6 +42,15 @@ def test_the_page_on_gaps():
 
 def test_the_page_on_points():
     assert run("docs/points.md")["edge_weight"].mean() == pytest.approx(1)
+
+
+def test_the_page_on_hidden_states():
+    found = run("docs/latent.md")
+    assert found["forecast"].shape == (32, 50, 3)
+    assert all(parameter.grad.any() for parameter in found["model"].parameters())
+    one_cloud = found["clouds"][5]
+    expected = found["conv"](one_cloud, found["graph"](one_cloud)[0])
+    torch.testing.assert_close(found["h"][5], expected)
 
 
 def test_getting_started(tmp_path, monkeypatch):

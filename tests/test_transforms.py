@@ -8,8 +8,8 @@ import torch
 from torch_geometric.data import Batch, Data, HeteroData, InMemoryDataset
 from torch_geometric.loader import DataLoader
 
+from tests.builders.test_learn import CLOUDS, X
 from tests.helpers.streams import adjacency
-from tests.smooth.test_learn import CLOUDS, X
 from torchgl import learn_graph, weighted_knn_graph
 from torchgl.transforms import SmoothGraph, WeightedKNNGraph
 

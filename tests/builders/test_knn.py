@@ -111,11 +111,19 @@ def test_awkward_points_give_a_sparse_graph_and_a_finite_gradient(name, cosine):
     assert torch.autograd.grad(edge_weight.square().sum(), x)[0].isfinite().all()
 
 
-def test_rows_are_compared_on_the_features_that_both_have():
+def test_rows_are_compared_on_shared_features_and_lean_on_the_mean_if_those_are_few():
     x = table(60, 8).masked_fill(table(60, 8, seed=1) > 0.8, torch.nan)
     x[7] = torch.nan
+    read = ~x.isnan().numpy()
+    shared = read.astype(float) @ read.T
+    counts = read.sum(1)
+    trust = np.minimum(shared / (0.5 * np.average(shared, weights=np.outer(counts, counts))), 1)
+    assert ((trust > 0) & (trust < 1)).any()
+    expected = 2 * np.nanvar(x, 0).sum()
+    distances = trust * nan_euclidean_distances(x, squared=True) + (1 - trust) * expected
+
     graph = weighted_knn_graph(x, 4)
-    assert torch.equal(graph[0], knn_edges(nan_euclidean_distances(x), 4))
+    assert torch.equal(graph[0], knn_edges(distances, 4))
     assert 7 not in graph[0]
     assert_valid(graph, 60, 4)
 

@@ -1,6 +1,6 @@
 """Warnings and refusals, for points that the exact minimiser does not suit.
 
-The warnings name no figure of the graph at hand, so that Python shows each once for a whole dataset.
+The warnings name no figure of the graph at hand, so that Python shows each once for a dataset.
 """
 
 import torch
