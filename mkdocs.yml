@@ -6,7 +6,9 @@ hooks:
 theme:
   name: material
   font: false
-  features: [content.code.copy, navigation.sections, search.highlight]
+  features: [content.code.copy, navigation.sections, search.highlight, toc.integrate]
+extra_css:
+  - docs/site.css
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -33,7 +35,7 @@ validation:
 not_in_nav: "*.py.md"
 nav:
   - Overview: README.md
-  - Use it:
+  - User guide:
       - docs/start.md
       - Tutorial: docs/tutorial.ipynb.md
       - docs/command.md
@@ -46,19 +48,20 @@ nav:
       - docs/recipes.md
       - docs/pipelines.md
       - docs/scale.md
-  - Look it up:
+  - Reference:
       - docs/api.md
       - docs/reference.md
       - docs/files.md
       - docs/faults.md
-  - How it works:
+  - Methods:
       - docs/method.md
       - docs/predictive.md
-      - docs/forecasting.md
-      - docs/filling.md
-      - docs/benchmarks.md
+  - Benchmarks:
+      - The paper's experiments: benchmarks/paper/README.md
+      - Forecasts and links: docs/forecasting.md
+      - Imputation: docs/filling.md
+      - Speed and accuracy: docs/benchmarks.md
       - docs/data.md
-  - Work on it:
+  - Development:
       - CONTRIBUTING.md
-      - benchmarks/README.md
-      - benchmarks/paper/README.md
+      - Running the benchmarks: benchmarks/README.md

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 from typing import Any
 
+from latex2mathml.converter import convert
 from mkdocs.structure.files import File, Files
 from nbconvert import MarkdownExporter
 
@@ -11,9 +12,10 @@ import torchgl
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = ("README.md", "CONTRIBUTING.md", "docs/*.md", "benchmarks/**/*.md")
-OTHERS = ("LICENSE", "docs/*.png", "benchmarks/**/*.png")
+OTHERS = ("LICENSE", "docs/*.png", "docs/*.css", "benchmarks/**/*.png")
 MODULES = ("data", "plot", "transforms", "pyg", "lightning")  # beside those of `torchgl.__all__`
 LINK_TO_CODE = re.compile(r"\]\(([^):]+\.(?:py|ipynb))\)")
+FORMULA = re.compile(r"^```math\n(.*?)\n```$", re.DOTALL | re.MULTILINE)
 
 
 def on_files(files: Files, config: Any) -> Files:
@@ -23,17 +25,23 @@ def on_files(files: Files, config: Any) -> Files:
         contents[_uri(path)] = path.read_bytes()
     for path in (path for pattern in PAGES for path in ROOT.glob(pattern)):
         text = path.read_text("utf-8")
-        contents[_uri(path)] = LINK_TO_CODE.sub(r"](\1.md)", text)
+        contents[_uri(path)] = FORMULA.sub(_as_mathml, LINK_TO_CODE.sub(r"](\1.md)", text))
         for link in LINK_TO_CODE.findall(text):
             contents |= _as_page((path.parent / link).resolve())
     of_theme = [file for file in files if file.src_dir != config.docs_dir]
-    generated = [File.generated(config, uri, content=own) for uri, own in contents.items()]
+    generated = [File.generated(config, uri, content=body) for uri, body in contents.items()]
     return Files(of_theme + generated)
+
+
+def _as_mathml(formula: re.Match[str]) -> str:
+    """Browsers draw MathML by themselves, with no script and no network."""
+    latex = formula[1].replace("{aligned}", "{align*}")  # the converter knows only the latter
+    return f'<div class="formula">{convert(latex, display="block")}</div>'
 
 
 def _reference() -> str:
     names = [*torchgl.__all__, *MODULES]
-    return "# Reference\n" + "".join(f"\n::: torchgl.{name}\n" for name in names)
+    return "# API reference\n" + "".join(f"\n::: torchgl.{name}\n" for name in names)
 
 
 def _as_page(path: Path) -> dict[str, str | bytes]:
@@ -42,7 +50,7 @@ def _as_page(path: Path) -> dict[str, str | bytes]:
         front = "---\nsearch: {exclude: true}\n---"
         return {f"{uri}.md": f"{front}\n# `{uri}`\n\n````python\n{path.read_text('utf-8')}````\n"}
     text, resources = MarkdownExporter().from_filename(str(path))  # type: ignore[no-untyped-call]
-    pictures = {_uri(path.parent / name): own for name, own in resources["outputs"].items()}
+    pictures = {_uri(path.parent / name): png for name, png in resources["outputs"].items()}
     return {f"{uri}.md": text} | pictures
 
 

@@ -18,17 +18,16 @@ from torchgl.data import read_series
 
 def test_the_readme():
     variables = run("README.md")
-    assert variables["h"].shape == (50, 16)
-    assert variables["h"].isfinite().all()
-    assert 4 * 50 < len(variables["edge_weight"]) <= 9 * 50
+    learned = adjacency((variables["edge_index"], variables["edge_weight"]), 24)
+    assert torch.equal(learned > 0, variables["hidden"] > 0)
 
 
-def test_the_readmes_loop_survives_a_real_file(shared):
-    variables, outputs = run("README.md"), []
-    variables["readings"] = read_series(shared / "data" / "beijing_pm25.csv").values[:2000]
-    (loop,) = re.findall(
-        r"^n = .*?(?=^print)", (ROOT / "README.md").read_text("utf-8"), re.M | re.S
-    )
+def test_the_first_loop_survives_a_real_file(shared, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    variables, outputs = run("docs/start.md"), []
+    variables["series"] = read_series(shared / "data" / "beijing_pm25.csv").values[:2000]
+    page = (ROOT / "docs/start.md").read_text("utf-8")
+    (loop,) = re.findall(r"^n = .*?(?=^```)", page, re.M | re.S)
     exec(loop + "    outputs.append(h)", variables | {"outputs": outputs})
     assert len(outputs) == 2000
     assert all(h.isfinite().all() for h in outputs)
@@ -55,7 +54,11 @@ def test_the_page_on_hidden_states():
 
 def test_getting_started(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    assert 4 * 30 < len(run("docs/start.md")["edge_weight"]) <= 6 * 30
+    variables = run("docs/start.md")
+    assert 4 * 30 < len(variables["sources"]) <= 6 * 30
+    assert 4 * 30 < len(variables["edge_weight"]) <= 9 * 30
+    assert variables["h"].shape == (30, 16)
+    assert variables["h"].isfinite().all()
     assert "<html" in (tmp_path / "graph.html").read_text("utf-8")
 
 

@@ -17,7 +17,7 @@ BLOCK = re.compile(r"```python\n(.*?)```(?:\n\n```text\n(.*?)```)?", re.DOTALL)
 
 def run(page):
     """Run a page's blocks in turn, check what it says that they print, and return the variables."""
-    torch.manual_seed(0)
+    torch.manual_seed(1)  # a page that prints has to show its own seed
     variables = {}
     for block, shown in BLOCK.findall((ROOT / page).read_text("utf-8")):
         with (
