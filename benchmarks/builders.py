@@ -84,7 +84,8 @@ def peak(name: str, case: Case) -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
-def row(case: Case, rounds: int, memory: bool) -> list[str]:
+def row(case: Case, memory: bool) -> list[str]:
+    rounds = 1 if case.nodes > 50_000 else 3
     x, batch = points(case.graphs, case.nodes, case.features)
     builders = {"rival": RIVALS[case.rival], **BUILDERS}
     for build in builders.values():
@@ -123,7 +124,7 @@ def main(argv: list[str] | None = None) -> None:
     quick = parser.parse_args(argv).quick
     warnings.simplefilter("ignore")
     names = list(CASES)[:2] if quick else CASES
-    rows = [[name, *row(CASES[name], 3, memory=not quick)] for name in names]
+    rows = [[name, *row(CASES[name], memory=not quick)] for name in names]
     print(markdown(["points", "search", *BUILDERS], rows))
     for kind in ("smooth", "noise"):
         print(training_step(kind))

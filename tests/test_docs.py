@@ -47,6 +47,9 @@ def test_the_page_on_hidden_states():
     found = run("docs/latent.md")
     assert found["forecast"].shape == (32, 50, 3)
     assert all(parameter.grad.any() for parameter in found["model"].parameters())
+    windows = torch.randn(2, 20, 12)
+    program = torch.export.export(found["model"], (windows,)).module()
+    torch.testing.assert_close(program(windows), found["model"](windows))
     one_cloud = found["clouds"][5]
     expected = found["conv"](one_cloud, found["graph"](one_cloud)[0])
     torch.testing.assert_close(found["h"][5], expected)

@@ -13,6 +13,7 @@ from scipy.spatial.distance import cdist
 
 from benchmarks.helpers.counting import Count
 from tests.builders.test_knn import AWKWARD, table
+from tests.helpers.kinds import compiles
 from torchgl import LatentGraph, solve, weighted_knn_graph
 
 STATES = table(3 * 20, 6).view(3, 20, 6)
@@ -96,6 +97,28 @@ def test_awkward_points_give_finite_weights_and_gradients(name, cosine):
     assert all(part.isfinite().all() for part in gradient(layer, x))
 
 
+@pytest.mark.parametrize("cosine", [False, True])
+def test_saturated_states_have_a_finite_gradient(cosine):
+    logits = 20 * table(20 * 200, 4).view(20, 200, 4).float()
+    for x in (logits.tanh(), logits.softmax(2)):
+        found = gradient(LatentGraph(8, cosine=cosine, dense=True), x)
+        assert all(part.isfinite().all() for part in found)
+
+
+@pytest.mark.parametrize("outlier", [1e6, -1e12])
+def test_an_outlier_leaves_the_others_their_neighbours(outlier):
+    x, layer = table(200, 8).float(), LatentGraph(8, dense=True)
+    x[0, 0] = outlier
+    assert torch.equal(layer(x)[1:, 1:] > 0, layer(x[1:]) > 0)
+
+
+def test_the_scale_stops_where_the_solver_would_fail():
+    layer = LatentGraph(4, dense=True)
+    layer.log_scale.data.fill_(10)
+    expected = solved(STATES[0], 4, math.exp(2))
+    assert (layer(STATES[0]) - expected).norm() < 0.25 * expected.norm()
+
+
 @pytest.mark.parametrize("shape", [(0, 3), (1, 3), (2, 1, 3), (0, 5, 3)])
 def test_nothing_to_join(shape):
     edge_index, edge_weight = LatentGraph(2)(torch.ones(shape))
@@ -144,6 +167,14 @@ def test_export_with_any_batch_size(dense):
     program = torch.export.export(layer, (STATES,), dynamic_shapes=shapes).module()
     for x in (STATES[:1], STATES.repeat(2, 1, 1)):
         torch.testing.assert_close(program(x), layer(x))
+
+
+@pytest.mark.slow
+@compiles
+def test_onnx():
+    layer, x = LatentGraph(4, dense=True).eval(), STATES.float()
+    program = torch.onnx.export(layer, (x,), verbose=False)
+    torch.testing.assert_close(program(x)[0], layer(x), atol=1e-4, rtol=1e-4)
 
 
 @pytest.mark.slow

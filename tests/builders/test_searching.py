@@ -110,6 +110,7 @@ def test_only_the_given_neighbors_are_joined():
 @pytest.mark.parametrize(
     ("neighbors", "message"),
     [
+        ((torch.ones(4, 1), torch.ones(4, 1).long()), "neighbors .* the positions alone"),
         (torch.ones(4, 2), "integer positions"),
         (torch.ones(3, 2).long(), r"shape \[4, k\]"),
         (torch.tensor([[1], [0], [4], [2]]), "rows 0 to 3, or -1, got 4 in row 2"),
@@ -117,7 +118,7 @@ def test_only_the_given_neighbors_are_joined():
     ],
 )
 def test_bad_neighbors(neighbors, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((TypeError, ValueError), match=message):
         weighted_knn_graph(table(4, 2), 1, torch.tensor([0, 0, 1, 1]), neighbors=neighbors)
 
 

@@ -11,8 +11,13 @@ from torchgl._core.devices import solving_device
 from torchgl._smooth.nearest import Distances
 
 
-def checked(neighbors: Any, groups: tuple[Tensor, ...]) -> Tensor:
+def within_graphs(neighbors: Any, groups: tuple[Tensor, ...]) -> Tensor:
     """Each row's neighbours as positions within its own graph, on the CPU, with -1 for none."""
+    if isinstance(neighbors, list | tuple):
+        raise TypeError(
+            f"expected neighbors as a tensor or an array, got a {type(neighbors).__name__}; "
+            "of a search's distances and positions, pass the positions alone"
+        )
     n = sum(map(len, groups))
     listed = inputs.as_real(neighbors)
     is_integer = not listed.is_floating_point() and listed.dtype != torch.bool

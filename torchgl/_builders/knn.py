@@ -60,7 +60,7 @@ def weighted_knn_graph(
     k = integer("k", k, least=1)
     x = inputs.as_features(x, max_dense=sparse.MAX_DENSE)
     groups = inputs.as_groups(batch, len(x))
-    given = None if neighbors is None else given_neighbours.checked(neighbors, groups)
+    given = None if neighbors is None else given_neighbours.within_graphs(neighbors, groups)
     groups = tuple(nodes for nodes in groups if len(nodes) > 1)
     if not groups:
         return in_both_directions([], [], x)

@@ -13,6 +13,7 @@ from torchgl._core.products import product
 from torchgl._core.ranges import full_precision, least_distance, state_dtype
 
 ITERATIONS = 6
+MAX_LOG_SCALE = 2.0  # beyond which so few iterations are far from the minimiser
 FIRST_MARGIN = 0.3  # of μ over a node's mean distance
 
 # A node's degree rises with its μ by 1/2 for each edge, or by 1 if its neighbours' μ rise too. A
@@ -35,7 +36,7 @@ class LatentGraph(nn.Module):
 
     Attributes:
         log_scale: The one parameter: the logarithm of a factor on all distances, at first 0. The
-            higher it is, the more of the weight goes to the nearest.
+            higher it is, the more of the weight goes to the nearest. It counts up to 2.
 
     Example:
         >>> edge_index, edge_weight = LatentGraph(k=1)(torch.tensor([[0.0], [1.0], [3.0], [9.0]]))
@@ -63,10 +64,10 @@ class LatentGraph(nn.Module):
                 its own graph NaN, and of no other.
 
         Returns:
-            `edge_index`, [2, BNk], with each node's k nearest as its sources, from the nearest on;
-            and `edge_weight`, which is at least 0.25 and about 1 on average. Node i of graph b is
-            bN + i. With `dense`, the same as [(B,) N, N] with a row for each target, so that
-            `adjacency @ x` sums over each node's neighbours.
+            `edge_index`, [2, BNk], with each node's k nearest as its sources, and `edge_weight`,
+            which is at least 0.25 and about 1 on average. Node i of graph b is bN + i. With
+            `dense`, the same as [(B,) N, N] with a row for each target, so that `adjacency @ x`
+            sums over each node's neighbours.
         """
         _check(x)
         graphs = x if x.dim() == 3 else x[None]
@@ -117,18 +118,26 @@ def _normalised(x: Tensor, cosine: bool) -> Tensor:
 def _nearest(points: Tensor, k: int) -> Tensor:
     """Each node's k nearest. Within its row, ‖a - b‖² is in the order of ‖b‖²/2 - a·b."""
     points = points.nan_to_num()  # so that no node is its own source
-    points = points - points.mean(1, keepdim=True)  # an offset would cancel in the products
+    points = points - _central_point(points)  # an offset would cancel in the products
     order = points.square().sum(2)[:, None] / 2 - product(points, points.mT)
-    order.diagonal(dim1=1, dim2=2).fill_(torch.inf)
-    return order.topk(k, largest=False).indices
+    is_itself = torch.eye(points.shape[1], dtype=torch.bool, device=points.device)
+    return order.masked_fill_(is_itself, torch.inf).topk(k, largest=False).indices
+
+
+def _central_point(points: Tensor) -> Tensor:
+    """The point nearest to the mean. The mean itself would follow an outlier away from the rest."""
+    from_mean = (points - points.mean(1, keepdim=True)).square().sum(2, keepdim=True)
+    central = from_mean.argmin(1, keepdim=True)
+    return points.gather(1, central.expand(-1, -1, points.shape[2]))
 
 
 def _weights(points: Tensor, sources: Tensor, log_scale: Tensor) -> Tensor:
     """As `weighted_knn_graph` has them, but for the error of `_minimiser`."""
     z = _distances(points, sources)
-    length, theta = scaling.local_scales(z.mean(2), z[..., -1], sources.shape[2])
+    length, theta = scaling.local_scales(z.mean(2), z.amax(2), sources.shape[2])
     z = scaling.in_local_units(z, length[..., None], _at_sources(length, sources))
-    z = z * (log_scale.to(z.dtype).exp() / theta)[..., None]
+    scale = log_scale.to(z.dtype).clamp(max=MAX_LOG_SCALE).exp()
+    z = z * (scale / theta)[..., None]
 
     share = _share(sources, z.dtype)
     w = _minimiser(z, sources, share)
@@ -149,7 +158,7 @@ def _distances(points: Tensor, sources: Tensor) -> Tensor:
 def _share(sources: Tensor, dtype: torch.dtype) -> Tensor:
     """A pair that both of its ends list counts half in each list."""
     num_graphs, n, _ = sources.shape
-    listed = sources.new_zeros(num_graphs, n, n, dtype=torch.bool).scatter(2, sources, True)
+    listed = sources.new_zeros(num_graphs, n, n, dtype=torch.bool).scatter(2, sources, 1)
     is_mutual = listed.mT.gather(2, sources)
     return 1 - is_mutual.to(dtype) / 2
 

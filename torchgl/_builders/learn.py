@@ -79,27 +79,30 @@ def learn_graph(
     table = x.to(searching_device(x, max(map(len, groups), default=0))).double()
     table = features.standardized(table) if standardize else table
     auto = options.is_auto(candidates)
-    splits = [None] * len(groups) if candidates is None or auto else _split(candidates, groups)
+    splits: Sequence[Tensor | None] = [None] * len(groups)
+    if candidates is not None and not auto:
+        splits = _split(candidates, groups)
 
     graphs_ends, weights = [], []
     for nodes, listed in zip(groups, splits, strict=True):
         n = len(nodes)
-        if n < 2 or (listed is not None and not listed.numel()):
+        has_empty_list = listed is not None and not listed.numel()
+        if n < 2 or has_empty_list:
             continue
         nodes = nodes.to(table.device)
-        own = table if n == len(x) else table[nodes]
+        rows = table if n == len(x) else table[nodes]
         if auto and n > MIN_SEARCHED_NODES:
-            listed = _find(own, degree or 0)
+            listed = _find(rows, degree or 0)
         regularisation = exact.Regularisation(degree and min(degree, n - 1), alpha, beta)
         if listed is None:
-            ends, w = _among_all(own, regularisation, max_pairs)
+            ends, w = _among_all(rows, regularisation, max_pairs)
         else:
-            ends, w = _among_listed(own, listed, regularisation)
+            ends, w = _among_listed(rows, listed, regularisation)
         if degree:
             unsuited.check_degree(ends, n, degree)
         ends = ends.to(table.device)
         graphs_ends.append(nodes[ends])
-        weights.append(w.to(table.device) * features.evidence_share(own, ends))
+        weights.append(w.to(table.device) * features.evidence_share(rows, ends))
     return in_both_directions(graphs_ends, weights, x)
 
 
