@@ -205,6 +205,8 @@ def _roots(regularisation: Regularisation, like: Tensor) -> tuple[Tensor, Tensor
 
     def root(value: Weight) -> Tensor:
         number = 1.0 if value is None else value
+        if isinstance(number, Tensor):  # MPS cannot move and cast to float64 in one call
+            number = number.to(like.device)
         return torch.as_tensor(number, dtype=like.dtype, device=like.device).sqrt().reshape(())
 
     return root(regularisation.alpha), root(regularisation.beta)
