@@ -148,6 +148,17 @@ def compiled(layer: Any, x: Tensor) -> tuple[Any, str]:
     return step, f"{metrics.generated_kernel_count} + {calls}"
 
 
+def to_its_end(step: Callable[[Tensor], Any]) -> Callable[[Tensor], None]:
+    """The step, and then a wait for MPS. `seconds` waits for CUDA."""
+
+    def run(x: Tensor) -> None:
+        step(x)
+        if x.is_mps:
+            torch.mps.synchronize()
+
+    return run
+
+
 def times(make: type, n: int, device: str, compiles: bool) -> list[str]:
     """The ways take turns on the same samples. With no GPU, the hosted step is an estimate."""
     xs = signals("smooth", WARM_UP + STEPS, n)
@@ -172,7 +183,7 @@ def times(make: type, n: int, device: str, compiles: bool) -> list[str]:
     taken: dict[str, list[float]] = {name: [] for name in ways}
     for block in xs[WARM_UP:].chunk(ROUNDS):
         for name, step in ways.items():
-            taken[name] += seconds(step, block if step is on_cpu else block.to(device))
+            taken[name] += seconds(to_its_end(step), block if step is on_cpu else block.to(device))
     cells |= {name: f"{1e3 * np.median(own):.3g} ms" for name, own in taken.items()}
     estimate = np.median(taken["on the CPU"]) + 2 * size / BYTES_A_SECOND
     cells.setdefault("hosted", f"{1e3 * estimate:.2g} ms, estimated")
@@ -183,10 +194,16 @@ def times(make: type, n: int, device: str, compiles: bool) -> list[str]:
     return [cells.get(column, "") for column in COLUMNS]
 
 
+def best_device() -> str:
+    if torch.cuda.is_available():
+        return "cuda"
+    return "mps" if torch.backends.mps.is_available() else "cpu"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--nodes", type=int, nargs="+", default=[207, 1000, 1400, 2000])
-    parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
+    parser.add_argument("--device", default=best_device())
     parser.add_argument("--compile", action="store_true", help="also compile, which takes minutes")
     args = parser.parse_args()
     if args.device == "cpu":

@@ -12,7 +12,7 @@ from tests.helpers.pages import ROOT
 
 @pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="the stand-in needs torch 2.13")
-@pytest.mark.parametrize("name", ["test_results.py", "test_hosting.py"])
+@pytest.mark.parametrize("name", ["test_results.py", "test_hosting.py", "test_surroundings.py"])
 def test_on_the_stand_in(name):
     command = [sys.executable, "-m", "pytest", "-q", "--device=standin", f"tests/devices/{name}"]
     child = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)

@@ -104,7 +104,9 @@ class StreamCallback(Callback):
         states = self._training or _copy(layers)
         entries = {f"{name}.{key}": t for name, state in states.items() for key, t in state.items()}
         for part in {"state_dict", "current_model_state"} & checkpoint.keys():
-            checkpoint[part].update(entries)
+            saved = checkpoint[part]
+            for key, entry in entries.items():  # `load_from_checkpoint` goes by the first's device
+                saved[key] = entry.to(saved.get(key, entry).device)
         if self._training is None:  # `WeightAveraging` may yet save its own in their place
             _load(states, *_averages(trainer))
         own = {name: states[name] for name in layers if not layers[name]._options.pool_ranks}

@@ -1,7 +1,8 @@
 """Random graphs, and signals that are smooth on them: streams whose true graph is known.
 
 A graph is a symmetric float64 adjacency matrix, [N, N], with a zero diagonal. It may be
-disconnected. Randomness comes from `generator`, or else from torch's global seed.
+disconnected. Randomness comes from `generator`, or else from torch's global seed. Results are on
+torch's default device.
 
 Example:
     >>> before = erdos_renyi_graph(20, probability=0.3)
@@ -178,7 +179,8 @@ def _adjacency(w: Tensor, n: int) -> Tensor:
 
 
 def _checked(graph: Tensor | np.ndarray) -> Tensor:
-    graph = inputs.as_real(graph).detach().cpu().double()
+    default_device = torch.empty(0).device
+    graph = inputs.as_real(graph).detach().to(default_device).double()
     if graph.dim() != 2 or not 2 <= len(graph) == graph.shape[1]:
         raise ValueError(f"expected an adjacency matrix [N, N], got shape {list(graph.shape)}")
     if (bad := ~(graph.isfinite() & (graph >= 0) & graph.isclose(graph.T))).any():

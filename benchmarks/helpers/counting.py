@@ -9,6 +9,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 FREE = {"empty", "new_empty", "empty_like", "empty_strided", "scalar_tensor", "lift_fresh"}
+UNTRACKED_VIEWS = {"_unsafe_view", "unsafe_split_with_sizes"}
 GATHERS = {"index_select", "gather", "index", "searchsorted"}
 SCATTERS = {"index_add_", "index_copy_", "index_put_", "scatter_", "scatter_reduce_"}
 WRITES = {"zero_", "fill_", "copy_"}  # which do not read what they write to
@@ -25,7 +26,7 @@ class Count(TorchDispatchMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result, name = func(*args, **(kwargs or {})), func.overloadpacket.__name__
-        if func.is_view or name == "_unsafe_view":
+        if func.is_view or name in UNTRACKED_VIEWS:
             return result
         given, made = (_sizes(part) for part in ((args, kwargs), result))
         if not func._schema.is_mutable:

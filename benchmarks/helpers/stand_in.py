@@ -1,7 +1,8 @@
 """A second device that holds real values, for a machine with no GPU.
 
-Its tensors wrap CPU tensors. It refuses what CUDA refuses of mixed devices, and counts launches and
-waits. It shows nothing of speed or of races. Registering it affects the whole process.
+Its tensors wrap CPU tensors. It refuses what CUDA refuses of mixed devices, sorts NaN as CUDA does,
+and counts launches and waits. On request it has no float64, like Apple's MPS. It shows nothing of
+speed or of races between kernels. Registering it affects the whole process.
 """
 
 from collections.abc import Iterator
@@ -9,6 +10,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any
+from unittest import mock
 
 import torch
 from torch import Tensor
@@ -16,7 +18,8 @@ from torch.utils import backend_registration
 from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from benchmarks.helpers.counting import FREE
+from benchmarks.helpers.counting import FREE, UNTRACKED_VIEWS
+from torchgl._core import devices
 
 NAME = "standin"
 FACTORIES = (
@@ -29,8 +32,12 @@ FACTORIES = (
     "eye.m",
     "triu_indices",
     "linspace",
+    "randperm",
+    "randperm.generator",
 )
 READS = {"_local_scalar_dense", "equal", "is_nonzero", "allclose"}
+COMPOSITE = torch._C.DispatchKey.CompositeImplicitAutograd  # operations that are made of others
+MIN_RADIX_SORT = 129  # entries, from which CUDA sorts by the bits of a float
 SHAPED_BY_VALUES = {"nonzero", "masked_select", "_unique2", "unique_consecutive", "bincount"}
 INDEXING = {"index", "index_put", "index_put_", "_index_put_impl_"}  # whose indices may be anywhere
 
@@ -53,6 +60,13 @@ def counted() -> Iterator[Counts]:
     yield counts
     counts.launches = _total.launches - launches
     counts.waits = _total.waits - waits
+
+
+@contextmanager
+def without_float64() -> Iterator[None]:
+    """In this block the stand-in is like MPS, and the package knows that."""
+    with mock.patch.object(devices, "WITHOUT_FLOAT64", {NAME}):
+        yield
 
 
 class OnDevice(Tensor):
@@ -89,6 +103,8 @@ class OnDevice(Tensor):
 
     @classmethod
     def __torch_dispatch__(cls, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:  # type: ignore[override]
+        if torch._C._dispatch_has_kernel_for_dispatch_key(func.name(), COMPOSITE):
+            return func._op_dk(COMPOSITE, *args, **kwargs or {})  # only in inference mode
         return _run(func, *args, **kwargs or {})
 
 
@@ -99,20 +115,39 @@ def _run(func: Any, /, *args: Any, **kwargs: Any) -> Any:
     leaves = kwargs.get("device") is not None and torch.device(kwargs["device"]).type != NAME
     if name != "copy_":
         _check_devices(name, args, on_cpu)
-    if not (func.is_view or name in FREE or name == "_unsafe_view"):
+    if not (func.is_view or name in FREE | UNTRACKED_VIEWS):
         crosses = (name == "_to_copy" and leaves) or any(t.dim() or name == "copy_" for t in on_cpu)
         by_mask = name == "index" and any(t.dtype == torch.bool for t in tensors[1:])
+        counts_nan = func is torch.ops.aten.nanmedian.default
         _total.launches += 1
-        _total.waits += crosses or by_mask or name in READS | SHAPED_BY_VALUES
+        _total.waits += crosses or by_mask or counts_nan or name in READS | SHAPED_BY_VALUES
 
     inner_args, inner_kwargs = tree_map_only(OnDevice, lambda t: t.wrapped, (args, kwargs))
     if "device" in kwargs and not leaves:
         inner_kwargs["device"] = torch.device("cpu")
-    result = func(*inner_args, **inner_kwargs)
+    run = partial(_sort, func) if name == "sort" else func
+    result = run(*inner_args, **inner_kwargs)
+    if NAME in devices.WITHOUT_FLOAT64:
+        _refuse_float64(name, result)
     if leaves or (name == "copy_" and not isinstance(args[0], OnDevice)):
         return result
     result = tree_map_only(Tensor, OnDevice, result)
     return return_and_correct_aliasing(func, args, kwargs, result)  # type: ignore[no-untyped-call]
+
+
+def _sort(func: Any, x: Tensor, *args: Any, **kwargs: Any) -> tuple[Tensor, Tensor]:
+    """In a long row, a NaN with the sign bit counts as the least value. `0 / 0` gives that NaN."""
+    axis = kwargs.get("dim", args[0] if args else -1)
+    if not (x.is_floating_point() and x.dim() and x.shape[axis] >= MIN_RADIX_SORT):
+        return func(x, *args, **kwargs)  # type: ignore[no-any-return]
+    order = func(x.masked_fill(x.isnan() & x.signbit(), -torch.inf), *args, **kwargs)[1]
+    return x.gather(axis, order), order
+
+
+def _refuse_float64(name: str, result: Any) -> None:
+    """MPS holds none, and fails to copy to the CPU's in the same call."""
+    if any(isinstance(t, Tensor) and t.dtype == torch.float64 for t in tree_leaves(result)):
+        raise TypeError(f"Cannot make float64 in {name}, as {NAME} does not support it")
 
 
 def _check_devices(name: str, args: Any, on_cpu: list[Tensor]) -> None:

@@ -5,8 +5,9 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch_geometric.data import Data
 
+from tests.helpers.kinds import compiles
 from tests.helpers.streams import stream
-from torchgl import OPADMM, baselines, learn_graph, solve
+from torchgl import OPADMM, GapFiller, baselines, fill_gaps, learn_graph, solve
 from torchgl.transforms import SmoothGraph
 
 XS = stream(40, 12, 2, missing=0.05, dtype=torch.float32)
@@ -15,6 +16,7 @@ LIST = (torch.rand(12, 12, generator=torch.Generator().manual_seed(0)) < 0.6).no
 # From the list in `torch.use_deterministic_algorithms`, by the names of the operators.
 LAYERS = ("pool", "pad", "upsample", "nll_loss", "ctc_loss", "_bag_backward", "grid_sampler")
 ALWAYS = {"put", "put_", "histc", "kthvalue", "resize_"}
+ORDERING = {"sort", "topk", "median"}  # in which CUDA may put NaN at either end
 
 
 def is_refused(operator, args, kwargs):
@@ -34,6 +36,8 @@ class Deterministic(TorchDispatchMode):
     def __torch_dispatch__(self, operator, types, args=(), kwargs=None):
         if is_refused(operator, args, kwargs):
             raise RuntimeError(f"{operator} has no deterministic form on CUDA")
+        if operator.overloadpacket.__name__ in ORDERING and args[0].isnan().any():
+            raise RuntimeError(f"{operator} has no fixed place for NaN on CUDA")
         return operator(*args, **kwargs or {})
 
 
@@ -45,6 +49,28 @@ def tensor_code(monkeypatch):
 def test_the_stand_in_refuses_what_cuda_does():
     with Deterministic(), pytest.raises(RuntimeError, match="no deterministic form"):
         XS.nanmedian(0)
+    with Deterministic(), pytest.raises(RuntimeError, match="no fixed place"):
+        XS.argsort()
+
+
+@compiles
+def test_operators_that_read_from_the_device_stay_out_of_cuda_graphs():
+    every = [name for name in torch._C._dispatch_get_all_op_names() if name.startswith("torchgl::")]
+    operators = [getattr(torch.ops.torchgl, name.split("::")[1]).default for name in every]
+    recorded = {op.name() for op in operators if torch.Tag.cudagraph_unsafe not in op.tags}
+    assert recorded == {"torchgl::copy", "torchgl::pull_back"}
+
+
+@pytest.mark.filterwarnings("ignore:there is no reading")
+def test_no_nan_is_sorted_where_nodes_and_steps_are_missing():
+    xs = stream(40, 12, missing=0.3, dtype=torch.float32)
+    xs[:, 3] = xs[:20, 4] = xs[5] = torch.nan
+    xs[:, 6] = 0
+    with Deterministic():
+        graph = OPADMM(12, standardize=True, iterations=1, sparse="padded").scan(xs[:24])[-1]
+        streamed = GapFiller(12).scan(xs, graph, return_std=True)
+        two_sided = fill_gaps(xs, causal=False, return_std=True)
+    assert all(filled.isfinite().all() for filled, _ in (streamed, two_sided))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """When the CPU takes a module's steps, what that asks of the device, and that nothing is lost."""
 
+from concurrent.futures import ThreadPoolExecutor, wait
+
 import pytest
 import torch
 
@@ -7,17 +9,11 @@ from benchmarks import devices
 from benchmarks.helpers import stand_in
 from tests.helpers.streams import assert_state, snapshot, stream
 from torchgl import OPADMM, GapFiller, PredictiveGraph, learn_graph, weighted_knn_graph
-from torchgl._core import pooling
+from torchgl._core import pooling, quantiles
 from torchgl._core.backend import Backend
 
 XS = stream(20, 12, dtype=torch.float32)
 layers = pytest.mark.parametrize("make", [OPADMM, PredictiveGraph])
-
-
-@pytest.fixture
-def counting(device):
-    if device.type != stand_in.NAME:
-        pytest.skip("only the stand-in counts")
 
 
 def asked(call):
@@ -35,6 +31,15 @@ def test_the_stand_in_refuses_and_counts(device, counting):
         x.numpy()
     assert asked(lambda: float((x.T + 1).sum())) == stand_in.Counts(launches=3, waits=1)
     assert asked(lambda: x.cpu().to(device)) == stand_in.Counts(launches=2, waits=2)
+
+
+def test_the_stand_in_sorts_as_cuda_does_and_the_medians_do_not_mind(device, counting):
+    x = torch.cat([torch.arange(100.0), -torch.full((29,), torch.nan)]).to(device)
+    assert x.sort().values[:29].isnan().all()
+    assert x[1:].sort().values[-29:].isnan().all()
+    assert quantiles.median(x, 0).tolist() == [49.5]
+    assert quantiles.lower_median(x) == 49
+    assert quantiles.lower_median(x[100:]).isnan()
 
 
 def test_a_call_of_any_length_asks_little(counting):
@@ -77,6 +82,68 @@ def test_fixed_shapes_with_no_checks_read_nothing_back(device, counting, make):
     layer = make(12, sparse="padded", check_input=False, device=device)
     filler, x = GapFiller(12, check_input=False, device=device), XS[0].to(device)
     assert asked(lambda: filler(x, *layer(x))).waits == 0
+
+
+def test_found_candidates_read_only_at_a_renewal(device, counting):
+    layer = OPADMM(12, candidates="auto", sparse="padded", check_input=False, device=device)
+    xs = XS.to(device)
+    layer(xs[0])
+    assert asked(lambda: layer.scan(xs[:3])).waits == 0
+
+
+def test_the_gradients_operator_can_be_in_a_cuda_graph(device, counting):
+    edge_index, w = (part.to(device) for part in OPADMM(12).scan(XS)[-1])
+    ones = w.new_ones(12)
+    assert asked(lambda: torch.ops.torchgl.pull_back(w, edge_index, w, ones, ones)).waits == 0
+
+
+@pytest.mark.parametrize("make", [OPADMM, PredictiveGraph, GapFiller])
+@pytest.mark.parametrize("in_thread", [True, False], ids=["thread", "signal handler"])
+def test_a_reader_in_the_middle_of_a_call_undoes_no_step(device, make, in_thread, monkeypatch):
+    def scan(module, xs):
+        no_edges = xs.new_zeros(2, 0, dtype=torch.int64), None
+        return module.scan(xs, no_edges) if make is GapFiller else module.scan(xs)
+
+    def read():
+        return scan(module.eval(), xs[:1]) if make is GapFiller else module.graph()
+
+    def with_a_reader(*arguments):
+        monkeypatch.undo()
+        result = take_steps(*arguments)
+        if in_thread:
+            readers.append(pool.submit(read))
+            wait(readers, timeout=0.1)  # which runs out, as the reader has to wait for its turn
+        else:
+            read()
+        return result
+
+    module, other, xs = make(12, device=device), make(12), XS.to(device)
+    scan(other, XS)
+    name = "_estimates" if make is GapFiller else "_graphs"
+    readers, take_steps = [], getattr(make, name)
+    monkeypatch.setattr(make, name, with_a_reader)
+    with ThreadPoolExecutor() as pool:
+        scan(module, xs)
+    assert [reader.exception() for reader in readers] == [None] * in_thread
+    assert_state(module, snapshot(other))
+
+
+@layers
+@pytest.mark.parametrize("needs_grad", [False, True])
+def test_each_graph_of_a_scan_can_be_changed_in_place(device, make, needs_grad):
+    gradients = []
+    for place in (device, "cpu"):
+        cost = torch.ones(12, 12, device=place, requires_grad=needs_grad)
+        scores = torch.ones(13, device=place, requires_grad=True)
+        loss = 0
+        for edge_index, edge_weight in make(12, device=place).scan(XS.to(place), cost):
+            edge_index += 1
+            edge_weight /= 2
+            loss = loss + (scores[edge_index[0]] * edge_weight).square().sum()
+        loss.backward()
+        gradients.append([scores.grad, cost.grad])
+    assert gradients[0][0].any()
+    torch.testing.assert_close(*gradients, check_device=False)
 
 
 @layers

@@ -37,7 +37,9 @@ pytestmark = pytest.mark.filterwarnings("ignore:the graph falls")
 
 
 @pytest.fixture(params=["", "tensor"], ids=["default", "tensor"], autouse=True)
-def way(request, monkeypatch):
+def way(request, monkeypatch, device):
+    if device.type == "mps":
+        pytest.skip("compares in float64; test_surroundings.py has float32")
     monkeypatch.setenv("TORCHGL_BACKEND", request.param)
 
 
@@ -155,6 +157,20 @@ def test_a_graph_on_hidden_states(device, dense):
         x = stream(4, 11, 5).to(device).requires_grad_()
         graph = layer(x)
         return graph, gradients([graph if dense else graph[1]], x, layer.log_scale)
+
+    assert_as_on_cpu(run, device)
+
+
+def test_long_rows_with_many_gaps(device, monkeypatch):
+    """Their NaN has the sign bit, as that of 0 / 0 has, and CUDA sorts it first."""
+    monkeypatch.setattr("torchgl._core.devices.MIN_SEARCH_NODES", 0)
+    xs = -stream(150, 10, missing=0.6)
+
+    def run(device):
+        graph = learn_graph(xs.T.to(device), standardize=True, avg_degree=3)
+        assert len(graph[0].unique()) == 10
+        layer = OPADMM(150, candidates="auto", device=device, dtype=xs.dtype)
+        return graph, layer.scan(xs.T.to(device))
 
     assert_as_on_cpu(run, device)
 

@@ -85,12 +85,11 @@ def compare_graphs(
         "gain": 100 * (1 - ratio),
         "uncertainty": 100 * margin,
         "tied": behind - 1 <= doubt + 1e-9,
-        "degree": torch.tensor(
-            [len(weight) / n for _, weight in every.values()], dtype=error.dtype
-        ),
+        "degree": error.new_tensor([len(weight) / n for _, weight in every.values()]),
     }
     table["beats_random"] = torch.tensor(
-        [_beats_random(forecaster, *each) for each in zip(every.values(), blocks, strict=True)]
+        [_beats_random(forecaster, *each) for each in zip(every.values(), blocks, strict=True)],
+        device="cpu",
     )
     index = pd.Index(list(every), name="graph")
     frame = pd.DataFrame({name: column.numpy() for name, column in table.items()}, index)
@@ -159,5 +158,5 @@ def _checked(xs: inputs.Array, horizon: int, period: int | None) -> Tensor:
             f"{len(series)}"
         )
     series = series if series.dim() == 3 else series[..., None]
-    inputs.check_readings(series, series.dtype, torch.zeros(()))
+    inputs.check_readings(series, series.dtype, series.new_zeros(()))
     return series

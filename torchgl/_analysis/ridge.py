@@ -87,8 +87,9 @@ class Forecaster:
         (source, target), weight = graph
         steps, n, width = self.filled.shape
         total = weight.new_zeros(n).index_add_(0, target, weight.abs())
+        places = torch.stack([target, source])
         mean = torch.sparse_coo_tensor(
-            torch.stack([target, source]), weight / total[target], (n, n), check_invariants=False
+            places, weight / total[target], (n, n), device="cpu", check_invariants=False
         )
         own = self.filled.transpose(0, 1).flatten(1)
         hops = [own, near := mean @ own, mean @ near]

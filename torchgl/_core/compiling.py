@@ -22,6 +22,12 @@ from torchgl._core.options import Options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
+# Arguments of `custom_op` that keep an operator out of CUDA graphs, which cannot record a read from
+# the device. An older torch may lack them, and compiles no layer.
+READS_FROM_DEVICE: dict[str, Any] = {}
+if torch.__version__ >= "2.13":
+    READS_FROM_DEVICE["tags"] = (torch.Tag.cudagraph_unsafe,)
+
 
 def outside_trace(function: Function) -> Function:
     """`torch.compiler.assume_constant_result`, without the second that it takes to import."""
@@ -105,6 +111,7 @@ def advance(options: Options, buffers: Buffers, xs: Tensor, cost: Tensor | None)
     mutates_args=["tensors"],
     schema="(Tensor(a0!)[] tensors, str as_json, str keys, str scalars, Tensor xs, Tensor? cost)"
     " -> ()",  # torch 2.6 cannot infer it
+    **READS_FROM_DEVICE,
 )
 def _advance(
     tensors: Sequence[Tensor],
@@ -120,7 +127,7 @@ def _advance(
     advance(METHODS[options["method"]].options(**options), buffers, xs, cost)
 
 
-@torch.library.custom_op("torchgl::checked", mutates_args=())
+@torch.library.custom_op("torchgl::checked", mutates_args=(), **READS_FROM_DEVICE)
 def _checked(xs: Tensor, cost: Tensor | None, dtype: torch.dtype, steps_taken: Tensor) -> Tensor:
     """A copy of `xs` in `dtype`. The step needs it, and so cannot come before the checks."""
     inputs.check_readings(xs, dtype, steps_taken)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 CPU = torch.device("cpu")
+WITHOUT_FLOAT64 = {"mps"}  # kinds of device
 MIN_SEARCH_NODES = 2048  # for a search of all pairs that is worth the waits for a device
 
 
@@ -40,4 +41,4 @@ def searching_device(data: Tensor, num_nodes: int) -> torch.device:
 
 
 def _lacks_float64(data: Tensor) -> bool:
-    return data.device.type == "mps"
+    return data.device.type in WITHOUT_FLOAT64

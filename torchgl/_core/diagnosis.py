@@ -96,11 +96,14 @@ class Diagnosis:
                 "common times, by resampling or by filling forward",
             )
 
-    def watch_order(self, names: list[object]) -> None:
-        """Remember the nodes' names, and warn if any of them has changed its place since."""
-        if self.names is None:
+    def remember_names(self, names: list[object] | None) -> None:
+        """Keep the nodes' names in the first samples that have any and are not refused."""
+        if names is not None and self.names is None:
             self.names = names
-        if names == self.names or "order" in self.warned_of:
+
+    def watch_order(self, names: list[object]) -> None:
+        """Warn if any of the nodes' names has changed its place."""
+        if self.names is None or names == self.names or "order" in self.warned_of:
             return
         places = {name: place for place, name in enumerate(self.names) if name is not None}
         moved = [

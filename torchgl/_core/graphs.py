@@ -16,6 +16,14 @@ def join(graphs: Sequence[Graph], num_nodes: int) -> Graph:
     return edge_index, torch.cat([weight for _, weight in graphs])
 
 
+def split(joined: Tensor, sizes: list[int]) -> Sequence[Tensor]:
+    """The parts of a vector that nothing else holds, each of which a user may change in place.
+
+    Autograd would take a change to one of several views for a change to them all.
+    """
+    return joined.unsafe_split_with_sizes(sizes) if len(sizes) > 1 else [joined]
+
+
 def in_both_directions(ends: Sequence[Tensor], weights: Sequence[Tensor], x: Tensor) -> Graph:
     """A sorted graph with the device and the dtype of `x`, from lists of distinct pairs."""
     if not ends:

@@ -4,7 +4,9 @@ A step in tensor code is some 600 operations, and takes about 4 ms to issue, how
 layer. Copying the state to the host and back takes two transfers, whatever the call's length.
 """
 
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,7 +16,7 @@ from torch.autograd.function import once_differentiable
 
 from torchgl._core import interrupts
 from torchgl._core.devices import CPU, forced_backend
-from torchgl._core.graphs import Graph
+from torchgl._core.graphs import Graph, split
 
 # At 8 GB/s, these bytes cross in 2.5 ms, both ways together, and the CPU steps through them in
 # about 1 ms. With a list of candidates the state is small, and the CPU takes up to 1 µs a node.
@@ -30,24 +32,47 @@ class Host:
         self.buffers: dict[str, Tensor] = {}
         self._spans: dict[str, slice] = {}  # of each buffer in `_bytes`
         self._bytes: Tensor
+        self._lock = threading.RLock()
+        self._is_in_use = False
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Host":
         return Host(self.forced)
 
-    def fetch(self, buffers: dict[str, Tensor]) -> None:
+    @contextmanager
+    def copy_of(
+        self, buffers: dict[str, Tensor], device: torch.device, writes: bool
+    ) -> Iterator[dict[str, Tensor]]:
+        """These buffers on the CPU. If the block `writes` to them, they are copied back.
+
+        A fetch would undo the steps of a call that is under way. So threads take turns, and a call
+        from within that one, as by a signal handler, shares its copy.
+        """
+        with self._lock:
+            is_nested = self._is_in_use
+            if not is_nested:
+                self._fetch(buffers)
+            try:
+                self._is_in_use = True
+                yield self.buffers
+            finally:
+                with interrupts.held():
+                    self._is_in_use = is_nested
+                    if writes:
+                        self._store(buffers, device)
+
+    def _fetch(self, buffers: dict[str, Tensor]) -> None:
         """Copy these to `self.buffers`, which stay the same tensors while the shapes do."""
         if _description(buffers) != _description(self.buffers):
             self._allocate(buffers)
         parts = [buffers[key].detach().reshape(-1).view(torch.uint8) for key in self._spans]
         self._bytes.copy_(torch.cat(parts))
 
-    def store(self, buffers: dict[str, Tensor], device: torch.device) -> None:
+    def _store(self, buffers: dict[str, Tensor], device: torch.device) -> None:
         """Copy `self.buffers` into these, in place."""
-        with interrupts.held():
-            arrived = self._bytes.to(device)
-            for key, span in self._spans.items():
-                buffer = buffers[key]
-                buffer.copy_(arrived[span].view(buffer.dtype).view(buffer.shape))
+        arrived = self._bytes.to(device)
+        for key, span in self._spans.items():
+            buffer = buffers[key]
+            buffer.copy_(arrived[span].view(buffer.dtype).view(buffer.shape))
 
     def _allocate(self, buffers: dict[str, Tensor]) -> None:
         """Wide types come first, so that each buffer is aligned. So do bytes that hold int16."""
@@ -90,8 +115,11 @@ def _moved(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
     if len(tensors) < 2:
         return [tensor.to(device) for tensor in tensors]
     together = torch.cat([tensor.reshape(-1) for tensor in tensors]).to(device)
-    parts = torch.split_with_sizes(together, [tensor.numel() for tensor in tensors])
-    return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
+    parts = split(together, [tensor.numel() for tensor in tensors])
+    return [
+        part if tensor.dim() == 1 else part.view(tensor.shape)  # `_Move` must return no views
+        for part, tensor in zip(parts, tensors, strict=True)
+    ]
 
 
 class _Move(torch.autograd.Function):

@@ -165,17 +165,20 @@ def as_groups(batch: Array | None, num_nodes: int) -> tuple[Tensor, ...]:
 class Block:
     """Samples, and their shape as [T, (B,) N, F]. A view of that shape is slow beside a step."""
 
-    __slots__ = ("shape", "values")
+    __slots__ = ("names", "shape", "values")
 
-    def __init__(self, values: Tensor, shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, values: Tensor, shape: tuple[int, ...], names: list[object] | None = None
+    ) -> None:
         self.values = values
         self.shape = shape
+        self.names = names  # of the nodes
 
     def tensor(self) -> Tensor:
         return self.values.view(self.shape)
 
     def on_cpu(self) -> "Block":
-        return Block(self.values.cpu(), self.shape)
+        return Block(self.values.cpu(), self.shape, self.names)
 
 
 def as_block(x: Array, nodes: tuple[int, ...], block: bool) -> Block:

@@ -8,6 +8,7 @@ setting alone, which matters as all threads share it and a compiled program cann
 import torch
 from torch import Tensor
 
+from torchgl._core import devices
 from torchgl._core.compiling import outside_trace
 
 
@@ -31,7 +32,7 @@ def _would_round(factor: Tensor) -> bool:
 
 @outside_trace
 def _rounds_on(kind: str) -> bool:
-    if not _is_rounding_allowed() or kind == "mps":  # which has neither TF32 nor float64
+    if not _is_rounding_allowed() or kind in devices.WITHOUT_FLOAT64:  # which has no TF32 either
         return False
     if kind != "cpu":
         return True

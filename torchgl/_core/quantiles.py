@@ -13,6 +13,14 @@ def ascending(x: Tensor, axis: int) -> tuple[Tensor, Tensor]:
     return x.masked_fill(is_nan, torch.inf).sort(axis).values, (~is_nan).sum(axis, keepdim=True)
 
 
+def lower_median(x: Tensor) -> Tensor:
+    """As `x.nanmedian()` of a vector, which on CUDA reads the number of NaN from the device."""
+    if x.is_cpu:
+        return x.nanmedian()
+    ordered, count = ascending(x, 0)
+    return ordered.gather(0, (count - 1).clamp(min=0) // 2).where(count > 0, torch.nan)[0]
+
+
 def median(x: Tensor, axis: int) -> Tensor:
     """As NumPy's `nanmedian` with `keepdims`."""
     ordered, count = ascending(x, axis)

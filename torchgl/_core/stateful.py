@@ -153,6 +153,14 @@ class Stateful(torch.nn.Module):
         self._build(self._arguments, "meta", dtype)
         saved = self._accepted(state["_checkpoint"], type(self).__name__, dtype)
         self._buffers.update({key: saved[key] for key in self._state_buffers()})
+        self._replace_inference_tensors()
+
+    def _replace_inference_tensors(self) -> None:
+        """A tensor that was loaded in inference mode could not be updated outside it."""
+        with torch.inference_mode(False):
+            for key, buffer in self._state_buffers().items():
+                if buffer.is_inference():
+                    self._buffers[key] = buffer.clone()
 
     # Checkpoints
 
@@ -190,6 +198,7 @@ class Stateful(torch.nn.Module):
                     saved[key] = saved[key][..., :1].expand(shape).contiguous()
             state_dict.update({prefix + key: t for key, t in saved.items()})  # torch's own copy
         super()._load_from_state_dict(state_dict, prefix, *args)
+        self._replace_inference_tensors()  # which `assign=True` takes as they are
 
     def _accepted(
         self, saved: dict[str, Tensor], name: str, dtype: torch.dtype

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core import inputs, misuse, nodes
+from torchgl._core.attributes import Option
 from torchgl._core.backend import Backend
 from torchgl._core.graphs import Graph, cast_weights
 from torchgl._core.hosting import moved_graphs
@@ -18,7 +19,7 @@ from torchgl._core.method import Method, OptionsT, PairsT
 from torchgl._core.options import is_auto
 from torchgl._core.selector import Selector
 from torchgl._core.stateful import Device
-from torchgl._core.tracker import Option, Tracker
+from torchgl._core.tracker import Tracker
 from torchgl._core.warning import warn
 
 Candidates = Array | Literal["auto"] | None
@@ -208,7 +209,9 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
     def _update(self, block: Block, cost: Array | None) -> None:
         backend, _, cost = self._prepare(block, cost)
         factor = _detached(cost)
-        backend.update(backend.accept(block, factor), factor)
+        samples = backend.accept(block, factor)
+        self._diagnosis.remember_names(block.names)
+        backend.update(samples, factor)
         if self._diagnosis.is_due(block.shape[0]):
             self._diagnose(block)
 
@@ -227,6 +230,7 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
             factor = _detached(checked)
             recorder = None
             samples = backend.accept(block, factor)
+            self._diagnosis.remember_names(block.names)
             cost_needs_grad = checked is not None and checked.requires_grad
             if (xs.requires_grad or cost_needs_grad) and torch.is_grad_enabled():
                 recorder = self._recorder(pairs, block.tensor(), checked)
@@ -240,6 +244,7 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
                 graph = backend.graph()
             else:
                 graph = self._graph_under(checked, pairs, in_eval=True)
+            self._diagnosis.remember_names(block.names)
             graphs = [(graph[0].clone(), graph[1].clone()) for _ in range(block.shape[0])]
         if xs.dtype == backend.dtype:
             return graphs

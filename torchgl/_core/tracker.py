@@ -3,39 +3,18 @@
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, Generic, Self, TypeVar, cast
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
-from torchgl._core import hosting, inputs, misuse
+from torchgl._core import attributes, hosting, inputs, misuse
+from torchgl._core.attributes import Option
 from torchgl._core.diagnosis import Diagnosis
 from torchgl._core.inputs import Array, Block
 from torchgl._core.pooling import world
 from torchgl._core.state_entries import OfOneRank
 from torchgl._core.stateful import Device, Stateful
-
-Value = TypeVar("Value")
-
-
-class Option(Generic[Value]):
-    """An attribute that gives an option's value, and refuses another."""
-
-    def __init__(self, name: str) -> None:
-        self.name = name
-
-    def __get__(self, module: "Tracker | None", owner: type | None = None) -> Value:
-        return cast(Value, self if module is None else getattr(module._options, self.name))
-
-    def __set__(self, module: "Tracker", value: object) -> None:
-        """A subclass may note the argument that it was given, before or after passing it on."""
-        if "_options" not in vars(module):
-            return
-        if value not in (self.__get__(module), module._arguments.get(self.name)):
-            raise AttributeError(
-                f"cannot set {self.name} on a {type(module).__name__}; make a new one with "
-                f"{self.name}={value!r}, and load this one's state_dict if that option may change"
-            )
 
 
 class Tracker(Stateful):
@@ -55,8 +34,14 @@ class Tracker(Stateful):
         device: Device,
         dtype: torch.dtype | None,
     ) -> None:
+        given = arguments | {"track_in_eval": track_in_eval}
+        noted = attributes.take_noted(self, given)
         super().__init__(arguments, device, dtype)
         self.track_in_eval = track_in_eval
+        for name, value in noted.items():
+            argument = given.get(name)
+            in_effect = getattr(self._options, name, argument)
+            attributes.warn_if_dropped(self, name, value, argument, in_effect)
 
     def reset_state(self) -> None:
         """Forget every sample."""
@@ -71,6 +56,7 @@ class Tracker(Stateful):
         block = inputs.as_block(inputs.values_of(x), self._node_axes, several)
         if names := inputs.names_of(x, axis=len(self._node_axes) - 1 + several):
             self._diagnosis.watch_order(names)
+            block.names = names
         return block
 
     def _before_steps(self, xs: Tensor) -> None:
@@ -96,17 +82,11 @@ class Tracker(Stateful):
     @contextmanager
     def _on_host(self, learns: bool) -> Iterator[Self]:
         """This module on a CPU copy of its buffers. If it `learns`, they are copied back."""
-        buffers = self._state_buffers()
-        device = self._like.device
-        self._host.fetch(buffers)
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _buffers=self._buffers | self._host.buffers)
-        try:
+        with self._host.copy_of(self._state_buffers(), self._like.device, learns) as buffers:
+            twin = object.__new__(type(self))
+            vars(twin).update(vars(self), _buffers=self._buffers | buffers)
             with torch.cuda.device_of(self._like):  # type: ignore[no-untyped-call]  # for NCCL
                 yield twin
-        finally:
-            if learns:
-                self._host.store(buffers, device)
 
     def _build(self, arguments: dict[str, Any], device: Device, dtype: torch.dtype) -> None:
         self._host = hosting.Host()

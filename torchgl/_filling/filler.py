@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core import checkpoint, compiling, inputs, method, misuse, nodes
+from torchgl._core.attributes import Option
 from torchgl._core.devices import CPU
 from torchgl._core.graphs import Graph
 from torchgl._core.hosting import moved_graphs
@@ -16,7 +17,7 @@ from torchgl._core.inputs import Array, Block
 from torchgl._core.layout import Layout
 from torchgl._core.ranges import cast_within_range
 from torchgl._core.stateful import Device
-from torchgl._core.tracker import Option, Tracker
+from torchgl._core.tracker import Tracker
 from torchgl._filling import refit, state, steps
 from torchgl._filling.bounds import Bound, Limits, renumbered
 from torchgl._filling.steps import FillOptions
@@ -224,6 +225,7 @@ class GapFiller(Tracker):
             return steps.fill_in_trace(self._options, self._buffers, xs, graphs, learns, with_std)
         ages = self._age.clone() if self._unread.is_due(self._options, xs) else None
         estimates = steps.fill(self._options, self._buffers, xs, graphs, learns, with_std)
+        self._diagnosis.remember_names(block.names)
         if ages is not None:
             self._unread.watch(ages, xs, graphs[-1], self._readings, self._diagnosis)
         if learns:

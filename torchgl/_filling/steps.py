@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchgl._core import inputs, interrupts
 from torchgl._core.checkpoint import FORMAT_VERSION
+from torchgl._core.compiling import READS_FROM_DEVICE
 from torchgl._core.graphs import Graph
 from torchgl._core.layout import Buffers
 from torchgl._core.options import Options
@@ -149,7 +150,9 @@ def _operator(name: str, with_std: bool) -> Callable[..., Tensor]:
         "(Tensor(a0!)[] tensors, str as_json, Tensor xs, Tensor[] indices, Tensor[] weights, "
         "bool learns) -> Tensor"
     )
-    operator = torch.library.custom_op(name, run, mutates_args=["tensors"], schema=schema)
+    operator = torch.library.custom_op(
+        name, run, mutates_args=["tensors"], schema=schema, **READS_FROM_DEVICE
+    )
     operator.register_fake(fake)
     return operator
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core.compiling import kept
-from torchgl._core.graphs import Graph, join
+from torchgl._core.graphs import Graph, join, split
 from torchgl._core.ranges import full_precision
 from torchgl._predictive.tensor import regression
 from torchgl._predictive.tensor.backend import Predictive
@@ -41,6 +41,5 @@ class PredictiveRecorder:
         (source, target), weight = join(graphs, streams * n)
         slot = (nodes[target] == (source % n)[:, None]).byte().argmax(1)
         weight = weight + weight * growth.flatten().index_select(0, target * degree + slot)
-        sizes = [len(own) for _, own in graphs]
-        parts = weight.split_with_sizes(sizes) if graphs[1:] else [weight]
+        parts = split(weight, [len(own) for _, own in graphs])
         return [(index, part) for (index, _), part in zip(graphs, parts, strict=True)]

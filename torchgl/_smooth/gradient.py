@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core.compiling import kept
-from torchgl._core.graphs import Graph, join
+from torchgl._core.graphs import Graph, join, split
 from torchgl._core.inputs import usable_cost
 from torchgl._core.layout import mapped
 from torchgl._core.pairs import Pairs
@@ -62,7 +62,7 @@ class SmoothRecorder:
         share = torch.where(solved > 0, emitted / solved, 1)  # below 1 where evidence is short
         w = implicit.weights(seen, edge_index, kept(solved), alphas, betas)
         w = emitted + kept(share) * (w - w.detach())
-        parts = w.split_with_sizes([len(weight) for _, weight in graphs]) if graphs[1:] else [w]
+        parts = split(w, [len(weight) for _, weight in graphs])
         return [(index, part) for (index, _), part in zip(graphs, parts, strict=True)]
 
     def _share(self, s: State[Tensor], x: Tensor, edge_index: Tensor, pair: Tensor) -> Tensor:

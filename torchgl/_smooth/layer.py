@@ -6,8 +6,8 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
+from torchgl._core import attributes, compiling, inputs
 from torchgl._core import candidates as lists
-from torchgl._core import compiling, inputs
 from torchgl._core.graphs import Graph
 from torchgl._core.inputs import Array
 from torchgl._core.layout import Layout
@@ -49,9 +49,22 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
             within √(gap / β) of the minimiser. All three cover the nodes that have something to
             learn from, and while one of those has no edge, two are infinite.
         """
-        pairs = self._selector.select(self, None)[1]
+        pairs = pairs_of(self._options, self._buffers)
         factor = None if cost is None else self._as_cost(cost, pairs).detach()
         return quality.measure(state.view(self._buffers), pairs.listed, factor)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """A fixed α or β is an option, though a buffer holds it."""
+        if name not in self._options_in_buffers or "_options" not in vars(self):
+            return super().__setattr__(name, value)
+        option = getattr(self._options, name)
+        if isinstance(value, Tensor) and _may_replace(value, option):
+            super().__setattr__(name, value)
+        elif isinstance(value, Tensor) or value != option:  # a subclass may note its argument
+            error = attributes.refusal(self, name, value)
+            if option is not None:
+                getattr(self, name).fill_(option)  # which `*=` has already changed
+            raise error
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state if "_checkpoint" in state else legacy.pickle_state(state))
@@ -157,3 +170,10 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
         recorder = SmoothRecorder(state.view(buffers), self._options, pairs, nothing, cost)
         recorder.record(0, graph)
         return recorder.attach([graph])[0]
+
+
+def _may_replace(buffer: Tensor, option: float | None) -> bool:
+    """Whether this can be the buffer of α or β. torch's tools set copies, in any precision."""
+    if isinstance(buffer, torch.nn.Parameter):
+        return False
+    return option is None or buffer.is_meta or bool((buffer / option - 1).abs().max() < 1e-6)

@@ -78,6 +78,7 @@ def _arguments(cfg: dict[str, Any]) -> dict[str, Any]:
     mutates_args=["buffers"],
     schema="(Tensor(a0!)[] buffers, float[] options, Tensor? ends, Tensor xs, float limit,"
     " Tensor? cost) -> ()",
+    **compiling.READS_FROM_DEVICE,
 )
 def _update(
     buffers: Sequence[Tensor],

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgl._core import interrupts
+from torchgl._core import interrupts, quantiles
 from torchgl._core.backend import Backend, Samples, Wrapper
 from torchgl._core.graphs import Graph
 from torchgl._core.layout import Buffers
@@ -59,7 +59,7 @@ class Renewing(Wrapper):
             for buffer, new in renewed:
                 buffer.copy_(torch.from_numpy(new))
             graph = (self.inner.step if emit else self.inner.update)(x, cost)
-            self._feed(torch.as_tensor(x[0]), step + 1)
+            self._feed(torch.as_tensor(x[0], device=self.sketch.device), step + 1)
             self.count = step + 1
             self.version = self.steps._version
         return graph  # type: ignore[return-value]
@@ -73,7 +73,9 @@ class Renewing(Wrapper):
         signs = np.random.default_rng(step).choice([-1, 1], x.shape[-1])
         y = x[:, 0] * int(signs[0]) if len(signs) == 1 else (x * x.new_tensor(signs)).sum(-1)
         some = y.where(read & (read.cumsum(0) <= 1001), math.nan)
-        y = torch.where(read, y - some.nanmedian(), 0)  # or a common offset would cancel
+        y = torch.where(
+            read, y - quantiles.lower_median(some), 0
+        )  # or a common offset would cancel
         complete = self.may_read and read.all()
         if not complete:  # a gap would look like a distance, so neighbours fill it
             ends = self.ends
