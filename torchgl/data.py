@@ -3,7 +3,6 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 from typing import IO, Any
 
@@ -14,8 +13,9 @@ from torch import Tensor
 
 from torchgl._core.arguments import number
 from torchgl._core.warning import warn
-from torchgl._files import folder, markers, opening, shapes, times
-from torchgl._files.columns import Choice, Column, listed, matches, position
+from torchgl._files import folder, markers, opening, shapes
+from torchgl._files.columns import Choice, Column, is_one, listed
+from torchgl._files.request import Request
 from torchgl._files.source import Dialect
 
 __all__ = ["Series", "read_series"]
@@ -82,9 +82,9 @@ def read_series(
         header: Whether a row names the columns, or its line, counting from 1.
         sep: The character between cells.
         decimal: "." or ",".
-        dayfirst: Whether 01/02/2024 is in February.
+        dayfirst: Whether 01/02/2024 is in February. False also reads 24.02.01 with the year first.
         encoding: The name of a Python codec.
-        dtype: Of the values. The default is torch's.
+        dtype: Of the values. The default is torch's. An integer type cannot hold a gap.
         max_bytes: Refuse a file that is larger unpacked, or a table that is at 8 bytes a cell.
 
     Returns:
@@ -116,97 +116,42 @@ def read_series(
         encoding,
         number("max_bytes", max_bytes),
         precision,
+        () if node is None else listed(value),
     )
     choice = Choice(None if columns is None else listed(columns), listed(exclude))
-    is_one_value = isinstance(value, str | int | np.integer)
-    if place and by_station:
-        variables = listed(value)
-        read = partial(
-            _variables, names=variables, time=time, key=key, dayfirst=dayfirst, dialect=dialect
-        )
-        found, choice = folder.stacked(
-            place, read, variables, choice, dialect, resample is not None
-        )
-        request = shapes.Request(choice, dayfirst, resample, given_markers)
-        return _as_series(shapes.stations(found, request, dialect), dtype, is_one_value)
-    if place and is_folder:
-        read_one = partial(
-            read_series,
-            missing=dialect.missing,
-            time=time,
-            node=node,
-            value=value,
-            key=key,
-            header=header,
-            sep=sep,
-            decimal=decimal,
-            dayfirst=dayfirst,
-            encoding=encoding,
-            dtype=torch.float64,
-            max_bytes=max_bytes,
-        )
-        path, choice = folder.joined(place, read_one, choice, dialect, resample is not None)
-        time = node = value = key = None
-        is_one_value = False
-    request = shapes.Request(choice, dayfirst, resample, given_markers)
+    request = Request(choice, time, node, value, transpose, dayfirst, resample, given_markers)
 
-    with opening.opened(path, key, dialect) as source:
-        if isinstance(source, np.ndarray):
-            if node is not None or not (time is None or time is False):
-                raise ValueError(
-                    "expected no time=, node= or value= for an array, which has no names"
-                )
-            result = shapes.array(source, bool(transpose), request, dialect)
-        else:
-            result = _from_table(source, time, node, value, transpose, request)
-    return _as_series(result, dtype, is_one_value)
+    if place is None or not is_folder:
+        with opening.opened(path, key, dialect) as source:
+            result = shapes.read(source, request, dialect)
+    elif by_station:
+        result = folder.read_stations(place, key, request, dialect)
+    elif transpose:
+        result = folder.read_transposed(place, key, request, dialect)
+    else:
+        result = folder.read_sensors(place, key, request, dialect)
 
-
-def _as_series(result: shapes.Result, dtype: torch.dtype, is_one_value: bool) -> Series:
-    values = torch.from_numpy(np.require(result.values, requirements=["C", "W"])).to(dtype)
-    if dtype.itemsize < 4 and values.isinf().any():
-        raise ValueError(f"expected readings that fit {dtype}; pass dtype=torch.float64")
-    if is_one_value and values.shape[-1] == 1:
+    values = _as_tensor(result.values, dtype)
+    if is_one(value) and values.ndim == 3 and values.shape[-1] == 1:
         return Series(values[..., 0], result.names, result.times)
     return Series(values, result.names, result.times, result.features)
 
 
-def _variables(
-    path: Path, names: list[Column], time: Any, key: Any, dayfirst: bool | None, dialect: Dialect
-) -> shapes.Result:
-    """Those of the named columns that one station's file has."""
-    with opening.opened(path, key, dialect) as source:
-        if isinstance(source, np.ndarray):
-            raise ValueError("expected named columns for value=, got an array")
-        present: list[Column] = [
-            str(name) for name in names if matches(source.table.names, str(name))
-        ]
-        choice = Choice(present or None, [])  # with none of them, the file still gives its times
-        request = shapes.Request(choice, dayfirst, None, markers.given(()), is_one_node=True)
-        return _from_table(source, time, None, None, False, request)
-
-
-def _from_table(
-    source: Any, time: Any, node: Any, value: Any, transpose: bool | None, request: shapes.Request
-) -> shapes.Result:
-    table = source.table
-    steps = shapes.time_columns(table)
-    if transpose or (steps and transpose is None and node is None and time is None):
-        result = shapes.transposed(source, steps, request)
-        if not transpose and result.times is not None and result.times.dtype.kind == "m":
-            warn(
-                "the header holds times of day, so the table is transposed, and each row is a "
-                "node; transpose=False takes each column as one"
-            )
-        return result
-    if time is None:
-        when = list(source.index) or times.find(table, request.choice)
-    else:
-        when = [] if time is False else [position(table, c, "time") for c in listed(time)]
-    if node is None:
-        return shapes.wide(source, when, request)
-    nodes, values = (
-        [position(table, c, name) for c in listed(own)]
-        for name, own in [("node", node), ("value", value)]
-    )
-    return shapes.long(source, when, nodes, values, request)
+def _as_tensor(values: np.ndarray, dtype: torch.dtype) -> Tensor:
+    """Refuse a `dtype` that would turn a reading or a gap into another number."""
+    exact = torch.from_numpy(np.require(values, requirements=["C", "W"]))
+    result = exact.to(dtype)
+    overflows = False
+    if dtype.is_floating_point or dtype.is_complex:
+        overflows = dtype.itemsize < 4 and bool(result.isinf().any())
+    elif exact.isnan().any():
+        raise ValueError(
+            f"expected no missing readings for {dtype}, which has no NaN; pass dtype=torch.float64"
+        )
+    elif dtype != torch.bool:
+        overflows = bool((result.to(exact.dtype) != exact.trunc()).any())
+        if not overflows and exact.frac().any():
+            warn(f"{dtype} cuts off the readings' fractions; dtype=torch.float64 keeps them")
+    if overflows:
+        raise ValueError(f"expected readings that fit {dtype}; pass dtype=torch.float64")
+    return result

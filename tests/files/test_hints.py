@@ -60,6 +60,74 @@ def test_following_the_hint_gives_the_right_values_and_no_further_word(tmp_path,
         np.testing.assert_array_equal(values, np.stack(columns, 1))
 
 
+DAYS = pd.date_range("2031-04-01", periods=12, name="day")
+TABLE = pd.DataFrame({"a": A, "b": B}, DAYS)
+WIDE = TABLE.to_csv()
+LONG = TABLE.reset_index().melt("day").to_csv(index=False)
+AS_LONG = {"node": "variable", "value": "value"}
+MORE = f"{LONG}2031-04-01,c,1.5\n2031-04-02,c,2.5*\n"
+WRONG_DATE = TABLE.reset_index().assign(day=["2031-02-30", *DAYS[1:].astype(str)])
+# The content and its options, the hint that they get, and the options that follow the hint.
+REFUSALS = [
+    (MORE, AS_LONG, "exclude='c'", {"exclude": "c"}),
+    (LONG, {}, "pass node= and value=", AS_LONG),
+    (LONG + "2031-04-01,a,0\n2031-04-01,a,1\n", AS_LONG, "resample= takes", {"resample": "1D"}),
+    (LONG, AS_LONG | {"time": False}, "name it with time=", {"time": "day"}),
+    (LONG + "2031-04-01,a,off\n", AS_LONG, "missing=['off']", {"missing": ["off"]}),
+    (
+        LONG + "2031-04-01,a,off\n2031-04-01,a,down\n",
+        AS_LONG | {"missing": "off"},
+        "missing=['off', 'down']",
+        {"missing": ["off", "down"]},
+    ),
+    (LONG + "2031-04-01,a,Infinity\n", AS_LONG, "missing=['Infinity']", {"missing": ["Infinity"]}),
+    (LONG + "2031-04-01,a,-inf\n", AS_LONG, "missing=['-inf']", {"missing": ["-inf"]}),
+    (WIDE.replace(",", "~"), {}, "pass sep=", {"sep": "~"}),
+    (WIDE.replace("day", "день").encode("cp1251"), {}, "encoding=", {"encoding": "cp1251"}),
+    (WIDE.replace("day", "día"), {"encoding": "ascii"}, "another encoding=", {"encoding": "utf-8"}),
+    (TABLE.to_csv(date_format="%d/%m/%Y"), {}, "dayfirst=True", {"dayfirst": True}),
+    (TABLE.to_csv(date_format="%m/%d/%Y"), {}, "dayfirst=False", {"dayfirst": False}),
+    (TABLE.to_csv(date_format="%y-%m-%d").replace("31-", "21-"), {}, "=False", {"dayfirst": False}),
+    (WRONG_DATE.to_csv(index=False), {}, "time=False", {"time": False}),
+    (TABLE.set_axis(5 * np.arange(12)).rename_axis("x").to_csv(), {}, "time=0", {"time": 0}),
+    (WIDE, {"resample": "1us"}, "longer steps", {"resample": "1D"}),
+    (WIDE, {"max_bytes": 100}, "raise max_bytes=", {"max_bytes": 1e6}),
+    (
+        TABLE.assign(c=1e39).to_csv(),
+        {"dtype": None},
+        "dtype=torch.float64",
+        {"dtype": torch.float64},
+    ),
+]
+
+
+@pytest.mark.parametrize("large", [False, True])
+@pytest.mark.parametrize("case", range(len(REFUSALS)))
+@pytest.mark.filterwarnings("ignore")
+def test_a_refusal_ends_when_its_hint_is_followed(read, monkeypatch, case, large):
+    content, options, hint, followed = REFUSALS[case]
+    if large:
+        monkeypatch.setattr("torchgl._files.delimited.SAMPLE", 300)
+    with pytest.raises(ValueError, match=re.escape(hint)):
+        read(content, **options)
+    np.testing.assert_array_equal(read(content, **options | followed).values[:, :2], TABLE)
+
+
+@pytest.mark.parametrize("content", [text(), WIDE], ids=["no time", "time"])
+def test_a_note_between_the_rows_is_skipped_once_it_starts_with_a_hash(read, content):
+    rows = content.splitlines()
+    with pytest.raises(ValueError, match="start it with #"):
+        read("\n".join([*rows[:3], *["Part two"] * 5, *rows[3:]]))
+    np.testing.assert_array_equal(
+        read("\n".join([*rows[:3], "#Part two", *rows[3:]])).values, TABLE
+    )
+
+
+def test_leaving_the_time_out_is_offered_only_where_it_would_help(read):
+    with pytest.raises(ValueError, match=r"write it like 2024-03-12 20:00$"):
+        read(LONG.replace("04-02", "02-30"), **AS_LONG)
+
+
 def test_a_limit_is_read_as_half_of_it(read):
     with pytest.warns(UserWarning, match="such as '.*', is read as half of it"):
         values = read(text(np.where(GAPS, "<1", A), [">100", *B[1:]])).values
@@ -71,8 +139,12 @@ def test_a_marker_for_all_columns_says_what_else_it_erases(read):
         UserWarning, match="real readings of b; to keep those, pass missing={'a': 99}"
     ):
         read(text(np.where(GAPS, A, 99)), missing=99)
-    with pytest.raises(ValueError, match=r"columns of missing= among \['a', 'b'\], got 'c'"):
-        read(text(), missing={"c": 99})
+
+
+def test_markers_for_a_node_that_is_not_there_are_pointed_out(read):
+    with pytest.warns(UserWarning, match=r"markers for 'c', which is not among \['a', 'b'\]"):
+        values = read(text(np.where(GAPS, A, -1)), missing={"c": 99, "a": -1}).values
+    np.testing.assert_array_equal(values.T, [np.where(GAPS, A, np.nan), B])
 
 
 def test_markers_for_single_nodes_in_long_form(read):

@@ -88,6 +88,7 @@ def test_netcdf_is_read_by_its_named_dimensions(tmp_path, engine):
     assert_right(read_series(path, key="warmth"))
 
 
+@pytest.mark.filterwarnings("error")
 def test_xarrays_objects():
     assert_right(read_series(STATIONS))
     assert_right(read_series(STATIONS.T.to_dataset()))

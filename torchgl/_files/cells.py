@@ -13,11 +13,11 @@ MARKERS = frozenset(
     | {"missing", "-", "--", "---", "–", "—", "?", ".", "..", "..."}
 )
 CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?))?"
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
     r"(?:[a-z]{3,9},? )?(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{4}[-/]\d\d"
     r"|\d\d? \d\d? \d{4}|\d{4} \d\d \d\d|\d{4}-?q[1-4]|\d{8}(?=[t ])"
-    rf"|(?:\d{{1,4}}[-/. ]*)?{_MONTH}[-/ ]*(?:\d{{1,2}},? )?\d{{2,4}})"
+    rf"|(?:\d{{1,4}}[-/. ]*)?{MONTH}[-/ ]*(?:\d{{1,2}},? )?\d{{2,4}})"
 )
 _MOMENT = rf"{_DATE}(?:(?:,? +|t|_)(?:{CLOCK}|\d{{1,6}}z?))?|{CLOCK}"
 # The first group is the time, without the end of an interval or the name of a zone.
@@ -25,6 +25,8 @@ TIME_CELL = re.compile(
     rf"({_MOMENT})(?:(?: [-–] | to |/|–|(?<=:\d\d)-)(?:{_MOMENT}))?(?: \([a-z/+\d]+\))?",
     re.IGNORECASE,
 )
+_DIGITS_AS_ZERO = str.maketrans("123456789", "0" * 9)
+_PLAIN_NUMBER = re.compile(r"-?0+([.,]0+)?")
 _GROUP = "[ '’\u00a0\u202f\u2009]"
 _POINT, _COMMA = (  # numbers with this decimal mark, whose thousands may be set apart
     re.compile(
@@ -50,11 +52,27 @@ def classify(cells: Sequence[str] | np.ndarray, markers: Collection[str]) -> np.
 
     cells = np.asarray(cells, object)
     codes, unique = pd.factorize(cells.ravel())
-    return (
-        np.fromiter(map(kind, unique), np.int8, len(unique))
-        .take(np.asarray(codes))
-        .reshape(cells.shape)
-    )
+    kinds = _plain_kinds(unique)
+    undecided = (kinds == TEXT) | pd.Index(unique, object).isin(markers)
+    kinds[undecided] = list(map(kind, unique[undecided]))
+    return np.asarray(kinds[codes].reshape(cells.shape))
+
+
+def _plain_kinds(cells: np.ndarray) -> np.ndarray:
+    """NUMBER or TIME for the commonest spellings, and TEXT for all others.
+
+    This is quick because cells that differ only in their digits are matched once.
+    """
+    forms = "\0".join(cells).translate(_DIGITS_AS_ZERO).split("\0")
+    if len(forms) != len(cells):
+        return np.full(len(cells), TEXT, np.int8)
+    kinds = dict.fromkeys(forms, TEXT)
+    for form in kinds:
+        if _PLAIN_NUMBER.fullmatch(form):
+            kinds[form] = NUMBER
+        elif ":" in form and "q" not in form.lower() and TIME_CELL.fullmatch(form):
+            kinds[form] = TIME  # only in a quarter, such as 2024Q1, does the digit matter
+    return np.fromiter(map(kinds.get, forms), np.int8, len(forms))
 
 
 def decimal_mark(numbers: np.ndarray, sep: str) -> str:

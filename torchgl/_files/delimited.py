@@ -5,10 +5,10 @@ any row, and are told from the data once the whole file has been seen.
 """
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from importlib.util import find_spec
-from itertools import chain
+from itertools import chain, compress
 from typing import IO, Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from numpy import ndarray
 from torchgl._core.warning import warn
 from torchgl._files import foreign, header, text
 from torchgl._files.cells import MARKER, NUMBER, TEXT
-from torchgl._files.source import Columns, Dialect, Source, not_a_number
+from torchgl._files.source import Columns, Dialect, Source, Word, words_in
 
 # The first rows, and each later piece, have this many bytes or lines, whichever is more.
 SAMPLE = 2**19
@@ -28,6 +28,7 @@ PIECE_LINES = 2000
 WIDE = 32  # columns, from which Arrow parses quicker than pandas
 EXACT_DIGITS = 15  # up to which any pandas gives the nearest float without being asked
 ROUNDS_LONG_NUMBERS = [*map(int, pd.__version__.split(".")[:2])] < [3, 1]
+WORD_BYTES = 150  # of memory, for a cell that is kept as a `Word`
 LIKE_A_TIME = r"\d[-\d/.:T +Z]{5,}"
 
 
@@ -43,11 +44,14 @@ class Piece(NamedTuple):
 class Delimited(Source):
     def __init__(self, stream: IO[bytes], dialect: Dialect) -> None:
         self.reader = text.Reader(stream, dialect.encoding)
-        start = self.reader.take(SAMPLE)
+        start = self.reader.take(dialect.sample_bytes or SAMPLE)
         while start.count("\n") < SAMPLE_LINES and (more := self.reader.take(SAMPLE // 8)):
             start += more
+        if text.has_rows_quoted_whole(start):
+            self.reader.unquotes_rows = True
+            start = text.unquoted_rows(start)
         rows, sep = text.rows(start, dialect.sep)
-        self.layout = header.find(rows, dialect.header, dialect.markers)
+        self.layout = header.find(rows, dialect.header, dialect.markers, dialect.value_columns)
         super().__init__(self.layout.sample, dialect, sep)
         self.start = start.split("\n", int(self.table.lines[0]) - 1)[-1]
         self.markers = pd.unique(
@@ -57,15 +61,18 @@ class Delimited(Source):
         self._totals: dict[int, list[str]] = {}
         self.size = max(PIECE, PIECE_LINES * len(start) // (1 + start.count("\n")))
 
-    def fetch(self, labels: list[int], numbers: list[int]) -> Columns:
+    def fetch(self, labels: list[int], numbers: list[int], lenient: Sequence[int] = ()) -> Columns:
         pieces = []
         held = 0.0
-        for piece in self._pieces(labels, numbers):
+        # Where rows are nodes or readings, all of them are held before columns= chooses.
+        is_wide = len(lenient) < len(numbers)
+        advice = "take fewer with columns=, or " if is_wide else ""
+        for piece in self._pieces(labels, numbers, lenient):
             pieces.append(piece)
-            texts, values, lines = piece.columns
-            held += 8 * values.size + lines.nbytes * (1 + len(labels))
+            texts, values, lines, words = piece.columns
+            held += 8 * values.size + lines.nbytes * (1 + len(labels)) + WORD_BYTES * len(words)
             held += sum(own.memory_usage(deep=True) for own in texts.values())
-            self.dialect.check_size(held, "the table", "take fewer with columns=, or ")
+            self.dialect.check_size(held, "the table", advice)
         lines = np.concatenate([piece.columns.lines for piece in pieces])
         others = {line: row for piece in pieces for line, row in piece.others.items()}
         kept = self._body(lines, others)
@@ -87,11 +94,13 @@ class Delimited(Source):
             for c in labels
         }
         self.say_what_was_assumed()
-        return Columns(
-            {c: own.iloc[rows].reset_index(drop=True) for c, own in texts.items()}, values, lines
-        )
+        texts = {c: column.iloc[rows].reset_index(drop=True) for c, column in texts.items()}
+        words = [word for piece in pieces for word in piece.columns.words]
+        return Columns(texts, values, lines, words_in(words, lines))
 
-    def _pieces(self, labels: list[int], numbers: list[int]) -> Iterator[Piece]:
+    def _pieces(
+        self, labels: list[int], numbers: list[int], lenient: Sequence[int]
+    ) -> Iterator[Piece]:
         """Two threads work ahead, as pandas lets go of the GIL."""
         mark = self.decimal(numbers)
         line = int(self.table.lines[0])
@@ -104,14 +113,22 @@ class Delimited(Source):
         with ThreadPoolExecutor(2) as pool:
             queue: deque[Future[Piece]] = deque()
             for part in chain([self.start], iter(lambda: self.reader.take(self.size), "")):
-                queue.append(pool.submit(self._parsed, part, line, labels, numbers, options))
+                queue.append(
+                    pool.submit(self._parsed, part, line, labels, numbers, lenient, options)
+                )
                 line += part.count("\n")
                 if len(queue) > 2:
                     yield queue.popleft().result()
             yield from (future.result() for future in queue)
 
     def _parsed(
-        self, part: str, first: int, labels: list[int], numbers: list[int], options: dict[str, Any]
+        self,
+        part: str,
+        first: int,
+        labels: list[int],
+        numbers: list[int],
+        lenient: Sequence[int],
+        options: dict[str, Any],
     ) -> Piece:
         names = self.table.names
         layout = self.layout
@@ -140,14 +157,18 @@ class Delimited(Source):
         }
         if rows and not layout.time_column:  # a last row that starts with a word is one of totals
             line = max((line for line in rows if line not in others), default=0)
-            if (
-                line
-                and layout.kinds([rows[line]], self.dialect.markers)[0, layout.numeric][0] > NUMBER
-            ):
+            if line and layout.starts_with_word(rows[line], self.dialect.markers):
                 self._totals[line] = rows[line]
-        faults = self._faults(records, bad, numbers, others, options["decimal"])
+        tolerated = bad & np.isin(numbers, lenient)
+        tolerated[np.isin(records.lines, list(others))] = False
+        words = []
+        for r in np.flatnonzero(tolerated.any(1)).tolist():
+            row = records.cells(r)
+            line = int(records.lines[r])
+            words += [Word(line, c, row[c]) for c in compress(numbers, tolerated[r])]
+        faults = self._faults(records, bad & ~tolerated, numbers, others, options["decimal"])
         by_row = np.ascontiguousarray(values)  # now, while the piece is in the cache
-        columns = Columns({c: texts[c] for c in labels}, by_row, records.lines)
+        columns = Columns({c: texts[c] for c in labels}, by_row, records.lines, words)
         return Piece(columns, records.lengths, others, faults)
 
     def _by_arrow(
@@ -231,9 +252,7 @@ class Delimited(Source):
             elif bad[r].any():
                 c = numbers[bad[r].argmax()]
                 alone = filled == 1 and line in others
-                faults[line] = not_a_number(
-                    row[c], line, names[c] or c, mark, alone, self.other_layout
-                )
+                faults[line] = self.refusal(Word(line, c, row[c]), mark, alone)
             if (found := found + (line in faults and line not in others)) > 1:
                 break
         return faults

@@ -1,97 +1,303 @@
-"""A folder with a file for each sensor, as one table."""
+"""A folder with a file for each sensor, station or stretch of time, as one series."""
 
-from collections.abc import Callable
+import re
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy import ndarray
 
 from torchgl._core.warning import warn
-from torchgl._files.columns import ENOUGH, Choice, Column, matches
-from torchgl._files.shapes import Result
+from torchgl._files import cells, columns, markers, nodes, opening, shapes, times
+from torchgl._files.binary import Key
+from torchgl._files.columns import ENOUGH, Choice, listed, matches
+from torchgl._files.frames import Frame
+from torchgl._files.request import Request, Result
 from torchgl._files.source import Dialect
 
+QUICK_SAMPLE = 2**13  # bytes of each file, on which its layout is tried first
 PACKING = (".gz", ".bz2", ".xz", ".zip")
+# A date in a file's name, with its year left to fill in.
+DATE_IN_NAME = (
+    rf"(?i)[-_ .]*(?:(?<![a-z\d])(?:\d\d[-_ .]?){{0,2}}(?:{cells.MONTH}[-_ ]?)?|(?<!\d))YEAR"
+    rf"(?:[-_ .]?(?:{cells.MONTH}|[qwt]?\d\d?))*"
+)
 
 
-def joined(
-    folder: Path, read: Callable[[Path], Any], choice: Choice, dialect: Dialect, resampled: bool
-) -> tuple[pd.DataFrame, Choice]:
-    """The files' series side by side, and what is left of `choice` once it has excluded files.
+class Part(NamedTuple):
+    """The series of one file, or of several that follow each other in time."""
 
-    A node has its file's name, and if the file has several, then its own too.
-    """
-    files, choice = _files(folder, choice)
-    tables = []
-    for path, stem in files:
-        table = _table(path, stem, read)
-        names = [f"{stem} {name}" for name in table] if table.shape[1] > 1 else [stem]
-        tables.append(table.set_axis(names, axis=1))
-    return _side_by_side(tables, dialect, resampled), choice
+    stem: str
+    table: pd.DataFrame  # indexed by time
+    keeps_names: bool = False  # whether its columns alone name the nodes
 
 
-def stacked(
-    folder: Path,
-    read: Callable[[Path], Any],
-    variables: list[Column],
-    choice: Choice,
-    dialect: Dialect,
-    resampled: bool,
-) -> tuple[Result, Choice]:
-    """A node for each file, with these variables as its features. `read` gives those it has."""
-    files, choice = _files(folder, choice)
-    tables = [_table(path, stem, read) for path, stem in files]
-    found = list(dict.fromkeys(name for table in tables for name in table))
-    if absent := [variable for variable in variables if not matches(found, str(variable))]:
-        raise ValueError(
-            f"expected value= to name a column of numbers in some file, got {absent[0]!r}"
-        )
-    features = list(dict.fromkeys(found[k] for own in variables for k in matches(found, str(own))))
-    whole = _side_by_side([table.reindex(columns=features) for table in tables], dialect, resampled)
-    values = whole.to_numpy(float, copy=True).reshape(len(whole), len(files), len(features))
-    return Result(values, [stem for _, stem in files], whole.index.rename(None), features), choice
+@dataclass(frozen=True)
+class _ChoiceInFile(Choice):
+    """Excludes by exact name. A file need not have that name, as another may."""
+
+    found: set[str] = field(default_factory=set)
+
+    def _excluded(self, names: list[str]) -> list[int]:
+        places = [c for c, name in enumerate(names) if name in self.exclude]
+        self.found.update(names[c] for c in places)
+        return places
 
 
-def _files(folder: Path, choice: Choice) -> tuple[list[tuple[Path, str]], Choice]:
-    """Each file that is not excluded, with its name, and what is left of `choice`."""
-    paths = sorted(p for p in folder.iterdir() if p.is_file() and not p.name.startswith("."))
-    stems = [(Path(path.stem) if path.suffix in PACKING else path).stem for path in paths]
-    by_file = [own for own in choice.exclude if isinstance(own, str) and matches(stems, own)]
-    left_out = {k for own in by_file for k in matches(stems, own)}
-    files = [file for k, file in enumerate(zip(paths, stems, strict=True)) if k not in left_out]
-    if not files:
+def read_sensors(folder: Path, key: Key, request: Request, dialect: Dialect) -> Result:
+    """A node has its file's name, and if the file has several, then its column's too."""
+    parts, request = _read_parts(folder, key, request, dialect)
+    names = []
+    for part in parts:
+        if part.keeps_names:
+            names += list(part.table)
+        elif part.table.shape[1] == 1:
+            names.append(part.stem)
+        else:
+            names += [f"{part.stem} {name}" for name in part.table]
+    values = _side_by_side([part.table.to_numpy() for part in parts], dialect)
+    part_of_node = np.repeat(np.arange(len(parts)), [part.table.shape[1] for part in parts])
+    return _join(parts, values, names, part_of_node, request, dialect)
+
+
+def read_transposed(folder: Path, key: Key, request: Request, dialect: Dialect) -> Result:
+    """The joined table with its rows as nodes, and so with a step for each file."""
+    joined = read_sensors(folder, key, request._replace(resample=None), dialect)
+    table = pd.DataFrame(joined.values, joined.times, joined.names)
+    request = request._replace(choice=Choice(None, []), missing={})
+    return shapes.read(Frame(table, dialect), request, dialect)
+
+
+def read_stations(folder: Path, key: Key, request: Request, dialect: Dialect) -> Result:
+    """A node for each file, with the columns in `request.value` as its features."""
+    variables = [str(name) for name in listed(request.value) if name not in request.choice.exclude]
+    rest = [name for name in request.choice.exclude if name not in listed(request.value)]
+    choice = replace(request.choice, exclude=rest)
+    request = request._replace(choice=choice, value=variables, is_one_node=True)
+    parts, request = _read_parts(folder, key, request, dialect)
+
+    found = list(dict.fromkeys(name for part in parts for name in part.table))
+    features = []
+    for variable in variables:
+        places = matches(found, variable)
+        if not places:
+            raise ValueError(
+                f"expected value= to name a column of numbers in some file, got {variable!r}"
+            )
+        features += [found[k] for k in places]
+    features = list(dict.fromkeys(features))
+
+    blocks = [part.table.reindex(columns=features).to_numpy(float)[:, None] for part in parts]
+    values = _side_by_side(blocks, dialect)
+    names = [part.stem for part in parts]
+    stations = np.arange(len(parts))
+    markers.erase_in_features(values, stations, names, features, request.missing)
+    result = _join(parts, values, names, stations, request._replace(missing={}), dialect)
+    return result._replace(features=features)
+
+
+def _read_parts(
+    folder: Path, key: Key, request: Request, dialect: Dialect
+) -> tuple[list[Part], Request]:
+    """The parts, and the request without what `exclude` has named among files and columns."""
+    paths = [path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")]
+    paths.sort(key=lambda path: path.name)  # paths themselves are ordered otherwise on Windows
+    stems = [Path(path.stem).stem if path.suffix in PACKING else path.stem for path in paths]
+    exclude = request.choice.exclude
+    file_names = [name for name in exclude if isinstance(name, str) and matches(stems, name)]
+    left_out = {k for name in file_names for k in matches(stems, name)}
+    if len(left_out) == len(paths):
         raise ValueError(f"expected a file for each sensor in {str(folder)!r}, got none")
-    return files, choice._replace(exclude=[own for own in choice.exclude if own not in by_file])
+
+    exclude = [name for name in exclude if name not in file_names]
+    keeps_counters = request.choice.columns == ["*"]
+    choice = _ChoiceInFile(
+        ["*"] if keeps_counters else None, [n for n in exclude if isinstance(n, str)]
+    )
+    missing = {markers.EVERY: dialect.missing} if request.node is None else {}
+    in_file = request._replace(
+        choice=choice, transpose=None, resample=None, missing=missing, is_in_folder=True
+    )
+    exact = replace(dialect, dtype=np.float64)
+    parts = []
+    for k, (path, stem) in enumerate(zip(paths, stems, strict=True)):
+        if k in left_out:
+            continue
+        try:
+            parts.append(Part(stem, _read_file(path, key, in_file, exact)))
+        except ValueError as error:
+            raise ValueError(f"in {path.name!r}: {error}; exclude={stem!r} leaves it out") from None
+
+    _check_kinds_of_time([part.table.index for part in parts])
+    exclude = [name for name in exclude if name not in choice.found]
+    request = request._replace(choice=replace(request.choice, exclude=exclude))
+    return _chain_stretches(parts, folder.resolve().name), request
 
 
-def _side_by_side(tables: list[pd.DataFrame], dialect: Dialect, resampled: bool) -> pd.DataFrame:
-    if len(kinds := {str(table.index.dtypes["time"]).split("[")[0] for table in tables}) > 1:
+def _read_file(path: Path, key: Key, request: Request, dialect: Dialect) -> pd.DataFrame:
+    """The usual sample is all of a small file, and takes far longer than parsing it."""
+    if path.stat().st_size > 4 * QUICK_SAMPLE:
+        with suppress(ValueError):
+            return _read_table(path, key, request, replace(dialect, sample_bytes=QUICK_SAMPLE))
+    return _read_table(path, key, request, dialect)
+
+
+def _read_table(path: Path, key: Key, request: Request, dialect: Dialect) -> pd.DataFrame:
+    with opening.opened(path, key, dialect) as source:
+        if request.is_one_node:
+            if isinstance(source, ndarray):
+                raise ValueError("expected named columns for value=, got an array")
+            present = [name for name in request.value if matches(source.table.names, name)]
+            # With none of the variables, the file still gives its times.
+            request = request._replace(choice=Choice(present or None, []), transpose=False)
+        values, names, index, _ = shapes.read(source, request, dialect)
+    if request.node is not None and columns.is_one(request.value):
+        values = values[..., 0]
+    if index is None or values.ndim > 2:
+        raise ValueError("expected a time column to join on, and one reading for each node")
+    return pd.DataFrame(values, index, names)
+
+
+def _check_kinds_of_time(indexes: list[pd.Index]) -> None:
+    kinds = {str(index.dtype).split("[")[0] for index in indexes}
+    if len(kinds) > 1:
         raise ValueError(f"expected times of one kind in all files, got {sorted(kinds)}")
-    if len({getattr(table.index.dtypes["time"], "tz", None) is None for table in tables}) > 1:
+    if len({getattr(index, "tz", None) is None for index in indexes}) > 1:
         raise ValueError("expected times with a UTC offset in all files or in none, got both")
 
-    steps = tables[0].index
-    for table in tables[1:]:
-        steps = steps.union(table.index)
-    size = 8 * len(steps) * sum(table.shape[1] for table in tables)
-    dialect.check_size(size, f"a table of {len(steps):,} steps")
-    if not resampled and tables[1:] and ENOUGH <= sum(map(len, tables)) < 1.2 * len(steps):
+
+def _chain_stretches(parts: list[Part], folder_name: str) -> list[Part]:
+    """Make one part of files whose names differ only in a date, and whose times do not overlap."""
+    groups: dict[str, list[Part]] = {}
+    for part in parts:
+        groups.setdefault(_without_date(part), []).append(part)
+    is_chain = {stem: _follow_each_other(group) for stem, group in groups.items()}
+    chains = [group for stem, group in groups.items() if is_chain[stem]]
+    if not chains:
+        return parts
+    examples = columns.shown([part.stem for part in chains[0][:2]])
+    warn(f"files that are named by date, such as {examples}, are read as stretches of one series")
+
+    result = []
+    for stem, group in groups.items():
+        if is_chain[stem]:
+            tables = sorted((part.table for part in group), key=lambda table: table.index.min())
+            result.append(Part(stem or folder_name, pd.concat(tables), len(groups) == 1))
+        else:
+            result += group
+    return result
+
+
+def _without_date(part: Part) -> str:
+    """The file's name without a date in one of the years that it covers."""
+    ends = times.counts_as_dates(part.table.index[[0, -1]], wanted=True)
+    if not isinstance(ends, pd.DatetimeIndex):
+        return part.stem
+    years = "|".join(map(str, ends.year))
+    return re.sub(DATE_IN_NAME.replace("YEAR", f"(?:{years})"), "", part.stem).strip("-_ .")
+
+
+def _follow_each_other(parts: list[Part]) -> bool:
+    """Whether there are several, and each starts no earlier than the one before it ends."""
+    spans = sorted((part.table.index.min(), part.table.index.max()) for part in parts)
+    if len(spans) < 2 or len(set(spans)) < len(spans):
+        return False
+    return all(end <= start for (_, end), (start, _) in pairwise(spans))
+
+
+def _side_by_side(blocks: list[ndarray], dialect: Dialect) -> ndarray:
+    """The parts' readings row by row, whatever their times, with NaN below the shorter ones.
+
+    The nodes are judged on this, since a row for every distinct time may be far too many.
+    """
+    rows = max(map(len, blocks))
+    dialect.check_size(8 * rows * sum(block[0].size for block in blocks), "the files' readings")
+    width = sum(block.shape[1] for block in blocks)
+    values = np.full((rows, width, *blocks[0].shape[2:]), np.nan, dialect.dtype)
+    start = 0
+    for block in blocks:
+        values[: len(block), start : start + block.shape[1]] = dialect.cast(block)
+        start += block.shape[1]
+    return values
+
+
+def _join(
+    parts: list[Part],
+    values: ndarray,
+    names: list[str],
+    part_of_node: ndarray,
+    request: Request,
+    dialect: Dialect,
+) -> Result:
+    """Choose among the nodes of `_side_by_side`, and move each reading to its step."""
+    kept = request.choice.among(names, range(len(names)))
+    names = columns.distinct([names[k] for k in kept])
+    part_by_name = dict(zip(names, part_of_node[kept], strict=True))
+    values, names = nodes.clean(values[:, kept], names, request.missing)
+    part_of_node = np.array([part_by_name[name] for name in names])
+
+    steps_of_parts, steps = _steps([part.table.index for part in parts], request.resample, dialect)
+    if request.resample is None:
+        advice = "join steps with resample='1min' or the like, or "
+    else:
+        advice = "give resample= longer steps, or "
+    size = 8 * len(steps) * values[0].size
+    dialect.check_size(size, f"a table of {len(steps):,} steps", advice)
+    _warn_if_apart(parts, steps_of_parts, request.resample)
+
+    result = np.full((len(steps), *values.shape[1:]), np.nan, values.dtype)
+    for k in np.unique(part_of_node):
+        step_of_row = steps_of_parts[k]
+        members = np.flatnonzero(part_of_node == k)
+        block = values[: len(step_of_row), members]
+        if request.resample is None:
+            result[step_of_row[:, None], members] = block
+        else:
+            result[:, members] = nodes.means_by_step(block, step_of_row, len(steps))
+    return Result(result, names, steps.rename(None))
+
+
+def _steps(
+    indexes: list[pd.Index], resample: str | None, dialect: Dialect
+) -> tuple[list[ndarray], pd.Index]:
+    """The step of each row of each part, and the steps' times.
+
+    With no resampling, a time that comes twice in a part, as when clocks go back, has two steps.
+    """
+    first = indexes[0]
+    if resample is None and all(index.equals(first) for index in indexes):
+        return [np.arange(len(first))] * len(indexes), first
+    every_time = times.counts_as_dates(first.append(indexes[1:]), wanted=resample is not None)
+    step_of_row, steps = times.steps(every_time, resample, dialect)
+    lengths = [len(index) for index in indexes]
+    if resample is None and not all(index.is_unique for index in indexes):
+        part_of_row = np.repeat(np.arange(len(indexes)), lengths)
+        repeats = pd.Series(step_of_row).groupby([part_of_row, step_of_row]).cumcount().to_numpy()
+        most = repeats.max() + 1
+        distinct, step_of_row = np.unique(step_of_row * most + repeats, return_inverse=True)
+        steps = steps[distinct // most]
+    return np.split(step_of_row, np.cumsum(lengths)[:-1]), steps
+
+
+def _warn_if_apart(parts: list[Part], steps_of_parts: list[ndarray], resample: str | None) -> None:
+    """Nodes that share no step cannot be compared."""
+    if len(parts) < 2 or sum(map(len, steps_of_parts)) < ENOUGH:
+        return
+    if _follow_each_other(parts):
         warn(
-            "hardly any time is in two files. If each is a sensor's, resample='1min' or the like "
+            "hardly any time is in two files, and each file has its own nodes. If they are "
+            "stretches of one series, name them by date, as in 2024-03.csv, or put their rows in "
+            "one file"
+        )
+        return
+    occupied = np.concatenate([pd.unique(steps) for steps in steps_of_parts])
+    if len(occupied) < 1.2 * np.count_nonzero(np.bincount(occupied)):
+        remedy = "resample='1min' or the like" if resample is None else "a longer resample="
+        warn(
+            f"hardly any time is in two files. If each is a sensor's, {remedy} "
             "joins them; if each is a stretch of time, put their rows in one file"
         )
-    return pd.concat([table.reindex(steps) for table in tables], axis=1).droplevel("repeat")
-
-
-def _table(path: Path, stem: str, read: Callable[[Path], Any]) -> pd.DataFrame:
-    """By time, and by how often that time has come before, as when clocks go back."""
-    try:
-        series = read(path)
-        if series.times is None or series.values.ndim > 2:
-            raise ValueError("expected a time column to join on, and one reading for each node")
-    except ValueError as error:
-        raise ValueError(f"in {path.name!r}: {error}; exclude={stem!r} leaves it out") from None
-    repeat = pd.Series(0, series.times).groupby(level=0).cumcount()
-    index = pd.MultiIndex.from_arrays([series.times, repeat], names=["time", "repeat"])
-    return pd.DataFrame(np.asarray(series.values), index, series.names)

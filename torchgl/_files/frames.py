@@ -1,12 +1,14 @@
 """A pandas table as a source. Its numbers and times never pass through text."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
 from torchgl._files import cells
 from torchgl._files.cells import as_cell
 from torchgl._files.header import Table
-from torchgl._files.source import Columns, Dialect, Source, not_a_number
+from torchgl._files.source import Columns, Dialect, Source, Word
 
 SAMPLE_ROWS = 1000
 CHUNK = 2**22
@@ -43,26 +45,33 @@ class Frame(Source):
         lines = np.arange(1, len(grid) + 1)
         super().__init__(Table(names, grid, kinds, lines), dialect, "\t")
 
-    def fetch(self, labels: list[int], numbers: list[int]) -> Columns:
+    def decimal(self, numbers: list[int]) -> str:
+        """Only the columns that hold text have a say."""
+        types = self.frame.dtypes
+        return super().decimal([c for c in numbers if types[c].kind not in "biuf"])
+
+    def fetch(self, labels: list[int], numbers: list[int], lenient: Sequence[int] = ()) -> Columns:
         frame = self.frame
         lines = np.arange(1, len(self.frame) + 1)
         self.dialect.check_size(8 * len(frame) * len(numbers), "the table")
-        words = [c for c in numbers if frame[c].dtype.kind not in "biuf"]
-        mark = self.decimal(words)
+        mark = self.decimal(numbers)
+        words = []
         values = np.empty((len(frame), len(numbers)), self.dialect.dtype)
         size = max(CHUNK // len(frame), 1)
         for start in range(0, len(numbers), size):
             part = frame[numbers[start : start + size]]
             values[:, start : start + size], bad = self.numbers(part, mark)
-            for r, k in np.argwhere(bad)[:1]:
-                raise not_a_number(
-                    as_cell(part.iloc[r, k]), r + 1, self.table.names[numbers[start + k]], mark
-                )
+            for k in np.flatnonzero(bad.any(0)):
+                column = numbers[start + k]
+                for row, cell in frame[column][bad[:, k]].items():
+                    words.append(Word(row + 1, column, as_cell(cell)))
+                    if column not in lenient:
+                        raise self.refusal(words[-1], mark)
         texts = {
             c: frame[c] if frame[c].dtype.kind in "Mm" else _as_cells(frame[c]) for c in labels
         }
         self.say_what_was_assumed()
-        return Columns(texts, values, lines)
+        return Columns(texts, values, lines, sorted(words))
 
 
 def _as_cells(column: pd.Series) -> pd.Series:

@@ -33,12 +33,18 @@ class TextLayout(NamedTuple):
     numeric: np.ndarray  # the columns of numbers
     time_column: list[int]  # the first of times, if there is one
     least_cells: int  # in a row that does not end early
+    declared: np.ndarray  # the columns that value= names, which may hold text too
 
     def kinds(self, rows: list[list[str]], markers: Collection[str]) -> np.ndarray:
         return cells.classify(_padded(rows, len(self.numeric)), markers)
 
     def are_data(self, rows: list[list[str]], markers: Collection[str]) -> np.ndarray:
-        return _are_data(self.kinds(rows, markers), self.numeric, self.time_column)
+        return _are_data(self.kinds(rows, markers), self.numeric, self.time_column, self.declared)
+
+    def starts_with_word(self, row: list[str], markers: Collection[str]) -> bool:
+        """Whether it has no number in the first column that holds nothing but numbers."""
+        kinds = self.kinds([row], markers)[0, self.numeric & ~self.declared]
+        return len(kinds) > 0 and bool(kinds[0] > NUMBER)
 
     def is_aside(self, row: list[str]) -> bool:
         """Whether it is a comment, or the header again."""
@@ -51,27 +57,50 @@ def columns_of(kinds: np.ndarray, kind: int) -> np.ndarray:
     return np.asarray((count > 0) & (2 * count >= (kinds > MARKER).sum(0)))
 
 
+def columns_of_times(kinds: np.ndarray) -> np.ndarray:
+    """The columns of times, without those that hold other things in rows that have a time.
+
+    In long form, the column of readings may hold times for some nodes, such as the next sunrise.
+    """
+    timed = columns_of(kinds, TIME)
+    if timed.sum() < 2:
+        return timed
+    dated_rows = kinds[(kinds[:, timed] == TIME).any(1)]
+    other_cells = ((dated_rows == NUMBER) | (dated_rows == TEXT)).sum(0)
+    pure = timed & (other_cells <= max(2, 0.05 * len(dated_rows)))
+    return pure if pure.any() else timed
+
+
 class _Grid:
     """The rows that hold something, padded to one width, with the kind of each cell and column."""
 
-    def __init__(self, rows: dict[int, list[str]], markers: Collection[str], after: float) -> None:
+    def __init__(
+        self,
+        rows: dict[int, list[str]],
+        markers: Collection[str],
+        after: float,
+        value_columns: Sequence[str | int],
+    ) -> None:
         self.rows = [row for row in rows.values() if any(row)]
         self.lines = np.array([line for line, row in rows.items() if any(row)], int)
         self.lengths = np.array([len(row) for row in self.rows], int)
         self.cells = _padded(self.rows, self.lengths.max(initial=1))
         self.kinds = kinds = cells.classify(self.cells, markers)
         voters = kinds[((kinds == NUMBER) | (kinds == TIME)).any(1) & (self.lines > after)]
-        self.numeric = columns_of(voters, NUMBER)
-        self.timed = columns_of(voters, TIME)
+        self.declared = declared = self._columns_called(value_columns)
+        self.numeric = columns_of(voters, NUMBER) | declared
+        self.timed = columns_of_times(voters) & ~declared
         if not self.numeric.any():
             got = f"rows like {self.rows[-1][:4]}" if self.rows else "nothing"
             if len(self.rows) > 1 and any(map(str.isdigit, "".join(self.rows[-1]))):
                 got += "; if its cells were not told apart, pass sep="
             raise ValueError(f"expected columns of numbers, got {got}")
-        self.data = _are_data(kinds, self.numeric, np.flatnonzero(self.timed)[:1].tolist())
+        self.data = _are_data(
+            kinds, self.numeric, np.flatnonzero(self.timed)[:1].tolist(), declared
+        )
         self.data &= self.lines > after
         if self.timed.any() and (own := columns_of(kinds[self.data], NUMBER)).any():
-            self.numeric = own  # without those of a wider line above the table
+            self.numeric = own | declared  # without those of a wider line above the table
         self.titles = np.zeros_like(self.data)
         # A title may be mostly numbers, but then it has words too, and another length.
         if not self.timed.any() and self.data.any():
@@ -79,6 +108,19 @@ class _Grid:
             above = np.arange(len(kinds)) < (self.data & usual).argmax()
             self.titles = above & self.data & (kinds[:, self.numeric] == TEXT).any(1)
             self.data &= ~self.titles
+
+    def _columns_called(self, names: Sequence[str | int]) -> np.ndarray:
+        """Which columns have these names in a row that may be the header, or these positions."""
+        found = np.zeros(self.cells.shape[1], bool)
+        for name in names:
+            if isinstance(name, str) and self.rows:
+                places = np.argwhere(self.cells == name)
+                # A legend above the table may have the name too, in a shorter row.
+                places = places[self.lengths[places[:, 0]] >= np.median(self.lengths)]
+                found[places[:1, 1]] = True
+            elif not isinstance(name, str) and 0 <= name < len(found):
+                found[name] = True
+        return found
 
     def layout(self, names: list[str] | None, first: int, header: list[list[str]]) -> TextLayout:
         """The sample ends where a line of words after a blank one may start another table."""
@@ -94,17 +136,27 @@ class _Grid:
         numeric = np.pad(self.numeric[kept], (0, spare))
         timed = np.flatnonzero(self.timed[kept])
         sample = Table(names, grid, kinds, self.lines[body])
-        return TextLayout(sample, header, numeric, timed[:1].tolist(), least)
+        return TextLayout(
+            sample,
+            header,
+            numeric,
+            timed[:1].tolist(),
+            least,
+            np.pad(self.declared[kept], (0, spare)),
+        )
 
 
 def find(
-    rows: dict[int, list[str]], header: bool | int | None, markers: Collection[str]
+    rows: dict[int, list[str]],
+    header: bool | int | None,
+    markers: Collection[str],
+    value_columns: Sequence[str | int],
 ) -> TextLayout:
     """Tell the titles, the header and the first data apart."""
     given = None if isinstance(header, bool | None) else header
     if given is not None and not any(rows.get(given, ())):
         raise ValueError(f"expected the names in line header={given}, which is empty")
-    g = _Grid(rows, markers, given or 0)
+    g = _Grid(rows, markers, given or 0, value_columns)
     first, last = _extent(g.data, g.kinds, g.timed.any() | (g.lengths > 1))
 
     wide = [r for r in range(first) if 2 * (g.kinds[r, g.numeric] > EMPTY).sum() > g.numeric.sum()]
@@ -187,11 +239,13 @@ def _padded(rows: list[list[str]], width: int) -> np.ndarray:
     return grid
 
 
-def _are_data(kinds: np.ndarray, numeric: np.ndarray, time_column: list[int]) -> np.ndarray:
+def _are_data(
+    kinds: np.ndarray, numeric: np.ndarray, time_column: list[int], declared: np.ndarray
+) -> np.ndarray:
     """The rows that have a time, or with no column of times, mostly readings."""
     if time_column:
         return np.asarray(kinds[:, time_column[0]] == TIME)
-    own = kinds[:, numeric]
+    own = np.where(declared & (kinds > NUMBER), EMPTY, kinds)[:, numeric]
     return np.asarray(((own == NUMBER) | (own == MARKER)).sum(1) > (own > NUMBER).sum(1))
 
 

@@ -103,7 +103,7 @@ def from_xarray(data: Any, key: Key, dialect: Dialect) -> pd.DataFrame:
         wide = [name for name, own in usable.items() if own.size > own.sizes[time]]
         if key is None and usable and not wide:  # each variable is a node
             valid = {name: _valid(own, dialect) for name, own in usable.items()}
-            array = data.assign(valid)[list(usable)].squeeze(drop=True).to_array("variable")
+            array = data.assign(valid)[list(usable)].squeeze(drop=True).to_dataarray("variable")
         else:
             name = chosen(wide if key is None else list(usable), key, "variable")
             array = _valid(usable.pop(name), dialect)

@@ -25,7 +25,7 @@ def given(missing: Any) -> Marks:
 def for_all_columns(marks: Marks) -> list[str]:
     """A word is no reading in any column, whichever it was given for."""
     words = [m for own in marks.values() for m in own if not np.isfinite(cells.plain_number(m))]
-    return [*marks.get(EVERY, []), *words]
+    return list(dict.fromkeys([*marks.get(EVERY, []), *words]))
 
 
 def by_node(marks: Marks, names: list[str], dtype: Any) -> list[tuple[float, list[int]]]:
@@ -34,7 +34,8 @@ def by_node(marks: Marks, names: list[str], dtype: Any) -> list[tuple[float, lis
     for key, own in marks.items():
         nodes = list(range(len(names))) if key == EVERY else matches(names, key)
         if not nodes:
-            raise ValueError(f"expected the columns of missing= among {names[:20]}, got {key!r}")
+            warn(f"missing= has markers for {key!r}, which is not among {names[:20]}")
+            continue
         with np.errstate(over="ignore"):
             numbers = np.array([cells.plain_number(mark) for mark in own], dtype)
         found += [(number, nodes) for number in numbers[np.isfinite(numbers)]]
@@ -52,6 +53,22 @@ def erased(values: ndarray, names: list[str], marks: Marks) -> ndarray:
         chosen = np.isin(np.arange(len(names)), nodes).reshape(-1, *[1] * (values.ndim - 2))
         values = np.where((values == number) & chosen, np.nan, values)
     return values
+
+
+def erase_in_features(
+    values: ndarray, nodes: ndarray, names: list[str], features: list[str], marks: Marks
+) -> None:
+    """Erase in place in [..., F], the readings of `nodes`. A marker is a node's or a feature's."""
+    for number, places in by_node(marks, [*names, *features], values.dtype):
+        is_for_node = np.isin(nodes, places)[:, None]
+        is_for_feature = np.isin(len(names) + np.arange(len(features)), places)
+        values[(values == number) & (is_for_node | is_for_feature)] = np.nan
+
+
+def is_reading(values: ndarray, marks: Marks) -> ndarray:
+    """Where there is neither NaN nor a marker of all nodes."""
+    numbers = [cells.plain_number(mark) for mark in marks.get(EVERY, [])]
+    return np.asarray(~np.isnan(values) & ~np.isin(values, numbers))
 
 
 def doubt(values: ndarray, names: list[str]) -> None:
@@ -73,7 +90,10 @@ def _far_and_near(values: ndarray, number: float, names: list[str]) -> tuple[lis
     far, near = list[str](), list[str]()
     for node in np.flatnonzero((values == number).reshape(len(values), len(names), -1).any((0, 2))):
         own = values[:, node]
-        if len(rest := own[(own != number) & ~np.isnan(own)]) >= ENOUGH // 2:
+        rest = own[(own != number) & ~np.isnan(own)]
+        if not len(rest):  # as from an instrument that was never fitted
+            far.append(names[node])
+        elif len(rest) >= ENOUGH // 2:
             apart = np.abs(rest - number).min() > np.ptp(rest) / 2 or number < 0 <= rest.min()
             (far if apart else near).append(names[node])
     return far, near

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -28,6 +29,8 @@ class Dialect:
     encoding: str | None
     max_bytes: float
     dtype: Any  # of NumPy, for the numbers
+    value_columns: Sequence[str | int] = ()  # those of long form, which may hold text as well
+    sample_bytes: int | None = None  # of a text file, to find its layout on, if not the usual
 
     @property
     def markers(self) -> frozenset[str]:
@@ -56,12 +59,21 @@ class Dialect:
         return result
 
 
+class Word(NamedTuple):
+    """A cell that is no number, in a column of readings."""
+
+    line: int
+    column: int
+    cell: str
+
+
 class Columns(NamedTuple):
     """Whole columns."""
 
     labels: dict[int, pd.Series]  # text, or times if the input has such a type
     values: ndarray  # [rows, columns]
     lines: ndarray
+    words: list[Word]  # in the order of their lines. Their values are NaN.
 
 
 class Source(ABC):
@@ -69,6 +81,7 @@ class Source(ABC):
 
     index: Sequence[int] = ()  # columns that are known to hold the time
     spacers: Sequence[int] = ()  # lines between the data with separators alone, known after `fetch`
+    other_layout: str | None = None  # advice, if the rows look like no table
 
     def __init__(self, table: Table, dialect: Dialect, sep: str) -> None:
         self.table = table
@@ -77,8 +90,36 @@ class Source(ABC):
         self._examples: dict[str, str] = {}
 
     @abstractmethod
-    def fetch(self, labels: list[int], numbers: list[int]) -> Columns:
-        """These columns, of all the rows."""
+    def fetch(self, labels: list[int], numbers: list[int], lenient: Sequence[int] = ()) -> Columns:
+        """These columns, of all the rows.
+
+        A cell of `numbers` that is no number is refused, unless its column is in `lenient`. Then
+        it is one of the result's `words`, for the caller to judge.
+        """
+
+    def refusal(
+        self, word: Word, mark: str, is_alone: bool = False, node: str | None = None
+    ) -> ValueError:
+        """The error for a cell that is no number. In long form, it is a reading of `node`."""
+        cell = word.cell
+        column = self.table.names[word.column] or word.column
+        other_mark = "," if mark == "." else "."
+        # A cell with a digit may well be a reading, so it must not be offered as a marker.
+        may_be_reading = any(map(str.isdigit, cell)) and not cell.startswith("#")  # as in #DIV/0!
+        if is_alone:
+            advice = "if that line is a note, start it with #"
+        elif np.isfinite(cells.values(np.array([cell], object), other_mark)[0]):
+            advice = f"if the file's decimal mark is {other_mark!r}, pass decimal={other_mark!r}"
+        elif not may_be_reading:
+            markers = [*self.dialect.missing, cell]
+            advice = f"if that marks a missing reading, pass missing={markers}"
+        elif self.other_layout:
+            advice = self.other_layout
+        elif node:
+            advice = f"correct the cell, or leave the node out with exclude={node!r}"
+        else:
+            advice = f"correct the cell, or leave the column out with exclude={column!r}"
+        return not_a_number(cell, word.line, column, advice)
 
     def decimal(self, numbers: list[int]) -> str:
         found = self.table.cells[:, numbers][self.table.kinds[:, numbers] == NUMBER]
@@ -122,24 +163,13 @@ class Source(ABC):
         return np.asarray(values[codes].reshape(frame.shape))
 
 
-def not_a_number(
-    cell: str,
-    line: int,
-    column: str | int,
-    mark: str = ".",
-    alone: bool = False,
-    other_layout: str | None = None,
-) -> ValueError:
-    """A cell with a digit may well be a reading, so it must not be offered as a marker."""
-    other = "," if mark == "." else "."
-    if alone:
-        advice = "if that line is a note, start it with #"
-    elif np.isfinite(cells.values(np.array([cell], object), other)[0]):
-        advice = f"if the file's decimal mark is {other!r}, pass decimal={other!r}"
-    elif any(character.isdigit() for character in cell) and cell[0] != "#":  # not #DIV/0!
-        correct = f"correct the cell, or leave the column out with exclude={column!r}"
-        advice = other_layout or correct
-    else:
-        advice = f"if that marks a missing reading, pass missing=[{cell!r}]"
+def words_in(words: list[Word], lines: ndarray) -> list[Word]:
+    """The words that stand in these lines."""
+    if not words:
+        return []
+    return list(compress(words, np.isin([word.line for word in words], lines)))
+
+
+def not_a_number(cell: str, line: int, column: str | int, advice: str) -> ValueError:
     place = f"line {line}, column {cells.named(column)}"
     return ValueError(f"expected a finite number in {place}, got {cell!r}; {advice}")

@@ -4,8 +4,9 @@ import codecs
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, compress, islice
 from typing import IO, Any
 
 import numpy as np
@@ -20,6 +21,7 @@ BLOCK = 2**22  # bytes at a time
 LONGEST = 2**26  # bytes in a line
 NO_QUOTES: Any = csv.QUOTE_NONE
 UNIT = "\x1f"  # ASCII's own separator, which no cell holds
+QUOTED_ROW = re.compile(r'^"([^"\n]*+(?:""[^"\n]*+)*+)";*$', re.MULTILINE)
 MARKS = {  # UTF-32's begins with UTF-16's
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -46,6 +48,29 @@ def rows(text: str, sep: str | None) -> tuple[dict[int, list[str]], str]:
     return split(text, sep, True), sep
 
 
+def has_rows_quoted_whole(text: str) -> bool:
+    """Whether rows stand in quotes as one cell, as a spreadsheet saves what it did not split."""
+    if '"' not in text:
+        return False
+    quoted = [found[1] for found in islice(QUOTED_ROW.finditer(text), SAMPLE)]
+    # A number such as "1,5" is one cell indeed.
+    quoted = list(compress(quoted, cells.classify(quoted, ()) == cells.TEXT))
+    unquoted = "\n".join(quoted).replace('""', '"')
+    enough = 3 if text.count("\n") > 3 else 1
+    for sep in SEPARATORS[:-1]:  # spaces would split any title
+        widths: Counter[int] = Counter()
+        for row in split(unquoted, sep, False).values():
+            if np.isin(cells.classify(row, ()), [cells.NUMBER, cells.TIME]).sum() > 1:
+                widths[len(row)] += 1
+        if max(widths.values(), default=0) >= enough:
+            return True
+    return False
+
+
+def unquoted_rows(text: str) -> str:
+    return QUOTED_ROW.sub(lambda found: found[1].replace('""', '"'), text)
+
+
 class Reader:
     """A stream's text in whole lines, each of which ends in a line feed."""
 
@@ -59,6 +84,7 @@ class Reader:
             self.encoding = "utf-8"
         self.line_end = b"\n" if b"\n" in start else b"\r"
         self.guessed = False
+        self.unquotes_rows = False
 
     def take(self, size: int) -> str:
         """Lines of about this size, or nothing at the end."""
@@ -75,6 +101,8 @@ class Reader:
         text = self._decoded(bytes(memoryview(self.waiting)[:cut])).lstrip("\ufeff")
         del self.waiting[:cut]
         text = text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
+        if self.unquotes_rows:
+            text = unquoted_rows(text)
         return text if not text or text.endswith("\n") else f"{text}\n"
 
     def _cut(self, size: int) -> int:

@@ -2,15 +2,16 @@
 
 import contextlib
 import re
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 
 from torchgl._core.warning import warn
-from torchgl._files import cells, date_parts
+from torchgl._files import cells, date_parts, serial_dates
 from torchgl._files.cells import NUMBER, TIME
 from torchgl._files.columns import Choice, matches
-from torchgl._files.header import PERIOD, TIME_NAME, Table, columns_of
+from torchgl._files.header import PERIOD, TIME_NAME, Table, columns_of, columns_of_times
 from torchgl._files.source import Dialect
 
 BLANKS = {
@@ -27,10 +28,11 @@ _CLOCK = rf"(?i){cells.CLOCK}|{_SLOT}|\d{{1,2}}\.\d\d\.\d\d"
 _ORDERS = {"day": [2, 1, 0], "month": [2, 0, 1], "year": [0, 1, 2]}  # of year, month and day
 
 
-def find(table: Table, choice: Choice) -> list[int]:
+def find(table: Table, choice: Choice, value_columns: Sequence[int] = ()) -> list[int]:
     """The columns that give the time: a date, with a clock or an hour; its parts; or a count."""
     names = [name.casefold() for name in table.names]
-    timed = np.flatnonzero(columns_of(table.kinds, TIME)).tolist()
+    timed = np.flatnonzero(columns_of_times(table.kinds)).tolist()
+    timed = [c for c in timed if c not in value_columns]
     split = date_parts.find(table)
     numeric = np.flatnonzero(columns_of(table.kinds, NUMBER)).tolist()
     clocks = [
@@ -49,8 +51,10 @@ def find(table: Table, choice: Choice) -> list[int]:
 
     if in_digits := _date_in_digits(table, numeric):
         return in_digits
+    if serial := serial_dates.with_fraction_of_day(table, numeric):
+        return serial
     for c in numeric:
-        if names[c] in _TIME_NAMES:
+        if names[c] in _TIME_NAMES or _counts_from_1970(names[c], table.cells[:, c]):
             return [c]
         likely = (TIME_NAME.search(names[c]) or names[c] in date_parts.PARTS) and any(names)
         if likely and (c == 0 or len(names[c]) > 3) and _is_monotonic(table.cells[:, c]):
@@ -62,7 +66,10 @@ def find(table: Table, choice: Choice) -> list[int]:
         and all(PERIOD.fullmatch(c) and len(c) > 4 for c in table.cells[:, 0])
     ):
         return [0]
-    if 0 in rising and as_dates(pd.Index(_numbers(table.cells[:, 0])), False).dtype.kind == "M":
+    if (
+        0 in rising
+        and counts_as_dates(pd.Index(_numbers(table.cells[:, 0])), False).dtype.kind == "M"
+    ):
         return [0]
     even = [c for c in rising if len(set(np.diff(_numbers(table.cells[:, c])).round(6))) == 1]
     settled = choice.columns is not None or any(
@@ -74,6 +81,17 @@ def find(table: Table, choice: Choice) -> list[int]:
             "may be the time or a node; pass time=0 or time=False"
         )
     return []
+
+
+def _counts_from_1970(name: str, column: np.ndarray) -> bool:
+    """Whether it is named like a time and fits such a count. In long form, it may start again."""
+    if not re.search(r"clock$|epoch|unix|stamp|time$|^ts$", name):
+        return False
+    numbers = _numbers(column)
+    if not microseconds_in(numbers.min(), numbers.max()):
+        return False
+    moves = np.sign(np.diff(numbers))
+    return bool(abs(moves.sum()) > 0.6 * np.count_nonzero(moves))
 
 
 def _date_in_digits(table: Table, numeric: list[int]) -> list[int]:
@@ -116,11 +134,16 @@ def _without_slot_ends(column: pd.Series) -> pd.Series:
 
 
 def parse(
-    columns: list[pd.Series], names: list[str], lines: np.ndarray, dayfirst: bool | None
+    columns: list[pd.Series],
+    names: list[str],
+    lines: np.ndarray,
+    dayfirst: bool | None,
+    is_optional: bool = False,
 ) -> pd.Index:
     """Dates as a DatetimeIndex, clocks alone as a TimedeltaIndex, and numbers as they are.
 
-    `names` says which part of a date each column holds, if any.
+    `names` says which part of a date each column holds, if any. `is_optional` says whether the
+    table could be read without its times.
     """
     columns = list(map(_without_slot_ends, columns))
     if len(columns) == 1 and (quick := _ready(columns[0])) is not None:
@@ -164,14 +187,48 @@ def parse(
             times = times * 10 ** max(len(f"{np.nanmax([0, *np.unique(part)]):.0f}"), 2) + part
     if times.isna().any():
         r = int(times.isna().argmax())
-        raise ValueError(
-            f"expected a time in line {lines[r]}, got {' '.join(text.iloc[r])!r}; "
-            "write it like 2024-03-12 20:00, or pass time=False to take the rows as they stand"
-        )
+        cell = " ".join(text.iloc[r])
+        advice = "write it like 2024-03-12 20:00"
+        if cell.strip() and not any(map(str.isdigit, cell)):
+            advice = f"if that line is a note, start it with #, or else {advice}"
+        elif is_optional:
+            advice += ", or pass time=False to take the rows as they stand"
+        raise ValueError(f"expected a time in line {lines[r]}, got {cell!r}; {advice}")
     return pd.Index(times).rename(None)[codes]
 
 
+def from_serial_dates(columns: list[pd.Series], name: str) -> pd.Index | None:
+    """The times, if the first column has a spreadsheet's day numbers and any second a clock."""
+    days = columns[0]
+    if len(columns) > 2 or days.dtype.kind in "Mm" or not serial_dates.may_be(name, days):
+        return None
+    numbers = _numbers(days.to_numpy(object))
+    if not serial_dates.are_dates(name, numbers):
+        serial_dates.warn_if_doubtful(name, numbers)
+        return None
+    if len(columns) == 2:
+        clock = columns[1].astype(str).astype(object)
+        fractions = _numbers(clock.to_numpy())
+        if not (fractions < 1).all():
+            fractions = (_clock(clock) / pd.Timedelta(days=1)).to_numpy()
+        numbers = numbers + fractions
+    if np.isnan(numbers).any():
+        return None
+    warn(f"the numbers in {cells.named(name)} are read as a spreadsheet's dates, days since 1900")
+    return serial_dates.as_dates(numbers)
+
+
 def as_dates(times: pd.Index, wanted: bool) -> pd.Index:
+    """Numbers that are known to stand for dates, in whichever form fits, or else as they are.
+
+    A saved state may hold the numbers of a column that is read as dates today.
+    """
+    if times.dtype.kind == "f" and serial_dates.are_in_range(times.to_numpy()):
+        return serial_dates.as_dates(times.to_numpy())
+    return counts_as_dates(times, wanted)
+
+
+def counts_as_dates(times: pd.Index, wanted: bool) -> pd.Index:
     """Digits such as 202403122000 as dates, and so counts from 1970 between 1980 and 2100.
 
     Seconds could be a plain count, and a few times such as 2024031220 could be seconds. Both stay
@@ -323,30 +380,83 @@ def _dates(text: pd.Series, clock: pd.Series, dayfirst: bool | None) -> pd.Serie
     if not short.any():
         return _datetimes(text) + clock
 
-    example = text[short].iloc[0]
-    ways = {None: ["day", "month"], True: ["day"], False: ["month"]}[dayfirst]
-    if dayfirst is None and re.match(r"\d\d-\d\d-\d\d\b", example):
-        ways.append("year")
-    readings = []
-    for way in ways:
+    def read(way: str) -> pd.Series:
         year, month, day = (fields[k].fillna("").str.zfill(2) for k in _ORDERS[way])
         year = year.where(year.str.len() == 4, np.where(year < "69", "20", "19") + year)
         iso = year + "-" + month + "-" + day + fields[3].fillna("").str.lstrip(",")
-        readings.append(
-            _datetimes(iso.where(short, text).where(~short | (month <= "12"), "")) + clock
-        )
-    valid = [times for times in readings if times.notna().all()]
+        return _datetimes(iso.where(short, text).where(~short | (month <= "12"), "")) + clock
+
+    return _likeliest(read, text[short].iloc[0], dayfirst)
+
+
+def _likeliest(read: Callable[[str], pd.Series], example: str, dayfirst: bool | None) -> pd.Series:
+    """The dates as `read` gives them with the day, the month or the year first."""
+    ways = {None: ["day", "month"], True: ["day"], False: ["month"]}[dayfirst]
+    readings = {way: read(way) for way in ways}
+    valid = [times for times in readings.values() if times.notna().all()]
+
+    may_start_with_year = not dayfirst and re.match(r"\d\d[-/.]\d\d[-/.]\d\d\b", example)
+    year_first = read("year") if may_start_with_year else None
+    if year_first is not None and year_first.notna().all():
+        if dayfirst is None and example[2] == "-" and not valid:
+            return year_first
+        if not valid:
+            day_first = read("day").dropna()
+            if _travel(year_first[day_first.index]) <= _travel(day_first):
+                return year_first
+        elif all(_is_likelier(year_first, times) for times in valid):
+            return year_first
+        elif dayfirst is None and example[2] == "-":
+            if _is_yearly(year_first) or not _is_likelier(valid[0], year_first):
+                valid.append(year_first)
+        elif dayfirst is None and _is_yearly(valid[0]):
+            advice = "pass dayfirst=False" if example[:2] > "12" else "write it with four digits"
+            warn(
+                f"dates such as {example!r} are read with the year last, and so lie years apart; "
+                f"if the year comes first, {advice}"
+            )
+
     if not valid:
-        return min(readings, key=lambda times: times.isna().sum())
-    if all(times.equals(valid[0]) for times in valid) or re.match(r"\d+\.", example):
-        return valid[0]  # dots go with the day first
-    gaps = [times.drop_duplicates().diff().abs() for times in valid]
-    even = [times for times, gap in zip(valid, gaps, strict=True) if gap.max() <= 5 * gap.median()]
+        return min(readings.values(), key=lambda times: times.isna().sum())
+    has_dots = re.match(r"\d+\.", example)  # which go with the day first
+    if has_dots or all(times.equals(valid[0]) for times in valid):
+        return valid[0]
+    even = [times for times in valid if _is_even(times)]
     if len(even) != 1:
         raise ValueError(
             f"{example!r} may have the day or the month first; pass dayfirst=True or dayfirst=False"
         )
     return even[0]
+
+
+def _is_likelier(year_first: pd.Series, year_last: pd.Series) -> bool:
+    """Days that are taken for years make the times leap, and years taken for days go back."""
+    if _is_yearly(year_last):
+        return False
+    if 4 * _travel(year_first) < _travel(year_last):
+        return True
+    if year_last.is_monotonic_increasing or _is_even(year_last.sort_values()):
+        return False
+    return year_first.is_monotonic_increasing and _is_even(year_first)
+
+
+def _gaps(times: pd.Series) -> pd.Series:
+    return times.drop_duplicates().diff().abs()
+
+
+def _travel(times: pd.Series) -> float:
+    """The days from row to row, forth and back."""
+    return float((_gaps(times) / pd.Timedelta(days=1)).sum())
+
+
+def _is_even(times: pd.Series) -> bool:
+    gaps = _gaps(times)
+    return bool(gaps.max() <= 5 * gaps.median())
+
+
+def _is_yearly(times: pd.Series) -> bool:
+    is_in_order = times.is_monotonic_increasing or times.is_monotonic_decreasing
+    return is_in_order and bool(_gaps(times).min() > pd.Timedelta(days=350))
 
 
 def _datetimes(text: pd.Series) -> pd.Series:
