@@ -54,10 +54,6 @@ def test_imports_run_one_way(folder):
     assert parts_used((PACKAGE / folder).rglob("*.py")) - {folder} == MAY_IMPORT[folder]
 
 
-def test_the_third_layer_needs_only_the_core():
-    assert parts_used([Path(__file__).parent / "helpers" / "running_knn.py"]) == {"_core"}
-
-
 @pytest.mark.parametrize("folder", ["_core", "_kernels"])
 def test_shared_code_names_no_method(folder):
     words = [*METHODS, *METHODS.values(), "OnlinePG", "OnlineDPG", "Smooth", "Predictive"]

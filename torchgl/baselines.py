@@ -1,4 +1,4 @@
-"""The methods that the paper compares with, for experiments. All run as plain tensor code."""
+"""Rivals for experiments: those of the paper, and a running kNN. All run as plain tensor code."""
 
 from typing import Literal
 
@@ -8,15 +8,17 @@ from torch import Tensor
 
 from torchgl._core import inputs
 from torchgl._core.arguments import positive
+from torchgl._core.layout import Buffer, Buffers
 from torchgl._core.options import MAX_PAIRS
 from torchgl._core.pairs import Pairs
 from torchgl._core.ranges import state_dtype
+from torchgl._core.simple import SimpleLayer, SimpleOptions
 from torchgl._smooth import methods, state
 from torchgl._smooth.layer import SmoothLayer
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.tensor import step
 
-__all__ = ["OnlineDPG", "OnlinePG", "padmm"]
+__all__ = ["OnlineDPG", "OnlinePG", "RunningKNN", "padmm"]
 
 
 class _Baseline(SmoothLayer):
@@ -82,6 +84,77 @@ class OnlineDPG(_Baseline):
     """
 
     _method = methods.DUAL
+
+
+class RunningKNN(SimpleLayer, code=5):
+    """Join the nodes that are among each other's k most correlated, with the methods of `OPADMM`.
+
+    With u the readings in running standard scores, a pair's score is |2 E uᵢuⱼ| / E (uᵢ² + uⱼ²),
+    which estimates the size of their correlation, divided by its cost if there is one. A pair that
+    is among the best k at both ends is an edge, with its score as the weight. So the graph is
+    undirected, and a node has at most k edges unless scores tie, as they do in the first steps.
+    A node may have no edge. The usual directed kNN graph gives each exactly k, and leaves out
+    negative correlations.
+
+    A step takes time and memory in N², even with candidates. The gradient reaches only the cost.
+
+    Args:
+        num_nodes: The number of nodes, N.
+        avg_degree: k, an integer. The default is 8.
+        forgetting: γ. The statistics remember about 1/γ samples. The default is 2e-3.
+        candidates: An `edge_index` of the pairs that may be edges.
+        track_in_eval: Let `forward` go on learning in eval mode.
+        device: The device of the state.
+        dtype: The dtype of the state, which is never less than float32.
+        options: `robust`, `detrend`, `period`, `num_streams`, `pool_ranks`, `sparse`,
+            `check_input` and `max_pairs`, by keyword and as in `OPADMM`.
+
+    Example:
+        >>> a, b = torch.arange(100.0).sin(), torch.arange(100.0).cos()
+        >>> layer = RunningKNN(num_nodes=4, avg_degree=1)
+        >>> layer.update(torch.stack([a, b, 10 * a + 50, -b], 1))
+        >>> layer.graph()[0]
+        tensor([[0, 1, 2, 3],
+                [2, 3, 0, 1]])
+    """
+
+    # B stands for the streams, N for the nodes, P for the pairs and F for the features.
+    _statistics = (
+        Buffer("_count", "BNF", torch.int64, least=0),
+        Buffer("_mean", "BNF"),
+        Buffer("_variance", "BNF", least=0),
+        Buffer("_squares", "BP", least=0),  # faded sums of both ends' squared standard scores
+        Buffer("_products", "BP"),  # and of their products
+    )
+
+    @staticmethod
+    def _observe(
+        state: Buffers, options: SimpleOptions, pairs: Pairs, x: Tensor, has: Tensor
+    ) -> None:
+        count = state["_count"].add_(has).clamp(min=1).to(x.dtype)
+        share = count.reciprocal().clamp(min=options.forgetting) * has
+        deviation = (x - state["_mean"]) * has
+        state["_mean"].add_(share * deviation)
+        variance = state["_variance"].add_(share * deviation.square()).mul_(1 - share)
+        u = torch.where(variance > 0, (1 - share) * deviation / variance.sqrt(), 0)
+
+        first, second = pairs.index()
+        both = has[..., first, :] & has[..., second, :]
+        a = u[..., first, :] * both
+        b = u[..., second, :] * both
+        state["_squares"].mul_(1 - options.forgetting).add_((a * a + b * b).sum(-1))
+        state["_products"].mul_(1 - options.forgetting).add_((2 * a * b).sum(-1))
+
+    @staticmethod
+    def _weights(state: Buffers, options: SimpleOptions, pairs: Pairs, cost: Tensor) -> Tensor:
+        """Correlation over cost, for the pairs that are among the best at both ends."""
+        first, second = pairs.index()
+        score: Tensor = (state["_products"] / state["_squares"]).nan_to_num(0).abs() / cost
+
+        matrix = score.new_zeros(*score.shape[:-1], options.num_nodes, options.num_nodes)
+        matrix[..., first, second] = matrix[..., second, first] = score.detach()
+        least = matrix.topk(min(options.avg_degree, options.num_nodes)).values[..., -1]
+        return score * (score >= least[..., first].maximum(least[..., second]))
 
 
 def padmm(

@@ -103,6 +103,8 @@ def test_found_candidates_quality_and_the_baselines(device):
         xs = stream(10, 40).to(device)
         layers = [OPADMM(40, candidates="auto"), baselines.OnlineDPG(40, alpha=1, beta=1)]
         graphs = [layer.to(device, torch.float64).scan(xs) for layer in layers]
+        knn = baselines.RunningKNN(40, device=device, dtype=torch.float64)
+        graphs.append(knn.scan(xs)[3:])  # before that, rounding decides between tied pairs
         return graphs, [torch.as_tensor(value).to(device) for value in layers[0].quality()]
 
     assert_as_on_cpu(run, device)

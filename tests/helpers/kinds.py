@@ -8,10 +8,9 @@ from unittest import mock
 import pytest
 import torch
 
-from tests.helpers.running_knn import RunningKNN
 from torchgl import OPADMM, LearnedCost, PredictiveGraph
 from torchgl._smooth.layer import SmoothLayer
-from torchgl.baselines import OnlineDPG, OnlinePG
+from torchgl.baselines import OnlineDPG, OnlinePG, RunningKNN
 
 LAYERS = [OPADMM, PredictiveGraph, RunningKNN]  # a new layer is added here, and nowhere else
 
@@ -62,8 +61,8 @@ class Kind:
     @property
     def statistic(self):
         """The buffer that sums up the samples, whatever the solver does."""
-        if hasattr(self.layer, "statistics"):
-            return max(self.layer.statistics, key=lambda buffer: "P" in buffer.axes).key
+        if hasattr(self.layer, "_statistics"):
+            return max(self.layer._statistics, key=lambda buffer: "P" in buffer.axes).key
         return "z" if self.smooth else "_cross"
 
     @property

@@ -1,4 +1,4 @@
-"""Online PG, online DPG and batch PADMM."""
+"""Online PG, online DPG, batch PADMM and the running kNN."""
 
 import numpy as np
 import pytest
@@ -7,7 +7,7 @@ import torch
 from tests.helpers import dense
 from tests.helpers.streams import adjacency, assert_state, relative, snapshot, stream
 from torchgl import OPADMM, solve
-from torchgl.baselines import OnlineDPG, OnlinePG, padmm
+from torchgl.baselines import OnlineDPG, OnlinePG, RunningKNN, padmm
 
 MODEL = {"alpha": 1.5, "beta": 0.7}
 both = pytest.mark.parametrize("Baseline", [OnlinePG, OnlineDPG])
@@ -94,3 +94,24 @@ def test_padmm_converges_to_solve_at_a_linear_rate():
 def test_padmm_refuses_steps_beyond_the_bounds():
     with pytest.raises(ValueError, match=r"= 0\.25 to converge"):
         padmm(torch.ones(3), **MODEL, rho=1, tau1=0.3, iterations=1)
+
+
+def test_the_running_knn_joins_the_mutually_most_correlated():
+    xs = stream(1000, 12) * torch.logspace(-3, 3, 12) + 100
+    layer = RunningKNN(12, avg_degree=3, forgetting=0, dtype=xs.dtype)
+    layer.update(xs)
+    found = adjacency(layer.graph(), 12).numpy()
+
+    correlation = np.abs(np.corrcoef(xs.T.numpy()) - np.eye(12))
+    third_best = np.sort(correlation)[:, -3]
+    margin = correlation - np.maximum.outer(third_best, third_best)
+    assert found[margin > 0.02].all()
+    assert not found[margin < -0.02].any()
+    assert 12 <= np.count_nonzero(found) <= 36
+    np.testing.assert_allclose(found[found > 0], correlation[found > 0], atol=0.02)
+
+
+@pytest.mark.parametrize("options", [{"candidates": "auto"}, {"forgetting": 1}, {"avg_degree": 0}])
+def test_the_running_knn_refuses_what_it_cannot_do(options):
+    with pytest.raises(ValueError, match=f"expected {next(iter(options))}"):
+        RunningKNN(12, **options)

@@ -5,6 +5,8 @@ import os
 import torch
 from torch import Tensor
 
+Device = torch.device | str | int | None
+
 CPU = torch.device("cpu")
 WITHOUT_FLOAT64 = {"mps"}  # kinds of device
 MIN_SEARCH_NODES = 2048  # for a search of all pairs that is worth the waits for a device

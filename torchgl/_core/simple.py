@@ -15,13 +15,13 @@ from torchgl._core import candidates as lists
 from torchgl._core import compiling, conditioning, interrupts, nodes
 from torchgl._core.arguments import integer
 from torchgl._core.backend import Backend
+from torchgl._core.devices import Device
 from torchgl._core.graphs import Graph
 from torchgl._core.inputs import Array, usable_cost
 from torchgl._core.layout import ENDS, STEPS, Buffer, Buffers, Layout
 from torchgl._core.method import Method
 from torchgl._core.options import DEFAULT_DEGREE, Options, check_size
 from torchgl._core.pairs import Pairs
-from torchgl._core.stateful import Device
 from torchgl._core.streaming import StreamingLayer
 
 WEIGHTS = Buffer("w", "BP", least=0)
@@ -35,6 +35,12 @@ class SimpleOptions(Options):
     forgetting: float = 2e-3
 
     def checked(self) -> Self:
+        if self.renews:
+            raise ValueError(
+                "expected candidates to be an edge_index, got 'auto': this layer finds none"
+            )
+        if self.forgetting == 1:
+            raise ValueError("expected forgetting below 1, got 1: one sample has no spread")
         return replace(super().checked(), avg_degree=integer("avg_degree", self.avg_degree, 1))
 
     @property
@@ -44,22 +50,22 @@ class SimpleOptions(Options):
 
 
 class SimpleLayer(StreamingLayer[SimpleOptions, Pairs]):
-    """Subclass it as `class Mine(SimpleLayer, code=5)`, and with `options=` if it has its own.
+    """Subclass it as `class Mine(SimpleLayer, code=6)`, and with `options=` if it has its own.
 
     The code stands for the class in checkpoints for ever. The constructor takes `num_nodes`, and
     every option by keyword. Both functions have to work with or without an axis of streams in
     front, keep to fixed shapes, and read no value back.
     """
 
-    statistics: ClassVar[tuple[Buffer, ...]]  # the buffers beside `w`
+    _statistics: ClassVar[tuple[Buffer, ...]]  # the buffers beside `w`
 
     @staticmethod
-    def observe(state: Buffers, options: Any, pairs: Pairs, x: Tensor, has: Tensor) -> None:
+    def _observe(state: Buffers, options: Any, pairs: Pairs, x: Tensor, has: Tensor) -> None:
         """Update the statistics in place by a sample, [(B,) N, F], which is 0 where not `has`."""
         raise NotImplementedError
 
     @staticmethod
-    def weights(state: Buffers, options: Any, pairs: Pairs, cost: Tensor) -> Tensor:
+    def _weights(state: Buffers, options: Any, pairs: Pairs, cost: Tensor) -> Tensor:
         """A weight of 0 or more for each pair, [(B,) P], which is differentiable in its cost."""
         raise NotImplementedError
 
@@ -88,7 +94,7 @@ class SimpleLayer(StreamingLayer[SimpleOptions, Pairs]):
     ) -> Layout:
         n = options.num_nodes
         listed = None if candidates is None else lists.given(candidates, n)
-        buffers = [STEPS, conditioning.BUFFER, *self.statistics, WEIGHTS]
+        buffers = [STEPS, conditioning.BUFFER, *self._statistics, WEIGHTS]
         sizes = {"N": n, "P": Pairs(n, listed, torch.device("cpu")).size}
         sizes["R"] = conditioning.num_rows(options, has_means=False)
         if options.num_streams:
@@ -118,7 +124,7 @@ class SimpleLayer(StreamingLayer[SimpleOptions, Pairs]):
     def _graph_under(self, cost: Tensor, pairs: Pairs, in_eval: bool) -> Graph:
         cost = compiling.checked_cost(cost) if self._options.check_input else cost
         state = {key: compiling.kept(t).clone() for key, t in self._state_buffers().items()}
-        w = self.weights(state, self._options, pairs, usable_cost(cost))
+        w = self._weights(state, self._options, pairs, usable_cost(cost))
         return _graph(w, self._options, pairs)
 
     def _renumbered(self, arguments: dict[str, Any], index: Tensor) -> Self:
@@ -150,8 +156,8 @@ class _Steps(Backend):
                 x, has = conditioning.apply(rows, self.options, self.steps, xs[t], has)
                 x = x.where(has, 0)
                 self.steps.add_(1)
-                self.layer.observe(self.state, self.options, self.pairs, x, has)
-                w.copy_(self.layer.weights(self.state, self.options, self.pairs, cost))
+                self.layer._observe(self.state, self.options, self.pairs, x, has)
+                w.copy_(self.layer._weights(self.state, self.options, self.pairs, cost))
 
     def graph(self) -> Graph:
         return _graph(self.state["w"], self.options, self.pairs)
