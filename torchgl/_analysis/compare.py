@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchgl._analysis import contenders
 from torchgl._analysis.cycles import cycle
-from torchgl._analysis.naming import names_of, values_of
 from torchgl._analysis.ridge import BLOCKS, LAGS, Forecaster, standardized
 from torchgl._core import inputs
 from torchgl._core.arguments import integer
@@ -64,7 +63,7 @@ def compare_graphs(
     """
     horizon = integer("horizon", horizon, least=1)
     period = checked_period(period)
-    series = _checked(values_of(xs), horizon, period)
+    series = _checked(inputs.values_of(xs), horizon, period)
     n = series.shape[1]
     split = int(EARLY * len(series))
     given = {name: contenders.given(name, graph, n) for name, graph in (graphs or {}).items()}
@@ -75,7 +74,7 @@ def compare_graphs(
     every |= given
 
     by_node = forecaster.squared_errors(every["none"]).sum(0)
-    _warn_of_single_nodes(forecaster.rescaled, by_node, names_of(xs, n))
+    _warn_of_single_nodes(forecaster.rescaled, by_node, inputs.node_names(xs, n))
     blocks = torch.stack([_in_blocks(forecaster, graph) for graph in every.values()])
     error = (blocks.sum(1) / forecaster.counts().sum()).sqrt()
     ratio, margin = _against(blocks, 0)

@@ -14,7 +14,6 @@ from tqdm import tqdm
 from torchgl._analysis import cleaning
 from torchgl._analysis.finder import Finder, Link, least_steps
 from torchgl._analysis.lagged import Lagged
-from torchgl._analysis.naming import names_of, values_of
 from torchgl._core import inputs
 from torchgl._core.arguments import integer, number
 from torchgl._core.diagnosis import in_words
@@ -65,9 +64,9 @@ def find_links(
     period = checked_period(period)
     if not 0 < (level := number("level", level)) < 1:
         raise ValueError(f"expected level above 0 and below 1, such as 0.05, got {level:g}")
-    series = _checked(values_of(xs), max_lag, period)
+    series = _checked(inputs.values_of(xs), max_lag, period)
     steps, n, _ = series.shape
-    names = names_of(xs, n)
+    names = inputs.node_names(xs, n)
     chance = min(LENIENCY * level / (n * max_lag), 0.05)
     bar = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with tqdm(desc="Finding links", total=4, delay=PATIENCE, leave=False, bar_format=bar) as stages:

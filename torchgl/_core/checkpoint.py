@@ -22,7 +22,7 @@ from torch.nn.functional import pad
 
 from torchgl._core import conditioning
 from torchgl._core.layout import SKETCH_KEY, Buffer, Layout, typed
-from torchgl._core.method import CODES, named
+from torchgl._core.method import REGISTRY, name_of
 from torchgl._core.options import MAX_SPAN, Options
 
 FORMAT_VERSION = 5
@@ -41,7 +41,8 @@ class Header(NamedTuple):
     @classmethod
     def of(cls, options: Options, layout: Layout) -> "Header":
         identity = [float(value or 0) for value in layout.identity.values()]
-        return cls(CODES[options.method], options.detrend, options.period or 0, identity)
+        code = REGISTRY[options.method].code
+        return cls(code, options.detrend, options.period or 0, identity)
 
     def packed(self) -> Tensor:
         """A tensor, since that survives `weights_only` and `dict(state_dict)`."""
@@ -125,8 +126,8 @@ def objections(saved: Saved, own: Header, layout: Layout, dtype: torch.dtype) ->
 
 def _other_options(saved: Saved, own: Header, layout: Layout) -> list[str]:
     found = header(saved, own)
-    if found and found.code != own.code and (other := named(found.code)):
-        return [f"expected a checkpoint of the solver {named(own.code)}, got the solver {other}"]
+    if found and found.code != own.code and (other := name_of(found.code)):
+        return [f"expected a checkpoint of the solver {name_of(own.code)}, got the solver {other}"]
     if not found or found.code != own.code or len(found.identity) != len(own.identity):
         return [f"expected the header of a torchgl layer, got {saved[HEADER].tolist()}"]
 

@@ -17,7 +17,7 @@ from torchgl._core.backend import Backend, Samples, Wrapper
 from torchgl._core.devices import kernels_allowed
 from torchgl._core.inputs import Block
 from torchgl._core.layout import Buffers, Layout
-from torchgl._core.method import METHODS, eager
+from torchgl._core.method import eager, method_named
 from torchgl._core.options import Options
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -97,7 +97,7 @@ def advance(options: Options, buffers: Buffers, xs: Tensor, cost: Tensor | None)
     count = rows.shape[-2]
     if not conditioning.count_spare(count):  # as in a program that was exported before format 5
         buffers = {**buffers, key: pad(rows, (0, 0, 0, conditioning.SPARE_ROWS))}
-    pairs = METHODS[options.method].pairs(options, buffers)
+    pairs = method_named(options.method).pairs(options, buffers)
     backend = eager(options, buffers, pairs, kernels_allowed())
     backend.update(
         backend.accept(Block(xs, (*xs.shape,)), None), None if cost is None else cost.contiguous()
@@ -124,7 +124,7 @@ def _advance(
     options = json.loads(as_json)
     named = zip(keys.split(), tensors, strict=True)
     buffers = {key: t[0] if key in scalars.split() else t for key, t in named}
-    advance(METHODS[options["method"]].options(**options), buffers, xs, cost)
+    advance(method_named(options["method"]).options(**options), buffers, xs, cost)
 
 
 @torch.library.custom_op("torchgl::checked", mutates_args=(), **READS_FROM_DEVICE)

@@ -25,18 +25,25 @@ def as_real(x: Any) -> Tensor:
 
 def values_of(x: Any) -> Any:
     """The tensor of a `data.Series`, and anything else as it is."""
-    return x.values if _is_series(x) else x
+    return x.values if is_series(x) else x
 
 
 def names_of(x: Any, axis: int) -> list[object] | None:
     """The labels along an axis of a pandas table or a `data.Series`."""
-    if _is_series(x):
+    if is_series(x):
         return list(x.names) if axis == 1 else None
     return x.axes[axis].tolist() if hasattr(x, "iloc") else None
 
 
-def _is_series(x: Any) -> bool:
-    return hasattr(x, "names") and isinstance(getattr(x, "values", None), Tensor)
+def node_names(xs: Any, num_nodes: int) -> list[Any]:
+    """The names in a whole series, or else the nodes' positions."""
+    return names_of(xs, axis=1) or list(range(num_nodes))
+
+
+def is_series(x: Any) -> bool:
+    """Whether it is a `data.Series`, without importing pandas to ask."""
+    has_fields = all(hasattr(x, field) for field in ("times", "names", "values"))
+    return has_fields and not hasattr(x, "iloc")  # a table may have columns with those names
 
 
 def as_edge_index(edge_index: Any, name: str) -> Tensor:

@@ -11,7 +11,7 @@ from torchgl._core.backend import Backend
 from torchgl._core.devices import kernels_allowed
 from torchgl._core.diagnosis import Diagnosis
 from torchgl._core.layout import Buffers, Layout
-from torchgl._core.method import METHODS, PairsT, eager
+from torchgl._core.method import PairsT, eager, method_named
 from torchgl._core.options import Options
 from torchgl._core.pairs import PairSet
 from torchgl._core.pooling import Pooled
@@ -31,13 +31,17 @@ class Owner(Protocol):
 
 
 class Selector(Generic[PairsT]):
-    """Keeps a layer's back end until a buffer is replaced. A copy of it starts empty."""
+    """Keeps a layer's back end until a buffer is replaced. A copy of it starts empty.
+
+    It is an object of its own because a hosted call runs on a passing twin of the layer, which
+    shares it. Building a back end at each call would take longer than a small layer's step.
+    """
 
     pairs: PairsT
 
     def __init__(self, options: Options) -> None:
         self.options = options
-        self.kernels = kernels_allowed() and METHODS[options.method].kernels is not None
+        self.kernels = kernels_allowed() and method_named(options.method).kernels is not None
         self.traced = False  # whether the layer has been compiled or exported
         self.forget()
 
@@ -69,7 +73,7 @@ class Selector(Generic[PairsT]):
         if not torch.compiler.is_compiling():
             return eager(options, buffers, pairs, self.kernels)
         opaque = options.renews or (self.kernels and buffers["w"].is_cpu)
-        inner = METHODS[options.method].tensor(options, buffers, pairs)
+        inner = method_named(options.method).tensor(options, buffers, pairs)
         return compiling.Traced(inner, buffers, opaque)
 
     def refreshed(self, layer: Owner, features: int | None) -> tuple[Backend, PairsT]:
@@ -80,7 +84,7 @@ class Selector(Generic[PairsT]):
         if replaced or [*map(Tensor.data_ptr, self.public)] != self.addresses:
             options = self.options
             buffers = layer._state_buffers()
-            method = METHODS[options.method]
+            method = method_named(options.method)
             layer._layout.check(buffers)
             if self.takes_kernels(layer) and method.kernels and method.kernels() is None:
                 self.kernels = False
@@ -101,7 +105,7 @@ class Selector(Generic[PairsT]):
         else:  # a non-strict export, whose buffers hold no values
             compiling.check_torch()
             compiling.check_exported_features(layer._layout, layer._buffers, features)
-            pairs = METHODS[options.method].pairs(options, layer._buffers)
+            pairs = method_named(options.method).pairs(options, layer._buffers)
         backend = self.build(options, layer._state_buffers(), pairs)
         return Pooled(backend) if options.pool_ranks else backend, pairs
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchgl._core import inputs, misuse, nodes
 from torchgl._core.attributes import Option
 from torchgl._core.backend import Backend
+from torchgl._core.devices import Device
 from torchgl._core.graphs import Graph, cast_weights
 from torchgl._core.hosting import moved_graphs
 from torchgl._core.inputs import Array, Block
@@ -18,7 +19,6 @@ from torchgl._core.layout import Layout
 from torchgl._core.method import Method, OptionsT, PairsT
 from torchgl._core.options import is_auto
 from torchgl._core.selector import Selector
-from torchgl._core.stateful import Device
 from torchgl._core.tracker import Tracker
 from torchgl._core.warning import warn
 

@@ -10,13 +10,12 @@ from torch import Tensor
 
 from torchgl._core import checkpoint, compiling, inputs, method, misuse, nodes
 from torchgl._core.attributes import Option
-from torchgl._core.devices import CPU
+from torchgl._core.devices import CPU, Device
 from torchgl._core.graphs import Graph
 from torchgl._core.hosting import moved_graphs
 from torchgl._core.inputs import Array, Block
 from torchgl._core.layout import Layout
 from torchgl._core.ranges import cast_within_range
-from torchgl._core.stateful import Device
 from torchgl._core.tracker import Tracker
 from torchgl._filling import refit, state, steps
 from torchgl._filling.bounds import Bound, Limits, renumbered
@@ -26,7 +25,7 @@ from torchgl._filling.unread import UnreadNodes
 AnyGraph = tuple[Array, Array | None]
 Graphs = Sequence[AnyGraph] | AnyGraph
 
-method.register("GapFiller", code=4)
+method.register(method.Entry("GapFiller", code=4))
 
 
 class GapFiller(Tracker):

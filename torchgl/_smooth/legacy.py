@@ -41,7 +41,7 @@ def upgraded(saved: dict[str, Tensor]) -> dict[str, Tensor]:
 
 
 def pickle_state(old: dict[str, Any]) -> dict[str, Any]:
-    """What `Stateful.__getstate__` gives, from the attributes of an old layer."""
+    """What `Tracker.__getstate__` gives, from the attributes of an old layer."""
     cfg = old["_cfg"]
     attributes = {key: old[key] for key in old.keys() - _DROPPED}
     arguments = _arguments(cfg) | {
