@@ -85,3 +85,11 @@ def test_a_file_of_readings_that_is_named_links_is_not_overwritten(run):
     TABLE.to_csv("links.csv")
     assert "left out links.csv, as that is a file that was given" in run("graph", "links.csv").err
     assert Path("links.csv").read_bytes() == Path("in.csv").read_bytes()
+
+
+def test_a_skipped_search_sets_the_links_of_an_earlier_run_aside(run):
+    run("graph", "in.csv")
+    earlier = Path("links.csv").read_bytes()
+    assert "renamed links.previous.csv" in run("graph", "in.csv", "--share", 0.05).out
+    assert not Path("links.csv").exists()
+    assert Path("links.previous.csv").read_bytes() == earlier

@@ -280,3 +280,15 @@ def test_a_state_that_counts_rows_goes_on_if_a_time_is_found(night, assert_one_r
     night(TABLE[:300], "--time", False)
     night(TABLE)
     assert_one_run_on(TABLE)
+
+
+def test_value_columns_are_matched_by_name(night, assert_one_run_on, capsys):
+    long = TABLE.rename_axis(index="time", columns="node").stack().to_frame("u")
+    long = long.assign(v=long.u.to_numpy()[::-1] * 10 + 50, w=1 - long.u)
+    flags = ["--node", "node", "--value"]
+    night(long[:1800], *flags, "u", "v")
+    assert not night(long[1200:], *flags, "v", "u")
+    with pytest.raises(SystemExit):
+        night(long, *flags, "u", "w")
+    assert "--value columns ['u', 'v'], and this run has ['u', 'w']" in capsys.readouterr().err
+    assert_one_run_on(long, *flags, "u", "v")

@@ -9,6 +9,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from tqdm import tqdm
 
@@ -20,6 +21,7 @@ from torchgl._core.graphs import Graph
 from torchgl._core.warning import warn
 from torchgl._plot import changes
 from torchgl._plot.edges import EdgeHistory
+from torchgl._plot.outages import Outages
 from torchgl.data import Series
 
 SNAPSHOTS = 200
@@ -75,7 +77,10 @@ class Job:
             return new_layer(n, args.forgetting, clip=not args.no_clip, **options)
 
         if args.state:
-            self.layer, self.ledger = resuming.resumed(args.state, series, self.settings, make)
+            self.layer, self.ledger = resuming.resumed(
+                args.state, series, args.file, self.settings, make
+            )
+            self.series = series = resuming.match_features(series, self.ledger, args.state)
             since = self.ledger.last
             self.fresh = self.ledger.take(series, args.wait, resampled=bool(args.resample))
             step = self.ledger.interval
@@ -113,11 +118,13 @@ class Job:
                 self.links, series, backed, len(self.edges), args.max_lag, self.cycle
             )
 
-    def _changes(self) -> changes.Changes:
+    def _changes(self) -> changes.Findings:
         steps = len(self.fresh.values)
         forgetting = self.args.forgetting
         memory = len(self.graphs) / (steps * forgetting) if steps and forgetting else math.inf
-        return changes.find(EdgeHistory.of(self.graphs.values(), self.fresh.names), memory)
+        edges = EdgeHistory.of(self.graphs.values(), self.fresh.names)
+        outages = Outages(self.fresh.values.numpy(), np.array(list(self.graphs)))
+        return changes.find(edges, memory, outages)
 
     def write(self, summary: str) -> list[str]:
         """Write each result that can be, and return their names."""
@@ -149,6 +156,11 @@ class Job:
                     f"left out {name}, as drawing it failed with {error!r}; this may mend it: "
                     f"pip install --upgrade {_packages(name)}"
                 )
+        if self.graphs:
+            for name in (*FILES, "graph.html", links.FILE):
+                if name not in saved:
+                    given = [self.args.file, self.args.state, self.args.positions]
+                    outputs.set_aside(self.args.out / name, given)
         return saved
 
     def save_state(self) -> None:
@@ -158,9 +170,9 @@ class Job:
 
     def report(self, saved: list[str]) -> None:
         print(self.verdict)
-        if self.changes.nodes:
-            times = reading.times_at(self.fresh, list(self.graphs))
-            parser.show(self.changes.in_words(self.fresh.names, times))
+        times = reading.times_at(self.fresh, list(self.graphs))
+        if sentence := self.changes.in_words(self.fresh.names, times):
+            parser.show(sentence)
         n = len({name for edge in self.edges for name in edge[:2]})
         if n >= 4 and len({frozenset(edge[:2]) for edge in self.edges}) == n * (n - 1) // 2:
             print(

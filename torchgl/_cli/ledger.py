@@ -18,7 +18,6 @@ from torch import Tensor
 from torchgl._cli import timeline
 from torchgl._core import clock
 from torchgl._core.warning import warn
-from torchgl._files.times import as_dates
 from torchgl.data import Series
 
 # How far back it is known which readings were taken.
@@ -61,6 +60,7 @@ class Ledger:
     first: float = math.inf  # the time of the first step, or -inf if that is not known
     interval: float | None = None
     digest: tuple[int, list[str], int] = field(default_factory=lambda: (0, [], 0))  # see `_digest`
+    feature_names: list[str] | None = None  # which earlier releases did not save
 
     @classmethod
     def empty(cls, series: Series) -> Self:
@@ -83,7 +83,7 @@ class Ledger:
             read = np.unpackbits(bits, count=len(times) * len(names)).reshape(-1, len(names)) > 0
             waiting = TimedRows(seen["waiting times"].numpy(), seen["waiting"])
             rest = (seen["last row"], waiting, first, seen["interval"], seen["digest"])
-            return cls(names, features, kind, times, read, *rest)
+            return cls(names, features, kind, times, read, *rest, seen.get("feature names"))
         last_row = _in_order(seen["last row"][None], seen["columns"], names)  # format 1
         last = seen["rows"] - 1 if kind == "none" else seen["time"]
         times = np.full(seen["rows at that time"] or 1, last, float)
@@ -101,6 +101,7 @@ class Ledger:
         return {
             "names": self.names,
             "features": self.features,
+            "feature names": self.feature_names,
             "kind": self.kind,
             "times": torch.tensor(self.times),
             "read": torch.frombuffer(packed, dtype=torch.uint8).clone(),
@@ -116,28 +117,6 @@ class Ledger:
     def last(self) -> float | None:
         """The latest time taken."""
         return float(self.times.max()) if len(self.times) else None
-
-    def adapt(self, series: Series) -> None:
-        """Bring a ledger of format 1 in line with how its files are read today."""
-        counted = [str(k) for k in range(len(series.names))]
-        if self.names == counted and all(map(str.isdigit, series.names)):
-            self.names = list(series.names)  # an empty column of a small file had no number
-            self.digest = self.digest[0], self.names, self.digest[2]
-
-    def adapt_times(self, series: Series) -> None:
-        """Earlier releases left counts from 1970, and digits such as 202403122000, as numbers."""
-        if (self.kind, timeline.kind(series.times)) != ("numbers", "dates"):
-            return
-        first = [self.first] if math.isfinite(self.first) else []
-        numbers = np.concatenate([self.times, self.waiting.times, first])
-        if (dates := as_dates(pd.Index(numbers), wanted=True)).dtype.kind != "M":
-            return
-        ends = np.cumsum([len(self.times), len(self.waiting.times)])
-        self.times, waiting, rest = np.split(clock.numbers(dates), ends)
-        self.waiting = self.waiting._replace(times=waiting)
-        self.first = float(rest[0]) if first else self.first
-        self.kind = "dates"
-        self.interval = self.interval and clock.interval(self.times)
 
     def starts_in(self, series: Series) -> bool:
         """Whether a file goes back to the first step that was taken."""

@@ -27,6 +27,18 @@ def is_same(given: Path | None, path: Path) -> bool:
     return linked or path.resolve() == given.resolve()
 
 
+def set_aside(path: Path, given_files: list[Path | None]) -> None:
+    """Rename a result of an earlier run, which would pass for one of this run."""
+    if not path.is_file() or any(is_same(given, path) for given in given_files):
+        return
+    aside = path.with_stem(f"{path.stem}.previous")
+    if any(is_same(given, aside) for given in given_files):
+        print(f"{path.name} is not from this run.")
+        return
+    path.replace(aside)
+    print(f"{path.name} is not from this run, so it has been renamed {aside.name}.")
+
+
 def write_edges(edges: NamedEdges, path: Path) -> None:
     with path.open("w", encoding="utf-8-sig", newline="") as file:
         rows = [(as_text(a), as_text(b), f"{weight:.6g}") for a, b, weight in edges]

@@ -11,7 +11,7 @@ from torchgl._cli.parser import printable
 from torchgl._cli.reading import times_at
 from torchgl._core.graphs import Graph
 from torchgl._plot import content, gaps, placement, still
-from torchgl._plot.changes import Changes
+from torchgl._plot.changes import Findings
 from torchgl._plot.edges import EdgeHistory, heaviest
 from torchgl.data import Series
 
@@ -60,7 +60,7 @@ def write_page(
     places: np.ndarray | None,
     links: pd.DataFrame | None,
     leads: bool,
-    changes: Changes,
+    changes: Findings,
     title: str,
     summary: list[str],
     notes: list[str],

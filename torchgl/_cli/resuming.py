@@ -1,11 +1,12 @@
 """`--state`: going on from an earlier run."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from torchgl import OPADMM, PredictiveGraph
-from torchgl._cli import state_file, timeline
+from torchgl._cli import migration, state_file, timeline
 from torchgl._cli.ledger import Ledger
 from torchgl._core.warning import warn
 from torchgl.data import Series
@@ -14,7 +15,11 @@ Layer = OPADMM | PredictiveGraph
 
 
 def resumed(
-    path: Path, series: Series, settings: dict[str, Any], make: Callable[[int], Layer]
+    path: Path,
+    series: Series,
+    file: Path | None,
+    settings: dict[str, Any],
+    make: Callable[[int], Layer],
 ) -> tuple[Layer, Ledger]:
     """The layer and the ledger of this file, with any new nodes; with no file, new ones."""
     if not path.exists():
@@ -22,8 +27,8 @@ def resumed(
     saved = state_file.load(path, settings)
     ledger = Ledger.loaded(saved["seen"])
     if saved["format"] == 1:
-        ledger.adapt(series)
-    ledger.adapt_times(series)
+        migration.update_names(ledger, series)
+    migration.update_times(ledger, series, file)
     old = ledger.names
     present = set(series.names)
     if (ledger.features, ledger.kind) != (
@@ -31,6 +36,8 @@ def resumed(
         timeline.kind(series.times),
     ):
         hint = "; it was made with no times, so leave --time out" if ledger.kind == "none" else ""
+        if (ledger.kind, timeline.kind(series.times)) == ("numbers", "dates"):
+            hint = "; if it is of these readings, give a file that starts where its first one did"
         raise ValueError(
             f"--state {path} is of a file with another kind of time or other readings{hint}"
         )
@@ -57,3 +64,20 @@ def resumed(
     if absent := [name for name in old if name not in present]:
         warn(f"{len(absent)} nodes have no readings in this file, such as {absent[0]!r}")
     return layer, ledger
+
+
+def match_features(series: Series, ledger: Ledger, path: Path) -> Series:
+    """The series with its `--value` columns in the state's order. A new state takes the file's."""
+    if not series.features:
+        return series
+    if ledger.feature_names is None:
+        ledger.feature_names = series.features
+    if ledger.feature_names == series.features:
+        return series
+    if sorted(ledger.feature_names) != sorted(series.features):
+        raise ValueError(
+            f"--state {path} was made with the --value columns {ledger.feature_names}, and this "
+            f"run has {series.features}; use the same, or start another state"
+        )
+    order = [series.features.index(name) for name in ledger.feature_names]
+    return replace(series, values=series.values[..., order], features=ledger.feature_names)

@@ -11,11 +11,12 @@ from numpy.typing import ArrayLike
 
 from torchgl._analysis import edge_links
 from torchgl._analysis.naming import is_series, names_of, values_of
-from torchgl._core import inputs
+from torchgl._core import clock, inputs
 from torchgl._core.graphs import Graph
 from torchgl._plot import changes, placement
 from torchgl._plot.edges import EdgeHistory, heaviest
 from torchgl._plot.labels import shortened
+from torchgl._plot.outages import Outages
 
 MAX_NODES = 500
 MAX_EDGES = 5000
@@ -38,9 +39,8 @@ class Content:
     directed: bool
     weights: ndarray  # [graphs, edges]
     change: ndarray  # [graphs]: the score of the node that has changed most
-    changed: dict[
-        int, int
-    ]  # the nodes that changed, by falling score, and the graph where each did
+    changed: dict[int, int]  # the nodes that changed, by falling score, and the graph of each
+    change_dates: dict[int, str]  # of those nodes, in words
     changed_in_words: str
     times: pd.Index  # of the graphs
     readings: ndarray | None  # [nodes, steps], standardised
@@ -57,7 +57,7 @@ def gathered(
     series: Any,
     links: pd.DataFrame | None,
     leads: bool | None = None,
-    found: changes.Changes | None = None,
+    found: changes.Findings | None = None,
 ) -> Content:
     """From the arguments of `plot.explore`. `leads` is as in `edge_links.by_pair`."""
     values = None if series is None else _first_feature(series)
@@ -74,7 +74,11 @@ def gathered(
     when, read_when = _both_times(times, count, series, values)
 
     steps_a_graph = 1 if values is None else len(values) / count
-    found = found or changes.find(edges, USUAL_MEMORY / steps_a_graph)
+    if found is None:
+        outages = None
+        if values is not None and read_when is not None:
+            outages = Outages(values, _steps_at(when, read_when))
+        found = changes.find(edges, USUAL_MEMORY / steps_a_graph, outages)
 
     nodes, chosen, thinning = _part(edges, n)
     steps = _spaced(count, min(MAX_GRAPHS, MAX_WEIGHTS // max(len(chosen), 1)))
@@ -98,6 +102,11 @@ def gathered(
     lasting = heaviest(later + np.abs(weights[-1]), count)
     network = placement.network(pairs[lasting], (later + np.abs(weights[-1]))[lasting], len(nodes))
     leads = edges.directed if leads is None else leads
+    changed = {
+        int(nodes.searchsorted(change.node)): change
+        for change in found.changes
+        if change.node in nodes
+    }
     return Content(
         names=_distinct([shortened(names[node], LONGEST_NAME) for node in nodes]),
         places=placement.laid_out(network) if given is None else given[nodes],
@@ -105,13 +114,10 @@ def gathered(
         pairs=pairs,
         directed=edges.directed,
         weights=weights,
-        change=found.curve[steps],
-        changed={
-            int(nodes.searchsorted(node)): int(steps.searchsorted(onset))
-            for node, onset in zip(found.nodes, found.onsets, strict=True)
-            if node in nodes
-        },
-        changed_in_words=found.in_words(names, when) if found.nodes else "",
+        change=found.top_scores[steps],
+        changed={node: int(steps.searchsorted(change.moment)) for node, change in changed.items()},
+        change_dates={node: change.date_in_words(when) for node, change in changed.items()},
+        changed_in_words=found.in_words(names, when),
         times=when[steps],
         readings=readings,
         reading_times=read_when,
@@ -160,6 +166,12 @@ def _both_times(
             "index"
         )
     return when, own
+
+
+def _steps_at(times: pd.Index, reading_times: pd.Index) -> ndarray:
+    """The last step of the readings up to each of these times."""
+    latest = np.maximum.accumulate(clock.numbers(reading_times))  # Clocks may go back.
+    return np.asarray(latest.searchsorted(clock.numbers(times), "right") - 1).clip(0)
 
 
 def _part(edges: EdgeHistory, n: int) -> tuple[ndarray, ndarray, list[str]]:
