@@ -80,14 +80,14 @@ class Visit:
         return WebDriverWait(self.browser, 30, 0.05).until(lambda _: condition())
 
     def ready(self):
-        self.until(lambda: self.js("window.Bokeh?.documents[0] && model('moment').text"))
+        self.until(lambda: self.js("window.Bokeh?.documents[0] && model('status').text"))
         return self
 
     def data(self, name, column):
         return self.js(f"Array.from(model('{name}').data.{column})")
 
     def edges(self):
-        return list(zip(*(self.data("shown", c) for c in ("source", "target")), strict=True))
+        return list(zip(*(self.data("drawn", c) for c in ("source", "target")), strict=True))
 
     def element(self, selector, text=None):
         found = "deep(document).filter((el) => el.matches(arguments[0]))"
@@ -103,6 +103,31 @@ class Visit:
         canvas, left, top = self.js(f"((v) => [v.canvas_view.el, {place}])(view('{figure}'))")
         offset = left - canvas.size["width"] / 2, top - canvas.size["height"] / 2
         return ActionChains(self.browser).move_to_element_with_offset(canvas, *map(round, offset))
+
+    def type(self, *keys):
+        """Press keys wherever the cursor is."""
+        ActionChains(self.browser).send_keys(*keys).perform()
+
+    def search(self, name):
+        self.element("input[type=text]").click()
+        self.type(name)
+        self.until(lambda: self.element(".bk-menu > div", name))
+        self.type(Keys.ENTER)
+        self.until(lambda: self.text("status").endswith(f" at {name}"))
+
+    def text(self, name):
+        return self.js(f"model('{name}').text")
+
+    def picked(self):
+        return self.text("caption 0"), self.text("caption 1")
+
+    def pointer_on_edge(self, row, share=0.5):
+        x0, y0, x1, y1 = (self.data("drawn", column)[row] for column in ("x0", "y0", "x1", "y1"))
+        return self.pointer_at("canvas", x0 + share * (x1 - x0), y0 + share * (y1 - y0))
+
+    def is_on_screen(self, name):
+        box = self.js(f"view('{name}').el.getBoundingClientRect()")
+        return box["top"] >= 0 and box["bottom"] <= self.js("innerHeight")
 
     def assert_quiet(self):
         assert [
@@ -132,7 +157,7 @@ def test_it_opens_on_the_last_graph_with_names_and_notes_as_text(page, folder):
     saved = torch.load(folder / "graph.pt")
     order = saved["edge_weight"].argsort(descending=True)
     assert page.edges() == [(NAMES[i], NAMES[j]) for i, j in saved["edge_index"].T[order]]
-    np.testing.assert_allclose(page.data("shown", "weight"), saved["edge_weight"][order])
+    np.testing.assert_allclose(page.data("drawn", "weight"), saved["edge_weight"][order])
     np.testing.assert_allclose(page.data("nodes", "x"), PLACES[:, 0], atol=1e-9)
     text = page.js("document.body.innerText")
     for words in ("graph of <i>.csv", "Read 1,000 steps of 8 nodes", "<b>state</b> (text such as"):
@@ -153,8 +178,15 @@ def test_dragging_the_slider_changes_the_edges_and_not_the_nodes(page):
     page.until(lambda: page.edges() != before)
     earlier = {(NAMES[i], NAMES[j]) for i, j in random_links(8).nonzero()}
     assert len(earlier & set(page.edges())) >= 12 > len(earlier & set(before))
-    assert page.js("model('moment').text").startswith("2024-01-2")
+    assert page.js("model('status').text").startswith("2024-01-2")
     assert where() == places
+
+
+def test_the_arrow_keys_move_the_slider_step_by_step(page):
+    page.element(".noUi-handle").click()
+    for step in (198, 197):
+        page.type(Keys.ARROW_LEFT)
+        page.until(lambda step=step: page.js("model('slider').value") == step)
 
 
 def test_a_click_on_the_curve_goes_there(page):
@@ -183,16 +215,63 @@ def test_picking_an_edge_shows_its_series_and_its_weight(page):
         for column, name in zip("ab", ends, strict=True):
             expected = (TABLE[name] - TABLE[name].mean()) / TABLE[name].std()
             np.testing.assert_allclose(page.data("pair", column), expected, atol=1e-5)
-        assert page.data("curve", "weight")[-1] == page.data("shown", "weight")[row]
+        assert page.data("curve", "weight")[-1] == page.data("drawn", "weight")[row]
 
     page.until(lambda: page.element(".slick-row:nth-child(4) .slick-cell")).click()
     assert_picked(3)
     single = next(
         k for k, e in enumerate(page.edges()) if k not in (0, 3) and e[::-1] not in page.edges()
     )
-    x0, y0, x1, y1 = (page.data("shown", column)[single] for column in ("x0", "y0", "x1", "y1"))
+    x0, y0, x1, y1 = (page.data("drawn", column)[single] for column in ("x0", "y0", "x1", "y1"))
     page.pointer_at("canvas", 0.88 * x0 + 0.12 * x1, 0.88 * y0 + 0.12 * y1).click().perform()
     assert_picked(single)
+
+
+def test_a_click_on_an_edge_of_the_searched_node_keeps_the_focus(page):
+    page.search("pump")
+    edges = page.edges()
+    assert page.picked() == edges[0]
+    row = next(k for k, edge in enumerate(edges) if k and edge[::-1] not in edges)
+    page.pointer_on_edge(row).click().perform()
+    page.until(lambda: page.picked() == edges[row])
+    series = TABLE[edges[row][0]]
+    np.testing.assert_allclose(
+        page.data("pair", "a"), (series - series.mean()) / series.std(), atol=1e-5
+    )
+    assert page.edges() == edges
+    assert page.element("input[type=text]").get_attribute("value") == "pump"
+
+
+def test_an_emptied_box_brings_the_graph_back_and_an_unknown_name_is_told(page):
+    every = page.edges()
+    for _ in range(2):
+        page.search("pump")
+        page.type(Keys.BACKSPACE * 4)
+        page.until(lambda: page.edges() == every)
+    page.type("<b>valve", Keys.ENTER)
+    page.until(lambda: page.text("status") == "No node on this page has “<b>valve” in its name.")
+    assert page.element("b") is None
+    page.element("button", "Show all").click()
+    page.until(lambda: page.text("status").endswith(f": {len(every)} edges"))
+    assert page.element("input[type=text]").get_attribute("value") == ""
+
+
+def test_a_clicked_edge_has_its_lag_and_p_value_beside_its_series(browser, tmp_path):
+    graph = torch.tensor([[0, 0, 0, 1, 3, 5], [1, 3, 5, 0, 0, 0]]), torch.tensor([3.0, 2, 1] * 2)
+    names = list("abcdefgh")
+    links = pd.DataFrame({"source": ["d"], "target": ["a"], "lag": [2], "p_value": [0.0012]})
+    explored = plot.explore([graph], names=names, positions=PLACES, series=XS, links=links)
+    explored.save(tmp_path / "page.html")
+    page = Visit(browser, tmp_path / "page.html").ready()
+    for row, words in [(1, "lag 2 (d leads), p-value 1.2e-3"), (2, "no link found")]:
+        page.pointer_on_edge(row).click().perform()
+        page.until(lambda row=row: page.picked() == page.edges()[row])
+        assert page.text("evidence") == f"Over the whole series: {words}."
+        assert page.is_on_screen("evidence")
+    assert page.element(".slick-cell", "no link found")
+    page.search("c")  # It has no edge.
+    assert (page.picked(), page.text("evidence")) == (("c", ""), "")
+    page.assert_quiet()
 
 
 def test_the_table_sorts_and_has_lags_and_evidence(page):
@@ -204,7 +283,7 @@ def test_the_table_sorts_and_has_lags_and_evidence(page):
     page.until(lambda: first_cell(3) == "1")
     assert 0 < float(first_cell(4)) < 0.05
     page.element(".slick-header-column", "weight").click()
-    page.until(lambda: first_cell(2) == f"{min(page.data('shown', 'weight')):.3f}")
+    page.until(lambda: first_cell(2) == f"{min(page.data('drawn', 'weight')):.3f}")
 
 
 def test_it_zooms_and_pans(page):
@@ -274,13 +353,14 @@ def moved(tmp_path_factory):
 
 def test_the_page_marks_the_nodes_that_changed_and_leads_to_the_moment(browser, moved):
     page = Visit(browser, moved / "graph.html").ready()
-    assert page.js("model('moment').text").startswith("2025-06-22: ")
+    assert page.js("model('status').text").startswith("2025-06-22: ")
     x = page.data("nodes", "x")
     assert sorted(page.data("rings", "x")) == sorted([x[3], x[20]])
     page.element("button", "Go to the greatest change").click()
-    text = page.until(lambda: " at n" in (own := page.js("model('moment').text")) and own)
+    text = page.until(lambda: " at n" in (own := page.js("model('status').text")) and own)
     assert "2022-09-27" <= text[:10] < "2023-02-01"
     assert text.split()[-1] in ("n3", "n20")
+    assert page.text("neighbours").endswith(f"changed from about {text[:10]}.")
     page.assert_quiet()
 
 
@@ -291,18 +371,46 @@ def test_the_page_has_the_pictures_groups(browser, moved):
     assert colours == list(map(to_hex, dots[1].get_facecolors()))
 
 
-def test_the_page_fits_a_phone(browser, moved):
-    screen = {"width": 380, "height": 800, "deviceScaleFactor": 1, "mobile": False}
+@pytest.fixture
+def phone(browser):
+    screen = {"width": 390, "height": 800, "deviceScaleFactor": 1, "mobile": False}
     browser.execute_cdp_cmd("Emulation.setDeviceMetricsOverride", screen)
-    try:
-        page = Visit(browser, moved / "graph.html").ready()
-        assert page.js("document.documentElement.scrollWidth") <= 380
-        for name in ("canvas", "table", "change"):
-            box = page.js(f"view('{name}').el.getBoundingClientRect()")
-            assert box["width"] > 300
-            assert box["right"] <= 380
-    finally:
-        browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+    yield browser
+    browser.execute_cdp_cmd("Emulation.clearDeviceMetricsOverride", {})
+
+
+def test_the_page_fits_a_phone(phone, moved):
+    page = Visit(phone, moved / "graph.html").ready()
+    assert page.js("document.documentElement.scrollWidth") <= 390
+    for name in ("canvas", "table", "change"):
+        box = page.js(f"view('{name}').el.getBoundingClientRect()")
+        assert box["width"] > 300
+        assert box["right"] <= 390
+
+
+def test_on_a_phone_names_are_whole_and_a_tap_near_an_edge_picks_it(phone, tmp_path):
+    names = [f"pumping station no. {k}" for k in range(8)]
+    graph = torch.tensor([[0, 0, 2], [4, 1, 6]]), torch.tensor([1.0, 2, 3])
+    plot.explore([graph], names=names, positions=PLACES).save(tmp_path / "page.html")
+    page = Visit(phone, tmp_path / "page.html").ready()
+    assert sorted(page.data("labels", "label")) == names
+    frame = page.js("view('canvas').frame.bbox.box")
+    for x, offset in zip(page.data("labels", "x"), page.data("labels", "x_offset"), strict=True):
+        centre = page.js(f"view('canvas').frame.x_scale.compute({x})") + offset - frame["x"]
+        assert 50 < centre < frame["width"] - 50  # A name is over 100 pixels wide.
+    page.pointer_on_edge(2, 0.7).move_by_offset(0, 15).click().perform()
+    page.until(lambda: page.picked() == (names[0], names[4]))
+
+
+def test_a_search_names_the_neighbours_and_brings_them_into_view(browser, moved):
+    page = Visit(browser, moved / "graph.html").ready()
+    page.js("model('canvas').x_range.setv({start: 100, end: 101})")
+    page.search("n1")
+    others = [a if b == "n1" else b for a, b in page.edges()]
+    assert page.text("neighbours") == f"Neighbours, the closest first: {', '.join(others)}."
+    assert sorted(page.data("labels", "label")) == sorted(["n1", *others])
+    start, end = page.js("[model('canvas').x_range.start, model('canvas').x_range.end]")
+    assert all(start < x < end for x in page.data("labels", "x"))
 
 
 def test_a_hub_is_labelled_among_many_nodes(browser, tmp_path):
