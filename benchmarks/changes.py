@@ -17,10 +17,8 @@ from torch import Tensor
 
 from benchmarks.forecasting import tasks
 from benchmarks.helpers.tables import markdown
-from torchgl._cli import graph
+from torchgl._cli import learning
 from torchgl._plot import changes
-from torchgl._plot.edges import EdgeHistory
-from torchgl._plot.outages import Outages
 from torchgl.data import Series
 
 FORGETTING = 2e-3
@@ -37,12 +35,8 @@ class Score(NamedTuple):
 def findings(xs: Tensor) -> tuple[changes.Findings, list[int]]:
     """What the command finds, and the step of each graph."""
     series = Series(xs, [str(node) for node in range(xs.shape[1])], None)
-    graphs = graph.stream(series, graph.new_layer(xs.shape[1], FORGETTING, "smooth", DEGREE))
-    memory = len(graphs) / (len(xs) * FORGETTING)
-    outages = Outages(xs.numpy(), np.array(list(graphs)))
-    return changes.find(EdgeHistory.of(graphs.values(), series.names), memory, outages), list(
-        graphs
-    )
+    graphs = learning.stream(series, learning.new_layer(xs.shape[1], FORGETTING, "smooth", DEGREE))
+    return learning.find_changes(series, graphs, FORGETTING), list(graphs)
 
 
 def score(xs: Tensor, trials: int, generator: np.random.Generator) -> Score:

@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 from matplotlib import pyplot
 from matplotlib.axes import Axes
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torchgl._core.arguments import integer
 from torchgl._core.graphs import Graph
-from torchgl._plot import content, placement, still
+from torchgl._plot import content, placement, still, time_axis
 from torchgl._plot.edges import EdgeHistory, heaviest
 
 if TYPE_CHECKING:
@@ -46,8 +45,9 @@ def graph(
         The axes.
     """
     edges = EdgeHistory.of([(edge_index, edge_weight)], names)
-    places = None if positions is None else placement.given(positions, edges.num_nodes)
-    ax = ax or pyplot.subplots(figsize=(7, 7), layout="constrained")[1]
+    places = None if positions is None else placement.as_places(positions, edges.num_nodes)
+    if ax is None:
+        _, ax = pyplot.subplots(figsize=(7, 7), layout="constrained")
     still.graph(ax, edges, names, places)
     return ax
 
@@ -74,10 +74,10 @@ def history(
     """
     edges = EdgeHistory.of(graphs, names)
     top = integer("top", top, least=1)
-    x = np.asarray(content.checked_times(times, len(edges.steps)))
-    ax = ax or pyplot.subplots(figsize=(9, 6), layout="constrained")[1]
-    hours = x / np.timedelta64(1, "h") if x.dtype.kind == "m" else x
-    still.history(ax, edges, heaviest(edges.totals(), top), names, hours)
+    graph_times = time_axis.for_matplotlib(time_axis.as_index(times, len(edges.steps)))
+    if ax is None:
+        _, ax = pyplot.subplots(figsize=(9, 6), layout="constrained")
+    still.history(ax, edges, heaviest(edges.totals(), top), names, graph_times)
     return ax
 
 
@@ -109,4 +109,4 @@ def explore(
     """
     from torchgl._plot.page import Page
 
-    return Page(content.gathered(graphs, names, times, positions, series, links))
+    return Page(content.gather(graphs, names, times, positions, series, links))

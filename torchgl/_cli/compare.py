@@ -10,13 +10,13 @@ import pandas as pd
 
 from torchgl import compare_graphs
 from torchgl._analysis.compare import EARLY
-from torchgl._cli import outputs, parser, reading
+from torchgl._cli import messages, outputs, reader_flags, reading, symptom_notes
 from torchgl._core import clock
 from torchgl.data import Series
 
 MAX_NODES = 10_000
 PICTURE = "compare.png"
-OURS = ("smooth", "predictive")
+LEARNED_GRAPHS = ("smooth", "predictive")
 FORMATS = {"error": "{:.4f}", "gain": "{:.1f}%", "uncertainty": "{:.1f}%", "degree": "{:.1f}"}
 LEGEND = """
 Each graph is learned from the first three quarters of the steps, and scored on the last.
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
     whole = reading.read(args)
     series = reading.first_share(whole, args.share)
     reading.check_nodes(len(series.names), MAX_NODES, "compare graphs")
-    reading.note_outages(series)
+    symptom_notes.note_outages(series)
     scored = reading.with_skipped_steps(series) if args.period else series
     table = compare_graphs(scored, horizon=args.horizon, detrend=args.detrend, period=args.period)
     formatters = {name: form.format for name, form in FORMATS.items()}
@@ -51,37 +51,44 @@ def run(args: argparse.Namespace) -> None:
         pictures.draw_gains(table, args.out / PICTURE)
         print(f"Saved {PICTURE} in {args.out.resolve()}")
     share = _share(_early_rows(series, scored), len(whole.values))
-    commands = {name: _command(args, name, share) for name in OURS}
-    parser.show(advice(table, commands, None if args.period else series))
+    commands = {name: _command(args, name, share) for name in LEARNED_GRAPHS}
+    messages.print_line(_advice(table, commands, None if args.period else series))
 
 
-def advice(table: pd.DataFrame, commands: dict[str, str], cyclic: Series | None) -> str:
-    """What to do, in one line. `cyclic` is the series, unless its cycle was given."""
+def _advice(table: pd.DataFrame, commands: dict[str, str], series: Series | None) -> str:
+    """What to do, in one line. `series` is searched for a cycle, and is None if one was given."""
     helpful = table[table.gain > table.uncertainty]
     if not helpful.tied.any():
         return "No graph is clearly better than none here, so try your model without one first."
-    clear = helpful[helpful.tied & helpful.beats_random]
-    if clear.empty:
-        text = (
-            f"Any neighbours would do: the best graph lowers the error by {table.gain.max():.1f}%, "
-            "but not clearly more than random ones. The gain comes from what all nodes share"
-        )
-        if cyclic is not None and (length := reading.cycle_of(cyclic)):
-            return (
-                f"{text}, such as their cycle of {length} steps; --period {length} looks past it."
-            )
-        return f"{text}, so a mean over all nodes may serve as well as a graph."
-    best = clear.index[0]
-    tied = [name for name in table.index[table.tied] if name not in (best, "none")]
-    made = next((name for name in clear.index if name in commands), None)
-    named = {name: f"{name} ({commands[name]})" if name == made else name for name in tied}
-    how = f" ({commands[best]})" if best == made else ""
-    text = f"Take the {best} graph{how}, which lowers the error by {clear.gain.iloc[0]:.1f}%"
+    winners = helpful[helpful.tied & helpful.beats_random]
+    if winners.empty:
+        cycle = None if series is None else symptom_notes.cycle_of(series)
+        return _any_neighbours_would_do(table.gain.max(), cycle)
+
+    # The command line is given for the best of the winners that `torchgl graph` can make.
+    learned = [name for name in winners.index if name in commands]
+    labels = {name: name for name in table.index}
+    best = winners.index[0]
+    labels[best] = f"{best} graph"
+    if learned:
+        labels[learned[0]] += f" ({commands[learned[0]]})"
+    text = f"Take the {labels[best]}, which lowers the error by {winners.gain.iloc[0]:.1f}%"
+    tied = [labels[name] for name in table.index[table.tied] if name not in (best, "none")]
     if tied:
-        text += f", though it ties with {' and '.join(named.values())}"
-    if made:
+        text += f", though it ties with {' and '.join(tied)}"
+    if learned:
         text += ". That command makes the graph that was scored; without --share it uses every step"
     return f"{text}."
+
+
+def _any_neighbours_would_do(gain: float, cycle: int | None) -> str:
+    text = (
+        f"Any neighbours would do: the best graph lowers the error by {gain:.1f}%, "
+        "but not clearly more than random ones. The gain comes from what all nodes share"
+    )
+    if cycle:
+        return f"{text}, such as their cycle of {cycle} steps; --period {cycle} looks past it."
+    return f"{text}, so a mean over all nodes may serve as well as a graph."
 
 
 def _command(args: argparse.Namespace, name: str, share: str) -> str:
@@ -93,8 +100,9 @@ def _command(args: argparse.Namespace, name: str, share: str) -> str:
             words += [f"--{flag}", str(getattr(args, flag))]
     words += ["--share", share]
     if args.file:
-        words.append(f"./{args.file}" if str(args.file).startswith("-") else str(args.file))
-    return shlex.join([*words, *parser.reader_words(args)])
+        looks_like_a_flag = str(args.file).startswith("-")
+        words.append(f"./{args.file}" if looks_like_a_flag else str(args.file))
+    return shlex.join([*words, *reader_flags.reader_words(args)])
 
 
 def _early_rows(series: Series, scored: Series) -> int:
@@ -107,5 +115,8 @@ def _early_rows(series: Series, scored: Series) -> int:
 
 def _share(rows: int, steps: int) -> str:
     """The shortest `--share` that leaves this many of the steps."""
-    shares = (math.ceil(rows / steps * 10**digits - 1e-9) / 10**digits for digits in range(2, 16))
-    return str(next(share for share in shares if reading.steps_in(share, steps) == rows))
+    for digits in range(2, 16):
+        share = math.ceil(rows / steps * 10**digits - 1e-9) / 10**digits
+        if reading.steps_in(share, steps) == rows:
+            break
+    return str(share)

@@ -6,15 +6,14 @@ import pandas as pd
 
 from torchgl import find_links
 from torchgl._analysis import links as limits
-from torchgl._analysis import symptoms
-from torchgl._cli import outputs, parser, reading, timeline
+from torchgl._cli import messages, outputs, reading, symptom_notes, symptoms, timeline
 from torchgl.data import Series
 
 FILE = "links.csv"
-SHOWN = 30
-MANY_A_NODE = 3  # links, beyond which only the strongest are shown
+PRINTED_LINKS = 30
+MANY_PER_NODE = 3  # links, beyond which only the strongest are printed
 COMMON_SHARE = 0.25  # of the variance, from which a common cause is named
-# The largest search that `graph` makes unasked, which takes about ten seconds.
+# These limit the search that `graph` makes unasked to about ten seconds.
 QUICK_PRODUCTS = 2e11
 QUICK_CELLS = 1e7
 ONLY_A_PART = (
@@ -25,47 +24,50 @@ ONLY_A_PART = (
 def run(args: argparse.Namespace) -> None:
     outputs.protect(args.file, [args.out / FILE], "--out")
     series = reading.first_share(reading.read(args), args.share)
-    reading.note_outages(series)
-    period = reading.cycle_of(series) if args.period is None else args.period
+    symptom_notes.note_outages(series)
+    period = symptom_notes.cycle_of(series) if args.period is None else args.period
     if args.period:
         series = reading.with_skipped_steps(series)
     elif period:
-        series = _evenly_if_possible(series)
-        print(f"{_took_away(period)} --period 0 leaves it in.")
+        series = timeline.evenly_if_possible(series)
+        print(f"{_cycle_removed(period)} --period 0 leaves it in.")
     table = find_links(series, max_lag=args.max_lag, period=period, level=args.level)
     args.out.mkdir(parents=True, exist_ok=True)
     outputs.write_links(table, args.out / FILE)
     if table.empty:
-        print(nothing(args.max_lag))
+        print(_no_links(args.max_lag))
     else:
-        _show(table, series, args.level)
+        _print_links(table, series, args.level)
     print(f"Saved {FILE} in {args.out.resolve()}")
 
 
-def _show(table: pd.DataFrame, series: Series, level: float) -> None:
+def _print_links(table: pd.DataFrame, series: Series, level: float) -> None:
     count = f"{len(table):,} links beat chance at a false discovery rate of {level:g}."
-    if len(table) > MANY_A_NODE * len(series.names):
+    if len(table) > MANY_PER_NODE * len(series.names):
         print(f"{count} With enough steps, the faintest ones do.{_common_cause(table, series)}")
-        table = strongest_of_each_node(table)
+        table = _strongest_of_each_node(table)
         print(f"{len(table):,} of them explain most, as each is the strongest link of a node:")
     else:
         print(f"{count} The surest:")
     print(" lag   effect   p_value")
-    for source, target, lag, effect, p in table[:SHOWN].itertuples(index=False):
-        parser.show(f"{lag:4} {effect:8.3f} {p:9.2g}  {source} {'->' if lag else '-'} {target}")
+    for source, target, lag, effect, p in table[:PRINTED_LINKS].itertuples(index=False):
+        arrow = "->" if lag else "-"
+        messages.print_line(f"{lag:4} {effect:8.3f} {p:9.2g}  {source} {arrow} {target}")
 
 
-def strongest_of_each_node(table: pd.DataFrame) -> pd.DataFrame:
+def _strongest_of_each_node(table: pd.DataFrame) -> pd.DataFrame:
     """The rows in which a node first appears, as the table has the surest first."""
     ends = pd.Series(table[["source", "target"]].to_numpy().ravel())
-    return table[(~ends.duplicated()).to_numpy().reshape(-1, 2).any(1)]
+    is_first_appearance = ~ends.duplicated().to_numpy()
+    return table[is_first_appearance.reshape(-1, 2).any(1)]
 
 
 def _common_cause(table: pd.DataFrame, series: Series) -> str:
     """A further sentence, if there are many links and much of the movement is that of all nodes."""
-    if len(table) <= MANY_A_NODE * len(series.names):
+    if len(table) <= MANY_PER_NODE * len(series.names):
         return ""
-    if (share := symptoms.common_share(series.values.numpy())) < COMMON_SHARE:
+    share = symptoms.common_share(series.values.numpy())
+    if share < COMMON_SHARE:
         return ""
     return (
         f" A common cause is likely, such as the weather or the market: one movement makes up "
@@ -73,15 +75,7 @@ def _common_cause(table: pd.DataFrame, series: Series) -> str:
     )
 
 
-def _evenly_if_possible(series: Series) -> Series:
-    """As the search for a cycle has seen it."""
-    try:
-        return timeline.evenly(series)
-    except ValueError:
-        return series
-
-
-def if_quick(
+def find_if_quick(
     series: Series, args: argparse.Namespace, cycle: int | None
 ) -> tuple[pd.DataFrame | None, str]:
     """The links, or else None and a sentence that says why not. `cycle` is one that was found."""
@@ -91,16 +85,17 @@ def if_quick(
     skipped = "The search for links is skipped"
     if columns > limits.MAX_COLUMNS:
         return None, f"{skipped}, as {n:,} nodes are too many for it; --columns takes fewer."
-    if cells / n * columns**2 > QUICK_PRODUCTS or cells > QUICK_CELLS:
+    products = cells / n * columns**2
+    if products > QUICK_PRODUCTS or cells > QUICK_CELLS:
         return None, f"{skipped}, as it would be slow here; torchgl links does it."
     try:
         if args.period:
             series = timeline.evenly(series)
         elif cycle:
-            series = _evenly_if_possible(series)
+            series = timeline.evenly_if_possible(series)
         return find_links(series, max_lag=args.max_lag, period=args.period or cycle), ""
     except ValueError as error:
-        return None, f"{skipped}: {parser.in_flags(error)}."
+        return None, f"{skipped}: {messages.in_flags(error)}."
 
 
 def verdict(
@@ -108,19 +103,21 @@ def verdict(
 ) -> str:
     """What the links say of a graph."""
     if table.empty:
-        text = f"{nothing(max_lag)} The edges of this graph may all be chance."
+        text = f"{_no_links(max_lag)} The edges of this graph may all be chance."
     else:
         text = f"A link that beats chance backs {backed:,} of the {edges:,} edges."
         text += _common_cause(table, series)
-    return f"{text} {_took_away(cycle)}" if cycle else text
+    if cycle:
+        text += f" {_cycle_removed(cycle)}"
+    return text
 
 
-def nothing(max_lag: int) -> str:
+def _no_links(max_lag: int) -> str:
     return (
         f"No link between two nodes beats chance, looking back up to {max_lag} steps; "
         f"--max-lag {min(4 * max_lag, limits.MAX_LAG)} looks further."
     )
 
 
-def _took_away(length: int) -> str:
+def _cycle_removed(length: int) -> str:
     return f"The series repeat every {length} steps, so the search for links takes that cycle away."

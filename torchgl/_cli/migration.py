@@ -12,7 +12,8 @@ import pandas as pd
 from numpy import ndarray
 
 from torchgl._cli import timeline
-from torchgl._cli.ledger import Ledger, _in_order
+from torchgl._cli.ledger import Ledger
+from torchgl._cli.timed_rows import reorder_nodes
 from torchgl._core import clock
 from torchgl._files.times import as_dates
 from torchgl.data import Series, read_series
@@ -26,7 +27,7 @@ def update_names(ledger: Ledger, series: Series) -> None:
     counted = [str(k) for k in range(len(series.names))]
     if ledger.names == counted and all(map(str.isdigit, series.names)):
         ledger.names = list(series.names)
-        ledger.digest = ledger.digest[0], ledger.names, ledger.digest[2]
+        ledger.digest = ledger.digest._replace(names=ledger.names)
 
 
 def update_times(ledger: Ledger, series: Series, file: Path | None) -> None:
@@ -51,20 +52,21 @@ def update_times(ledger: Ledger, series: Series, file: Path | None) -> None:
 
 
 def _all_times(ledger: Ledger) -> ndarray:
-    first = [ledger.first] if math.isfinite(ledger.first) else []
+    first = [ledger.first_time] if math.isfinite(ledger.first_time) else []
     return np.concatenate([first, ledger.times, ledger.waiting.times])
 
 
 def _replace_times(ledger: Ledger, times: pd.Index) -> None:
     """`times` take the places of `_all_times`."""
     numbers = clock.numbers(times)
-    if math.isfinite(ledger.first):
-        ledger.first = float(numbers[0])
+    if math.isfinite(ledger.first_time):
+        ledger.first_time = float(numbers[0])
         numbers = numbers[1:]
     ledger.times, waiting_times = np.split(numbers, [len(ledger.times)])
     ledger.waiting = ledger.waiting._replace(times=waiting_times)
     ledger.kind = timeline.kind(times)
-    ledger.interval = ledger.interval and clock.interval(numbers)
+    if ledger.interval:
+        ledger.interval = clock.interval(numbers)
 
 
 def _calendar_axis(file: Path) -> Any:
@@ -103,7 +105,9 @@ def _calendar_conversion(ledger: Ledger, series: Series, axis: Any) -> Conversio
         if _continues(series, ledger, conversion):
             return conversion
     may_count_from_first_row = _all_times(ledger)[0] == 0
-    return None if is_same_kind or may_count_from_first_row else as_stored
+    if is_same_kind or may_count_from_first_row:
+        return None
+    return as_stored
 
 
 def _read_times(numbers: ndarray, units: str, calendar: str) -> pd.Index:
@@ -131,10 +135,9 @@ def _continues(series: Series, ledger: Ledger, conversion: Conversion) -> bool:
     if latest < file_times[0]:
         step = clock.interval(known_times) or 0
         return bool(file_times[0] - latest <= 2 * step)  # A leap day may lie between them.
-    latest_row = ledger.waiting.values[-1] if len(ledger.waiting.times) else ledger.last_row
-    same_time = _in_order(series.values[file_times == latest], series.names, ledger.names)
-    if same_time.shape[1:] != latest_row.shape:
+    same_time = reorder_nodes(series.values[file_times == latest], series.names, ledger.names)
+    if same_time.shape[1:] != ledger.newest_row.shape:
         return False
-    differences = (same_time - latest_row).flatten()
+    differences = (same_time - ledger.newest_row).flatten()
     agreement = (differences[~differences.isnan()] == 0).double().mean()
     return bool(agreement > 0.5)  # Some readings may have been revised.

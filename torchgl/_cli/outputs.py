@@ -1,6 +1,7 @@
 """A graph in the forms that GNN code loads. Nodes are numbered in the order of their names."""
 
 import csv
+from collections.abc import Iterator
 from pathlib import Path
 from xml.etree import ElementTree as xml
 
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchgl._cli.parser import printable
+from torchgl._cli.messages import printable
 from torchgl._core.graphs import Graph
 
 NamedEdges = list[tuple[str, str, float]]
@@ -23,8 +24,9 @@ def protect(given: Path | None, results: list[Path], flag: str) -> None:
 def is_same(given: Path | None, path: Path) -> bool:
     if given is None:
         return False
-    linked = path.exists() and given.exists() and path.samefile(given)
-    return linked or path.resolve() == given.resolve()
+    if path.exists() and given.exists():
+        return path.samefile(given)
+    return path.resolve() == given.resolve()
 
 
 def set_aside(path: Path, given_files: list[Path | None]) -> None:
@@ -37,6 +39,14 @@ def set_aside(path: Path, given_files: list[Path | None]) -> None:
         return
     path.replace(aside)
     print(f"{path.name} is not from this run, so it has been renamed {aside.name}.")
+
+
+def each_edge(graph: Graph, directed: bool) -> Iterator[tuple[int, int, float]]:
+    """The source, the target and the weight. An edge with no direction comes once."""
+    edge_index, edge_weight = graph
+    for i, j, weight in zip(*edge_index.tolist(), edge_weight.tolist(), strict=True):
+        if directed or i < j:
+            yield i, j, weight
 
 
 def write_edges(edges: NamedEdges, path: Path) -> None:
@@ -69,15 +79,15 @@ def write_matrix(graph: Graph, n: int, path: Path) -> None:
 def write_graphml(graph: Graph, names: list[str], directed: bool, path: Path) -> None:
     root = xml.Element("graphml", xmlns="http://graphml.graphdrawing.org/xmlns")
     ids = list(map(printable, names))
-    ids = ids if len(set(ids)) == len(ids) else [f"{name} ({k})" for k, name in enumerate(ids)]
+    if len(set(ids)) < len(ids):
+        ids = [f"{name} ({k})" for k, name in enumerate(ids)]
     xml.SubElement(
         root, "key", {"id": "w", "for": "edge", "attr.name": "weight", "attr.type": "double"}
     )
     body = xml.SubElement(root, "graph", edgedefault="directed" if directed else "undirected")
     for name in ids:
         xml.SubElement(body, "node", id=name)
-    for i, j, weight in zip(*graph[0].tolist(), graph[1].tolist(), strict=True):
-        if directed or i < j:
-            edge = xml.SubElement(body, "edge", source=ids[i], target=ids[j])
-            xml.SubElement(edge, "data", key="w").text = f"{weight:.9g}"
+    for i, j, weight in each_edge(graph, directed):
+        edge = xml.SubElement(body, "edge", source=ids[i], target=ids[j])
+        xml.SubElement(edge, "data", key="w").text = f"{weight:.9g}"
     xml.ElementTree(root).write(path, "utf-8", xml_declaration=True)

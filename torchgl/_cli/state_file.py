@@ -32,7 +32,7 @@ def locked(path: Path | None) -> Iterator[None]:
         warn(f"another run is using --state {path}, and this one waits for it")
         lock.acquire()
     try:
-        _beside(path, "draft").unlink(missing_ok=True)  # of a run that was killed
+        _beside(path, "draft").unlink(missing_ok=True)  # A killed run may have left one.
         yield
     finally:
         lock.release()
@@ -42,21 +42,25 @@ def load(path: Path, settings: dict[str, Any]) -> dict[str, Any]:
     """The file's contents, if they were made with these flags. A `detrend` of None fits any."""
     try:
         saved: dict[str, Any] = torch.load(path, weights_only=True)
-        version, theirs, _, _ = (saved[key] for key in ("format", "settings", "seen", "layer"))
+        version = saved["format"]
+        is_state = {"settings", "seen", "layer"} <= saved.keys()
     except OSError:
         raise
-    except Exception:  # torch has many for a file that is not its own
-        raise ValueError(f"--state {path} is not a state that torchgl graph saved") from None
+    except Exception:  # torch raises many kinds for a file that is not its own.
+        is_state = False
+    if not is_state:
+        raise ValueError(f"--state {path} is not a state that torchgl graph saved")
     if version > FORMAT:
         raise ValueError(f"--state {path} is from a later release; upgrade the package")
-    theirs = {"detrend": 0, "period": None, "resample": settings["resample"]} | theirs
+    format_1_settings = {"detrend": 0, "period": None, "resample": settings["resample"]}
+    saved_settings = format_1_settings | saved["settings"]
     for name, value in settings.items():
-        if not _agree(name, theirs[name], value):
+        if not _agree(name, saved_settings[name], value):
             raise ValueError(
-                f"--state {path} was made with {_flag(name, theirs[name])}, and this run has "
-                f"{'none' if value is None else value}; use the same, or start another state"
+                f"--state {path} was made with {_flag(name, saved_settings[name])}, and this run "
+                f"has {'none' if value is None else value}; use the same, or start another state"
             )
-    return saved | {"settings": theirs}
+    return saved | {"settings": saved_settings}
 
 
 def counts_rows(path: Path) -> bool:
@@ -72,7 +76,8 @@ def save(
 ) -> None:
     """Whatever happens, the file is either the old one or the whole new one."""
     content = {"format": FORMAT, "settings": settings, "seen": seen, "layer": layer.state_dict()}
-    path, draft = path.resolve(), _beside(path, "draft")
+    path = path.resolve()
+    draft = _beside(path, "draft")
     try:
         with draft.open("wb") as file:
             if path.exists():
@@ -90,11 +95,13 @@ def _beside(path: Path, purpose: str) -> Path:
     return path.with_name(f".{path.name}.{purpose}")
 
 
-def _agree(name: str, theirs: Any, ours: Any) -> bool:
-    if name == "resample" and theirs and ours:
-        first, second = map(pd.tseries.frequencies.to_offset, (theirs, ours))
+def _agree(name: str, saved: Any, given: Any) -> bool:
+    if name == "detrend" and given is None:
+        return True
+    if name == "resample" and saved and given:  # 2h is the same as 120min.
+        first, second = map(pd.tseries.frequencies.to_offset, (saved, given))
         return bool(pd.Timestamp(0) + first == pd.Timestamp(0) + second)
-    return bool(theirs == ours or (name == "detrend" and ours is None))
+    return bool(saved == given)
 
 
 def _flag(name: str, value: Any) -> str:

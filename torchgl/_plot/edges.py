@@ -9,7 +9,7 @@ from numpy import ndarray
 
 from torchgl._core.graphs import Graph
 
-STRIDE = 2**31  # an edge's key is its source times this, plus its target
+STRIDE = 2**31  # An edge's key is its source times this, plus its target.
 
 
 @dataclass(frozen=True)
@@ -17,33 +17,35 @@ class EdgeHistory:
     """Every pair that is an edge in any of the graphs. Unless `directed`, each stands once."""
 
     pairs: ndarray  # [E, 2]
-    steps: list[tuple[ndarray, ndarray]]  # each graph's places among the pairs, and its weights
+    steps: list[tuple[ndarray, ndarray]]  # each graph's rows of `pairs`, and its weights
     directed: bool
     num_nodes: int
 
     @classmethod
     def of(cls, graphs: Iterable[Graph], names: Sequence[str] | None) -> Self:
-        steps = [_checked(graph, names) for graph in graphs]
-        directed = not all(_is_symmetric(*step) for step in steps)
+        keyed = [_keys_and_weights(graph, names) for graph in graphs]
+        directed = not all(_is_symmetric(keys, weights) for keys, weights in keyed)
         if not directed:
-            steps = [(keys[once := keys // STRIDE <= keys % STRIDE], w[once]) for keys, w in steps]
-        every = np.unique(np.concatenate([np.empty(0, np.int64), *(keys for keys, _ in steps)]))
-        pairs = np.stack(np.divmod(every, STRIDE), 1)
+            keyed = [_one_direction(keys, weights) for keys, weights in keyed]
+        no_keys = np.empty(0, np.int64)
+        all_keys = np.unique(np.concatenate([no_keys, *(keys for keys, _ in keyed)]))
+        pairs = np.stack(np.divmod(all_keys, STRIDE), 1)
+        steps = [(all_keys.searchsorted(keys), weights) for keys, weights in keyed]
         n = int(pairs.max(initial=-1)) + 1 if names is None else len(names)
-        return cls(pairs, [(every.searchsorted(keys), w) for keys, w in steps], directed, n)
+        return cls(pairs, steps, directed, n)
 
     def at(self, step: int) -> ndarray:
         """The weight of every pair in one graph."""
-        places, w = self.steps[step]
-        weights = np.zeros(len(self.pairs))
-        weights[places] = w
-        return weights
+        rows, weights = self.steps[step]
+        all_weights = np.zeros(len(self.pairs))
+        all_weights[rows] = weights
+        return all_weights
 
     def totals(self) -> ndarray:
         """Each pair's absolute weight, summed over the graphs."""
         totals = np.zeros(len(self.pairs))
-        for places, w in self.steps:
-            totals[places] += np.abs(w)
+        for rows, weights in self.steps:
+            totals[rows] += np.abs(weights)
         return totals
 
     def table(self, chosen: ndarray, steps: Iterable[int]) -> ndarray:
@@ -52,12 +54,12 @@ class EdgeHistory:
 
 
 def heaviest(weights: ndarray, count: int) -> ndarray:
-    """The places of up to `count` weights other than 0, from the heaviest down."""
+    """The indices of up to `count` weights other than 0, from the heaviest down."""
     order = np.argsort(-np.abs(weights), kind="stable")[:count]
     return np.compress(weights[order] != 0, order)
 
 
-def _checked(graph: Graph, names: Sequence[str] | None) -> tuple[ndarray, ndarray]:
+def _keys_and_weights(graph: Graph, names: Sequence[str] | None) -> tuple[ndarray, ndarray]:
     """The keys of the edges that have weight, in order, and their weights."""
     edge_index, edge_weight = graph
     if edge_weight.dim() != 1 or edge_index.shape != (2, len(edge_weight)):
@@ -70,12 +72,19 @@ def _checked(graph: Graph, names: Sequence[str] | None) -> tuple[ndarray, ndarra
             f"expected a name for node {int(edge_index.max())}, got {len(names)} names"
         )
     source, target = edge_index.cpu().long().numpy()
-    w = edge_weight.detach().cpu().double().numpy()
-    keys, first = np.unique((source * STRIDE + target)[np.abs(w) > 0], return_index=True)
-    return keys, w[np.abs(w) > 0][first]
+    weights = edge_weight.detach().cpu().double().numpy()
+    has_weight = np.abs(weights) > 0
+    keys, first = np.unique((source * STRIDE + target)[has_weight], return_index=True)
+    return keys, weights[has_weight][first]
 
 
-def _is_symmetric(keys: ndarray, w: ndarray) -> bool:
-    mirrored = keys % STRIDE * STRIDE + keys // STRIDE
+def _is_symmetric(keys: ndarray, weights: ndarray) -> bool:
+    source, target = np.divmod(keys, STRIDE)
+    mirrored = target * STRIDE + source
     order = mirrored.argsort()
-    return np.array_equal(mirrored[order], keys) and np.allclose(w[order], w, 1e-4, 0)
+    return np.array_equal(mirrored[order], keys) and np.allclose(weights[order], weights, 1e-4, 0)
+
+
+def _one_direction(keys: ndarray, weights: ndarray) -> tuple[ndarray, ndarray]:
+    source, target = np.divmod(keys, STRIDE)
+    return keys[source <= target], weights[source <= target]

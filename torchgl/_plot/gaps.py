@@ -23,6 +23,10 @@ class Gap(NamedTuple):
     start: int
     stop: int
 
+    @property
+    def length(self) -> int:
+        return self.stop - self.start
+
 
 def longest(
     values: ndarray, filled: ndarray, std: ndarray, names: Sequence[str], times: ndarray
@@ -31,10 +35,10 @@ def longest(
     gaps = _longest_gaps(np.isnan(values))
     figure = Figure(figsize=(12, 0.8 + 1.9 * len(gaps)), layout="constrained")
     for ax, gap in zip(figure.subplots(len(gaps), squeeze=False)[:, 0], gaps, strict=True):
-        context = int(np.clip((gap.stop - gap.start) // 2, MIN_CONTEXT, MAX_CONTEXT))
-        shown = slice(max(gap.start - context, 0), gap.stop + context)
-        _draw(ax, times[shown], *(table[shown, gap.channel] for table in (values, filled, std)))
-        title = f"{shortened(names[gap.channel], 60)}: a gap of {gap.stop - gap.start:,} steps"
+        context = int(np.clip(gap.length // 2, MIN_CONTEXT, MAX_CONTEXT))
+        window = slice(max(gap.start - context, 0), gap.stop + context)
+        _draw(ax, times[window], *(table[window, gap.channel] for table in (values, filled, std)))
+        title = f"{shortened(names[gap.channel], 60)}: a gap of {gap.length:,} steps"
         ax.set_title(title, loc="left", fontsize=10, parse_math=False)
     handles, labels = figure.axes[0].get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside upper right", ncols=3, frameon=False)
@@ -45,10 +49,11 @@ def _longest_gaps(is_missing: ndarray) -> list[Gap]:
     """Those of channels that were never read come last, as they have nothing to compare with."""
     gaps = []
     for channel in np.flatnonzero(is_missing.any(0)):
-        edges = np.flatnonzero(np.diff(is_missing[:, channel], prepend=False, append=False))
-        start, stop = max(edges.reshape(-1, 2).tolist(), key=lambda ends: ends[1] - ends[0])
-        gaps.append(Gap(int(channel), start, stop))
-    gaps.sort(key=lambda gap: (gap.stop - gap.start) % len(is_missing), reverse=True)
+        ends = np.flatnonzero(np.diff(is_missing[:, channel], prepend=False, append=False))
+        channel_gaps = [Gap(int(channel), *pair) for pair in ends.reshape(-1, 2).tolist()]
+        gaps.append(max(channel_gaps, key=lambda gap: gap.length))
+    steps = len(is_missing)
+    gaps.sort(key=lambda gap: (gap.length == steps, -gap.length))
     return gaps[:PANELS]
 
 

@@ -12,13 +12,17 @@ from numpy import ndarray
 
 LONGEST = 22  # characters
 SIDES = [(1, 1), (1, -1), (-1, 1), (-1, -1), (0, 1), (0, -1), (1, 0), (-1, 0)]
+HORIZONTAL_ALIGNMENT = {-1: "right", 0: "center", 1: "left"}
+VERTICAL_ALIGNMENT = {-1: "top", 0: "center", 1: "bottom"}
 
 
 def shortened(name: object, longest: int = LONGEST) -> str:
-    """With an ellipsis in the middle, as names often differ only at their ends."""
+    """A long name gets an ellipsis in the middle, as names often differ only at their ends."""
     text = re.sub(r"\s", " ", str(name))
+    if len(text) <= longest:
+        return text
     tail = longest // 3
-    return text if len(text) <= longest else f"{text[: longest - tail - 1]}…{text[-tail:]}"
+    return f"{text[: longest - tail - 1]}…{text[-tail:]}"
 
 
 class Labels(Artist):
@@ -35,7 +39,7 @@ class Labels(Artist):
         self.places = places
         self.order = order[order < len(self.texts)]
         self.set_in_layout(False)
-        ax.add_artist(self)  # and is drawn before any text, by its zorder
+        ax.add_artist(self)  # By its zorder, it is drawn before any text.
 
     def draw(self, renderer: Any) -> None:
         reach = renderer.points_to_pixels(3)
@@ -45,23 +49,32 @@ class Labels(Artist):
         taken: list[Bbox] = []
         for node in self.order:
             text = self.texts[node]
-            fitting = []
             text.set_visible(True)
-            for side in SIDES:
-                self._put(text, side)
-                box = text.get_window_extent(renderer)
-                inside = self.ax.bbox.x0 <= box.x0 and box.x1 <= self.ax.bbox.x1
-                if inside and not box.count_overlaps(taken):
-                    fitting.append((covered := box.count_overlaps(dots), side, box))
-                    if not covered:
-                        break
-            text.set_visible(bool(fitting))
-            if fitting:
-                _, side, box = min(fitting, key=lambda entry: entry[0])
-                self._put(text, side)
-                taken.append(box)
+            side = self._best_side(text, renderer, taken, dots)
+            if side is None:
+                text.set_visible(False)
+            else:
+                _move(text, side)
+                taken.append(text.get_window_extent(renderer))
 
-    @staticmethod
-    def _put(text: Any, side: tuple[int, int]) -> None:
-        text.xyann = np.multiply(side, 4 if all(side) else 6)
-        text.set(ha=("center", "left", "right")[side[0]], va=("center", "bottom", "top")[side[1]])
+    def _best_side(
+        self, text: Any, renderer: Any, taken: list[Bbox], dots: list[Bbox]
+    ) -> tuple[int, int] | None:
+        """Of the sides where a name is whole and touches no other, the one that hides least."""
+        hidden_dots = {}
+        for side in SIDES:
+            _move(text, side)
+            box = text.get_window_extent(renderer)
+            is_inside = self.ax.bbox.x0 <= box.x0 and box.x1 <= self.ax.bbox.x1
+            if not is_inside or box.count_overlaps(taken):
+                continue
+            hidden_dots[side] = box.count_overlaps(dots)
+            if not hidden_dots[side]:
+                return side
+        return min(hidden_dots, key=lambda side: hidden_dots[side], default=None)
+
+
+def _move(text: Any, side: tuple[int, int]) -> None:
+    is_diagonal = all(side)
+    text.xyann = np.multiply(side, 4 if is_diagonal else 6)
+    text.set(ha=HORIZONTAL_ALIGNMENT[side[0]], va=VERTICAL_ALIGNMENT[side[1]])

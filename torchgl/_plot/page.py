@@ -48,7 +48,7 @@ class Page:
         summary: Sequence[str] = (),
         notes: Sequence[str] = (),
     ) -> None:
-        lines = [*summary, content.changed_in_words, " ".join(content.thinning)]
+        lines = [*summary, content.changes_in_words, " ".join(content.omissions)]
         words = {"summary": list(filter(None, lines)), "notes": list(notes)}
         document = Layout(content).document()
         self._html: str = file_html(

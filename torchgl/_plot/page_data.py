@@ -78,6 +78,6 @@ def _curves(content: Content) -> dict[str, Any]:
     return {
         "time": on_axis(content.times),
         "label": [f"{prefix}{time}" for time in spelled_alike(content.times)],
-        "change": content.change,
+        "change": content.top_scores,
         "weight": np.zeros(len(content.times)),
     }

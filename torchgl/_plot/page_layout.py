@@ -242,7 +242,9 @@ class Layout:
         plot = self._time_plot("Greatest change at a node; click to go", 170)
         plot.name = "change"
         plot.toolbar.active_drag = None
-        plot.y_range = models.Range1d(0, 1.15 * np.nanmax(self.content.change, initial=MIN_SCORE))
+        plot.y_range = models.Range1d(
+            0, 1.15 * np.nanmax(self.content.top_scores, initial=MIN_SCORE)
+        )
         plot.yaxis.formatter = models.NumeralTickFormatter(format="0.[0]%")
         plot.line("time", "change", color=OTHER, line_width=1.5, source=self.parts["curve"])
         self.parts["change_curve"] = plot

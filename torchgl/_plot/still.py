@@ -26,50 +26,22 @@ CROWDED = 300  # edges, beyond which the lighter ones fade
 def graph(
     ax: Axes, edges: EdgeHistory, names: Sequence[str] | None, places: ndarray | None
 ) -> None:
-    """The last of the graphs."""
-    at, weights = edges.steps[-1]
-    pairs = edges.pairs[at]
+    """Draw the last of the graphs."""
+    pair_rows, weights = edges.steps[-1]
+    pairs = edges.pairs[pair_rows]
     n = edges.num_nodes if places is None else len(places)
     network = placement.network(pairs, weights, n)
     communities = placement.groups(network)
-    aside = places is None
-    places = placement.laid_out(network) if places is None else places
-    shares = np.abs(weights) / np.abs(weights).max(initial=1e-300)
-    widths = 0.3 + 3 * shares
-    opacity = (shares**2).clip(min(CROWDED / (len(pairs) + 1), 1) ** 2, 1)
-    shades = [
-        to_rgba(POSITIVE if weight > 0 else NEGATIVE, alpha)
-        for weight, alpha in zip(weights, opacity, strict=True)
-    ]
-    ax.add_collection(LineCollection(list(places[pairs]), linewidths=widths, colors=shades or None))
     colours = placement.colours(network, communities)
-    size = np.clip(3000 / (n + 1), 10, 70)
-    rims = [OTHER if colour == ALONE else "w" for colour in colours]
-    ax.scatter(
-        places[:, 0],
-        places[:, 1],
-        s=size,
-        c=colours,
-        edgecolors=rims or None,
-        linewidths=0.6,
-        zorder=2,
-    )
-    if edges.directed and len(pairs):
-        _point(ax, places[pairs], widths, shades)
+    keys = _graph_keys(weights, communities, colours, is_map=places is not None)
+    if places is None:
+        places = placement.laid_out(network)
 
-    keys = {}
-    if (weights < 0).any():
-        keys = {
-            "positive": Line2D([], [], color=POSITIVE),
-            "negative": Line2D([], [], color=NEGATIVE),
-        }
-    if len(communities) > 1:
-        for k, (colour, members) in enumerate(zip(COLOURS, communities, strict=False), 1):
-            keys[f"group {k}, {len(members)} nodes"] = _dot(colour)
-        if OTHER in colours:
-            keys["smaller groups"] = _dot(OTHER)
-    if aside and ALONE in colours:
-        keys["no edges"] = _dot(ALONE)
+    widths, shades = _edge_styles(weights)
+    ax.add_collection(LineCollection(list(places[pairs]), linewidths=widths, colors=shades or None))
+    _draw_nodes(ax, places, colours)
+    if edges.directed and len(pairs):
+        _draw_arrowheads(ax, places[pairs], widths, shades)
     if keys:
         _legend(ax, keys, 0)
     if names is not None:
@@ -80,41 +52,86 @@ def graph(
     ax.set_axis_off()
 
 
+def _edge_styles(weights: ndarray) -> tuple[ndarray, list[Any]]:
+    """The width and the colour of each edge."""
+    shares = np.abs(weights) / np.abs(weights).max(initial=1e-300)
+    least_opacity = min(CROWDED / (len(weights) + 1), 1) ** 2
+    opacities = (shares**2).clip(least_opacity, 1)
+    shades = [
+        to_rgba(POSITIVE if weight > 0 else NEGATIVE, opacity)
+        for weight, opacity in zip(weights, opacities, strict=True)
+    ]
+    return 0.3 + 3 * shares, shades
+
+
+def _draw_nodes(ax: Axes, places: ndarray, colours: list[str]) -> None:
+    size = np.clip(3000 / (len(places) + 1), 10, 70)
+    rims = [OTHER if colour == ALONE else "w" for colour in colours]
+    x, y = places.T
+    ax.scatter(x, y, s=size, c=colours, edgecolors=rims or None, linewidths=0.6, zorder=2)
+
+
+def _graph_keys(
+    weights: ndarray, communities: list[set[int]], colours: list[str], is_map: bool
+) -> dict[str, Line2D]:
+    """The entries of the legend."""
+    keys = {}
+    if (weights < 0).any():
+        keys["positive"] = Line2D([], [], color=POSITIVE)
+        keys["negative"] = Line2D([], [], color=NEGATIVE)
+    if len(communities) > 1:
+        for k, (colour, members) in enumerate(zip(COLOURS, communities, strict=False), 1):
+            keys[f"group {k}, {len(members)} nodes"] = _dot(colour)
+        if OTHER in colours:
+            keys["smaller groups"] = _dot(OTHER)
+    if ALONE in colours and not is_map:
+        keys["no edges"] = _dot(ALONE)
+    return keys
+
+
 def history(
     ax: Axes,
     edges: EdgeHistory,
     chosen: ndarray,
     names: Sequence[str] | None,
     times: ndarray,
-    known: ndarray | None = None,
+    was_read: ndarray | None = None,
 ) -> None:
-    """A row for each `chosen` edge. `known`, [graphs, N], are the nodes read by then."""
+    """A row for each `chosen` edge. `was_read`, [graphs, N], has the nodes read by then."""
     pairs = edges.pairs[chosen]
     if len(chosen):
         weights = edges.table(chosen, range(len(times))).T
-        most = np.abs(weights).max()
-        signed = weights.min() < 0
-        unread = np.zeros(weights.shape, bool) if known is None else ~known.T[pairs].all(1)
-        shades = colormaps["RdBu" if signed else "Blues"].with_extremes(bad=UNREAD)
-        style: dict[str, Any] = {"cmap": shades, "vmin": -most if signed else 0, "vmax": most}
-        shown = np.ma.masked_array(weights, unread)
-        mesh = ax.pcolormesh(times, range(len(pairs)), shown, shading="nearest", **style)
-        ax.figure.colorbar(mesh, ax=ax, label="weight")
-        if unread.any():
-            _legend(ax, {"not read yet": Patch(color=UNREAD)}, -0.06)
-    link = " → " if edges.directed else " – "
-    labels = [
-        link.join(shortened(i if names is None else names[i]) for i in pair) for pair in pairs
-    ]
+        is_unread = np.zeros(weights.shape, bool)
+        if was_read is not None:
+            is_unread = ~was_read.T[pairs].all(1)
+        _draw_weights(ax, weights, is_unread, times)
+    if names is None:
+        names = list(map(str, range(edges.num_nodes)))
+    arrow = " → " if edges.directed else " – "
+    labels = [f"{shortened(names[i])}{arrow}{shortened(names[j])}" for i, j in pairs]
     ax.set_yticks(range(len(pairs)), labels, fontsize=8, parse_math=False)
     ax.invert_yaxis()
     label_times(ax, times)
 
 
+def _draw_weights(ax: Axes, weights: ndarray, is_unread: ndarray, times: ndarray) -> None:
+    """`weights` and `is_unread` are [edges, graphs]."""
+    most = np.abs(weights).max()
+    is_signed = weights.min() < 0
+    shades = colormaps["RdBu" if is_signed else "Blues"].with_extremes(bad=UNREAD)
+    style: dict[str, Any] = {"cmap": shades, "vmin": -most if is_signed else 0, "vmax": most}
+    cells = np.ma.masked_array(weights, is_unread)
+    mesh = ax.pcolormesh(times, range(len(weights)), cells, shading="nearest", **style)
+    ax.figure.colorbar(mesh, ax=ax, label="weight")
+    if is_unread.any():
+        _legend(ax, {"not read yet": Patch(color=UNREAD)}, -0.06)
+
+
 def label_times(ax: Axes, times: ndarray) -> None:
     """A few short labels along the horizontal axis."""
     if isinstance(ax.xaxis.get_major_locator(), dates.AutoDateLocator):
-        ax.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=7))  # type: ignore[no-untyped-call]
+        locator = dates.AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
     elif times.dtype.kind in "iuf":
         ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=not (times % 1).any()))
@@ -144,7 +161,7 @@ def _legend(ax: Axes, keys: dict[str, Any], height: float) -> None:
     ax.legend(keys.values(), keys, loc="upper center", bbox_to_anchor=(0.5, height), **style)
 
 
-def _point(ax: Axes, lines: ndarray, widths: ndarray, shades: list[Any]) -> None:
+def _draw_arrowheads(ax: Axes, lines: ndarray, widths: ndarray, shades: list[Any]) -> None:
     """An arrowhead on each line, nearer to its target, so that two directions do not meet."""
     along = lines[:, 1] - lines[:, 0]
     directions = along / np.linalg.norm(along, axis=1, keepdims=True).clip(1e-30)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from scipy.signal import lfilter
 
-from torchgl._analysis import symptoms
+from torchgl._cli import symptoms
 from torchgl._core.periods import find_period
 
 STEPS = np.arange(600)[:, None]

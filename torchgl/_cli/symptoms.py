@@ -10,8 +10,10 @@ from numpy import ndarray
 
 from torchgl._core.periods import MAX_STEPS, some_of, standardized_sample
 
-DRIFT = {5: 0.45, 10: 0.65}  # parts of a series, and the share of the variance between their means
-DRIFTING = 0.25  # the share of the nodes that have to drift
+# The numbers of parts that a series is cut into, each with the share of a node's variance that has
+# to lie between their means.
+DRIFT_THRESHOLDS = {5: 0.45, 10: 0.65}
+MIN_DRIFTING_SHARE = 0.25  # of the nodes
 MIN_READINGS = 30  # of a node that counts as drifting
 
 
@@ -20,11 +22,12 @@ def drifts(xs: ndarray) -> bool:
     table = pd.DataFrame(standardized_sample(xs))
     counts = table.count()
     drifting = np.zeros(table.shape[1], bool)
-    for parts, least in DRIFT.items():
-        within = table - table.groupby(table.index * parts // len(table)).transform("mean")
-        between = 1 - within.pow(2).sum() / (counts - parts).clip(lower=1) / table.var()
-        drifting |= ((between > least) & (counts >= MIN_READINGS)).to_numpy()
-    return bool(drifting.sum() >= max(2, DRIFTING * len(drifting)))
+    for parts, least in DRIFT_THRESHOLDS.items():
+        part_means = table.groupby(table.index * parts // len(table)).transform("mean")
+        variance_within = (table - part_means).pow(2).sum() / (counts - parts).clip(lower=1)
+        share_between = 1 - variance_within / table.var()
+        drifting |= ((share_between > least) & (counts >= MIN_READINGS)).to_numpy()
+    return bool(drifting.sum() >= max(2, MIN_DRIFTING_SHARE * len(drifting)))
 
 
 def outages(xs: ndarray) -> float:
@@ -45,7 +48,8 @@ def common_share(xs: ndarray) -> float:
     """
     first_feature = xs.reshape(*xs.shape[:2], -1)[-MAX_STEPS:, :, 0]
     changes = np.nan_to_num(standardized_sample(np.diff(first_feature, axis=0)))
-    if (n := changes.shape[1]) < 2:
+    n = changes.shape[1]
+    if n < 2:
         return 0.0
     variances = np.linalg.eigvalsh(changes.T @ changes)
     chance = (1 + np.sqrt(n / len(changes))) ** 2 / n
@@ -55,12 +59,16 @@ def common_share(xs: ndarray) -> float:
 def _falls_to_zero(column: ndarray) -> bool:
     """Counts, rain and sunshine come to 0 through small values. A failing sensor does not."""
     x = np.abs(column[~np.isnan(column)])
-    zero = x == 0
-    if not max(3, 0.005 * len(x)) <= zero.sum() < 0.5 * len(x) or len(set(x)) < 4:
+    is_zero = x == 0
+    zero_count = is_zero.sum()
+    has_some_zeros = max(3, 0.005 * len(x)) <= zero_count < 0.5 * len(x)
+    levels = np.unique(x)
+    if not has_some_zeros or len(levels) < 4:
         return False
-    typical = np.median(x[~zero])
-    finest = np.diff(np.unique(x)).min()
-    small = np.count_nonzero(x[~zero] < typical / 4)
-    beside = (x[1:] + x[:-1])[zero[1:] != zero[:-1]]
-    rarely_small = small < min(0.1 * (~zero).sum(), zero.sum())
-    return bool(typical >= 10 * finest and rarely_small and np.median(beside) > 0.7 * typical)
+    others = x[~is_zero]
+    typical = np.median(others)
+    is_finely_measured = typical >= 10 * np.diff(levels).min()
+    is_rarely_small = np.count_nonzero(others < typical / 4) < min(0.1 * len(others), zero_count)
+    beside_zeros = (x[1:] + x[:-1])[is_zero[1:] != is_zero[:-1]]
+    falls_abruptly = np.median(beside_zeros) > 0.7 * typical
+    return bool(is_finely_measured and is_rarely_small and falls_abruptly)
