@@ -407,7 +407,7 @@ def test_a_search_names_the_neighbours_and_brings_them_into_view(browser, moved)
     page.js("model('canvas').x_range.setv({start: 100, end: 101})")
     page.search("n1")
     others = [a if b == "n1" else b for a, b in page.edges()]
-    assert page.text("neighbours") == f"Neighbours, the closest first: {', '.join(others)}."
+    assert page.text("neighbours") == f"Neighbours, the strongest first: {', '.join(others)}."
     assert sorted(page.data("labels", "label")) == sorted(["n1", *others])
     start, end = page.js("[model('canvas').x_range.start, model('canvas').x_range.end]")
     assert all(start < x < end for x in page.data("labels", "x"))

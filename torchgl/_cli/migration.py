@@ -33,7 +33,7 @@ def update_names(ledger: Ledger, series: Series) -> None:
 def update_times(ledger: Ledger, series: Series, file: Path | None) -> None:
     """Convert the times that an earlier release left as numbers.
 
-    Those are counts from 1970, digits such as 202403122000, and NetCDF's other calendars.
+    Those are counts from 1970, serial dates, digits such as 202403122000, and other calendars.
     """
     if ledger.kind != "numbers" or series.times is None:
         return

@@ -95,7 +95,7 @@ function writeStatus() {
   const sentences = [];
   if (state.focus !== NONE) {
     const others = activeNodes().slice(1).map((node) => name[node]);
-    if (others.length) sentences.push(`Neighbours, the closest first: ${others.join(", ")}.`);
+    if (others.length) sentences.push(`Neighbours, the strongest first: ${others.join(", ")}.`);
     const date = nodes.data.change_date[state.focus];
     if (date) sentences.push(`The edges of ${name[state.focus]} changed ${date}.`);
   }
