@@ -13,8 +13,8 @@ from torch import Tensor
 
 from torchgl._core.arguments import number
 from torchgl._core.warning import warn
-from torchgl._files import folder, markers, opening, shapes
-from torchgl._files.columns import Choice, Column, is_one, listed
+from torchgl._files import folder, layouts, markers, opening
+from torchgl._files.columns import Choice, Column, as_list, is_one
 from torchgl._files.request import Request
 from torchgl._files.source import Dialect
 
@@ -93,48 +93,55 @@ def read_series(
     Raises:
         ValueError: If the file is ambiguous or damaged. The message names the option to pass.
     """
-    if decimal not in (None, ".", ",") or (sep is not None and len(sep) != 1):
+    has_valid_sep = sep is None or len(sep) == 1
+    if decimal not in (None, ".", ",") or not has_valid_sep:
         raise ValueError(
             f"expected decimal '.' or ',' and sep of one character, got {decimal=}, {sep=}"
         )
-    place = Path(path).expanduser() if isinstance(path, str | os.PathLike) else None
-    is_folder = place is not None and place.is_dir()
-    by_station = is_folder and node is None and value is not None
-    if (node is None) != (value is None) and not by_station:
+    directory = _as_directory(path)
+    has_stations = directory is not None and node is None and value is not None
+    if (node is None) != (value is None) and not has_stations:
         raise ValueError(f"expected both node= and value= for long form, got {node=} and {value=}")
     if transpose and value is not None:
         raise ValueError("expected either transpose=True or long form with node= and value=")
-    dtype = dtype or torch.get_default_dtype()
-    given_markers = markers.given(missing)
-    precision = np.float32 if dtype == torch.float32 else np.float64
-    encoding = None if hasattr(path, "encoding") and hasattr(path, "readline") else encoding
-    dialect = Dialect(
-        markers.for_all_columns(given_markers),
-        header,
-        sep,
-        decimal,
-        encoding,
-        number("max_bytes", max_bytes),
-        precision,
-        () if node is None else listed(value),
-    )
-    choice = Choice(None if columns is None else listed(columns), listed(exclude))
-    request = Request(choice, time, node, value, transpose, dayfirst, resample, given_markers)
 
-    if place is None or not is_folder:
+    dtype = dtype or torch.get_default_dtype()
+    marks = markers.from_option(missing)
+    is_decoded = hasattr(path, "encoding") and hasattr(path, "readline")  # It is open as text.
+    dialect = Dialect(
+        missing=markers.for_all_columns(marks),
+        header=header,
+        sep=sep,
+        decimal=decimal,
+        encoding=None if is_decoded else encoding,
+        max_bytes=number("max_bytes", max_bytes),
+        dtype=np.float32 if dtype == torch.float32 else np.float64,
+        value_columns=() if node is None else as_list(value),
+    )
+    choice = Choice(None if columns is None else as_list(columns), as_list(exclude))
+    request = Request(choice, time, node, value, transpose, dayfirst, resample, marks)
+
+    if directory is None:
         with opening.opened(path, key, dialect) as source:
-            result = shapes.read(source, request, dialect)
-    elif by_station:
-        result = folder.read_stations(place, key, request, dialect)
+            result = layouts.read(source, request, dialect)
+    elif has_stations:
+        result = folder.read_stations(directory, key, request, dialect)
     elif transpose:
-        result = folder.read_transposed(place, key, request, dialect)
+        result = folder.read_transposed(directory, key, request, dialect)
     else:
-        result = folder.read_sensors(place, key, request, dialect)
+        result = folder.read_sensors(directory, key, request, dialect)
 
     values = _as_tensor(result.values, dtype)
     if is_one(value) and values.ndim == 3 and values.shape[-1] == 1:
         return Series(values[..., 0], result.names, result.times)
     return Series(values, result.names, result.times, result.features)
+
+
+def _as_directory(path: object) -> Path | None:
+    if not isinstance(path, str | os.PathLike):
+        return None
+    place = Path(path).expanduser()
+    return place if place.is_dir() else None
 
 
 def _as_tensor(values: np.ndarray, dtype: torch.dtype) -> Tensor:

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from tests.files import test_read_series as small
-from torchgl._files import delimited, times
+from torchgl._files import delimited, time_parsing
 from torchgl.data import read_series
 
 RNG = np.random.default_rng(0)
@@ -121,5 +121,7 @@ def test_an_array_is_refused_by_its_header():
 )  # fmt: skip
 def test_arrow_reads_times_as_pandas_does(first, later):
     kinds = object, pd.StringDtype("pyarrow")
-    by_pandas, by_arrow = (times._ready(pd.Series([first, later], dtype=kind)) for kind in kinds)
+    by_pandas, by_arrow = (
+        time_parsing._parse_unambiguous(pd.Series([first, later], dtype=kind)) for kind in kinds
+    )
     assert (by_pandas is None and by_arrow is None) or list(by_pandas) == list(by_arrow)

@@ -67,6 +67,11 @@ def test_days_that_may_be_years_are_pointed_out(read):
     assert read(text, dayfirst=True).times[-1] == pd.Timestamp("2019-04-21")
 
 
+def test_a_single_day_has_its_year_first_if_the_day_is_said_not_to_be(read):
+    text = TABLE[:12].to_csv(date_format="%y.%m.%d %H:%M")
+    assert_is_table(read(text, dayfirst=False), TABLE[:12])
+
+
 def test_a_wrong_date_does_not_put_the_year_first(read):
     days = [f"{day}.02.24" for day in range(20, 31)]
     with pytest.raises(ValueError, match=r"got '30\.02\.24'"):
@@ -182,7 +187,7 @@ def test_text_in_a_row_that_is_left_out_of_a_transposed_table(read):
 @pytest.mark.parametrize("as_frame", [False, True])
 def test_a_column_whose_only_text_comes_late_is_left_out(read, monkeypatch, as_frame):
     in_pieces(monkeypatch)
-    monkeypatch.setattr("torchgl._files.frames.SAMPLE_ROWS", 20)
+    monkeypatch.setattr("torchgl._files.dataframe.SAMPLE_ROWS", 20)
     table = TABLE.assign(note=[None] * 38 + ["door 2 open", "closed"])[["a", "note", "b", "c"]]
     with pytest.warns(UserWarning, match=r"note \(text such as 'door 2 open'\)"):
         assert_is_table(read_series(table) if as_frame else read(table.to_csv()))

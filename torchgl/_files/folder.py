@@ -12,14 +12,14 @@ import pandas as pd
 from numpy import ndarray
 
 from torchgl._core.warning import warn
-from torchgl._files import cells, columns, markers, nodes, opening, shapes, times
+from torchgl._files import cells, columns, layouts, markers, nodes, opening, times
 from torchgl._files.binary import Key
-from torchgl._files.columns import ENOUGH, Choice, listed, matches
-from torchgl._files.frames import Frame
+from torchgl._files.columns import ENOUGH_ROWS, Choice, as_list, matches
+from torchgl._files.dataframe import Frame
 from torchgl._files.request import Request, Result
 from torchgl._files.source import Dialect
 
-QUICK_SAMPLE = 2**13  # bytes of each file, on which its layout is tried first
+QUICK_SAMPLE = 2**13  # A file's layout is first tried on this many bytes.
 PACKING = (".gz", ".bz2", ".xz", ".zip")
 # A date in a file's name, with its year left to fill in.
 DATE_IN_NAME = (
@@ -29,11 +29,14 @@ DATE_IN_NAME = (
 
 
 class Part(NamedTuple):
-    """The series of one file, or of several that follow each other in time."""
+    """The series of one file, or of several that follow each other in time.
+
+    `table` is indexed by time. With `keeps_names`, its columns alone name the nodes.
+    """
 
     stem: str
-    table: pd.DataFrame  # indexed by time
-    keeps_names: bool = False  # whether its columns alone name the nodes
+    table: pd.DataFrame
+    keeps_names: bool = False
 
 
 @dataclass(frozen=True)
@@ -69,13 +72,13 @@ def read_transposed(folder: Path, key: Key, request: Request, dialect: Dialect) 
     joined = read_sensors(folder, key, request._replace(resample=None), dialect)
     table = pd.DataFrame(joined.values, joined.times, joined.names)
     request = request._replace(choice=Choice(None, []), missing={})
-    return shapes.read(Frame(table, dialect), request, dialect)
+    return layouts.read(Frame(table, dialect), request, dialect)
 
 
 def read_stations(folder: Path, key: Key, request: Request, dialect: Dialect) -> Result:
     """A node for each file, with the columns in `request.value` as its features."""
-    variables = [str(name) for name in listed(request.value) if name not in request.choice.exclude]
-    rest = [name for name in request.choice.exclude if name not in listed(request.value)]
+    variables = [str(name) for name in as_list(request.value) if name not in request.choice.exclude]
+    rest = [name for name in request.choice.exclude if name not in as_list(request.value)]
     choice = replace(request.choice, exclude=rest)
     request = request._replace(choice=choice, value=variables, is_one_node=True)
     parts, request = _read_parts(folder, key, request, dialect)
@@ -105,7 +108,7 @@ def _read_parts(
 ) -> tuple[list[Part], Request]:
     """The parts, and the request without what `exclude` has named among files and columns."""
     paths = [path for path in folder.iterdir() if path.is_file() and not path.name.startswith(".")]
-    paths.sort(key=lambda path: path.name)  # paths themselves are ordered otherwise on Windows
+    paths.sort(key=lambda path: path.name)  # Paths themselves sort otherwise on Windows.
     stems = [Path(path.stem).stem if path.suffix in PACKING else path.stem for path in paths]
     exclude = request.choice.exclude
     file_names = [name for name in exclude if isinstance(name, str) and matches(stems, name)]
@@ -114,10 +117,11 @@ def _read_parts(
         raise ValueError(f"expected a file for each sensor in {str(folder)!r}, got none")
 
     exclude = [name for name in exclude if name not in file_names]
-    keeps_counters = request.choice.columns == ["*"]
     choice = _ChoiceInFile(
-        ["*"] if keeps_counters else None, [n for n in exclude if isinstance(n, str)]
+        columns=["*"] if request.choice.columns == ["*"] else None,  # This keeps the counters.
+        exclude=[name for name in exclude if isinstance(name, str)],
     )
+    # The markers tell a file's empty columns. They are erased once the files are joined.
     missing = {markers.EVERY: dialect.missing} if request.node is None else {}
     in_file = request._replace(
         choice=choice, transpose=None, resample=None, missing=missing, is_in_folder=True
@@ -154,7 +158,7 @@ def _read_table(path: Path, key: Key, request: Request, dialect: Dialect) -> pd.
             present = [name for name in request.value if matches(source.table.names, name)]
             # With none of the variables, the file still gives its times.
             request = request._replace(choice=Choice(present or None, []), transpose=False)
-        values, names, index, _ = shapes.read(source, request, dialect)
+        values, names, index, _ = layouts.read(source, request, dialect)
     if request.node is not None and columns.is_one(request.value):
         values = values[..., 0]
     if index is None or values.ndim > 2:
@@ -179,7 +183,7 @@ def _chain_stretches(parts: list[Part], folder_name: str) -> list[Part]:
     chains = [group for stem, group in groups.items() if is_chain[stem]]
     if not chains:
         return parts
-    examples = columns.shown([part.stem for part in chains[0][:2]])
+    examples = columns.list_names([part.stem for part in chains[0][:2]])
     warn(f"files that are named by date, such as {examples}, are read as stretches of one series")
 
     result = []
@@ -285,7 +289,7 @@ def _steps(
 
 def _warn_if_apart(parts: list[Part], steps_of_parts: list[ndarray], resample: str | None) -> None:
     """Nodes that share no step cannot be compared."""
-    if len(parts) < 2 or sum(map(len, steps_of_parts)) < ENOUGH:
+    if len(parts) < 2 or sum(map(len, steps_of_parts)) < ENOUGH_ROWS:
         return
     if _follow_each_other(parts):
         warn(

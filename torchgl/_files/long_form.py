@@ -59,12 +59,11 @@ def read(
     names = columns.distinct(names)
     if not request.is_in_folder:
         is_unsynchronised = has_reading[rows].sum() < 1.2 * len(steps)
-        if is_unsynchronised and len(names) > 1 and len(steps) >= columns.ENOUGH:
+        if is_unsynchronised and len(names) > 1 and len(steps) >= columns.ENOUGH_ROWS:
             warn(
                 "hardly any step has readings of two nodes; resample='1min' or the like joins them"
             )
-        columns.doubt(values, names)
-        markers.doubt(values, names)
+        nodes.warn_of_doubtful(values, names)
     return Result(values, names, steps, features)
 
 
@@ -100,7 +99,7 @@ def _without_text(
             continue
         if has_numbers[node, value_columns.index(word.column)]:
             raise source.refusal(word, source.decimal(value_columns), node=names[node])
-        if has_numbers[node].any():  # only this feature is missing
+        if has_numbers[node].any():  # Only this feature is missing.
             examples.setdefault(f"{source.table.names[word.column]} of {names[node]}", word.cell)
         else:
             examples.setdefault(names[node], word.cell)
@@ -117,7 +116,7 @@ def _spread(
     table = np.full((len(steps) * len(names), values.shape[1]), np.nan, values.dtype)
     for feature, readings in enumerate(values.T):
         is_there = ~np.isnan(readings)
-        # Backwards, so that the first reading stays and the error names the second.
+        # This goes backwards, so that the first reading stays and the error names the second.
         table[cell_of_row[is_there][::-1], feature] = readings[is_there][::-1]
         conflicts = np.flatnonzero(is_there & (table[cell_of_row, feature] != readings))
         if len(conflicts):

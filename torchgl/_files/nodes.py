@@ -1,5 +1,6 @@
 """The last stage: erasing markers, leaving out empty nodes, and resampling."""
 
+import re
 from itertools import compress
 
 import numpy as np
@@ -9,6 +10,8 @@ from torchgl._core.warning import warn
 from torchgl._files import columns, markers, times
 from torchgl._files.request import Request, Result
 from torchgl._files.source import Dialect
+
+TOTAL = re.compile(r"(?i)(grand )?totals?|sum|summe|gesamt")
 
 
 def finish(
@@ -34,11 +37,27 @@ def clean(
 ) -> tuple[np.ndarray, list[str]]:
     """Erase the markers, leave out the nodes with no readings, and warn of doubtful ones."""
     if names:
-        values = markers.erased(values, names, missing)
+        values = markers.erase(values, names, missing)
     values, names = _without_empty(values, names, ~np.isnan(values))
-    columns.doubt(values, names)
-    markers.doubt(values, names)
+    warn_of_doubtful(values, names)
     return values, names
+
+
+def warn_of_doubtful(values: np.ndarray, names: list[str]) -> None:
+    """Point out totals, nodes that never change, and numbers that may mark a missing reading."""
+    totals = [name for name in names if TOTAL.fullmatch(name)]
+    if totals:
+        listing = columns.list_names(totals)
+        warn(f"{listing} may be the sum of other nodes; if so, leave it out with exclude=")
+    if len(values) < columns.ENOUGH_ROWS:
+        return
+    by_column = values.reshape(len(values), -1)
+    is_constant = np.fmin.reduce(by_column) == np.fmax.reduce(by_column)
+    constant = list(compress(names, is_constant.reshape(len(names), -1).all(1)))
+    if constant:
+        listing = columns.list_names(constant)
+        warn(f"{listing} never changes; if that is no sensor, leave it out with exclude=")
+    markers.warn_of_likely_markers(values, names)
 
 
 def means_by_step(values: np.ndarray, step_of_row: np.ndarray, num_steps: int) -> np.ndarray:
@@ -63,5 +82,5 @@ def _without_empty(
     if has_readings.all():
         return values, names
     empty = list(compress(names, ~has_readings))
-    warn(f"left out columns with no readings: {columns.shown(empty)}")
+    warn(f"left out columns with no readings: {columns.list_names(empty)}")
     return values[:, has_readings], list(compress(names, has_readings))

@@ -14,8 +14,10 @@ YEAR_1950 = 18264
 YEAR_2050 = 54789
 DATE_NAME = re.compile(r"(?i)(?<![a-z])(date|datum|fecha)")
 OTHER_COUNTS = re.compile(r"(?i)julian|jd|since")
-USUAL_MINUTES = [1, 2, 5, 10, 15, 20, 30, 60, 120, 240, 480]  # between a logger's readings
-DOUBTFUL_MINUTES = [180, 360, 720, 1440]  # 0.125 to 1, which are usual steps in seconds too
+# These are the usual intervals between a logger's readings.
+USUAL_MINUTES = [1, 2, 5, 10, 15, 20, 30, 60, 120, 240, 480]
+# As days, these are 0.125 to 1, which are usual steps in seconds too.
+DOUBTFUL_MINUTES = [180, 360, 720, 1440]
 
 
 def may_be(name: str, column: pd.Series) -> bool:
@@ -39,7 +41,7 @@ def are_dates(name: str, numbers: np.ndarray) -> bool:
 def warn_if_doubtful(name: str, numbers: np.ndarray) -> None:
     if "time" in name.casefold() and are_in_range(numbers) and _has_step(numbers, DOUBTFUL_MINUTES):
         warn(
-            f"the times in {cells.named(name)} stay numbers; if they are a spreadsheet's dates, "
+            f"the times in {cells.mention(name)} stay numbers; if they are a spreadsheet's dates, "
             "call the column 'date'"
         )
 
@@ -54,7 +56,7 @@ def with_fraction_of_day(table: Table, numeric: list[int]) -> list[int]:
     for c in numeric:
         if c + 1 in numeric and re.fullmatch(r"(?i)time|zeit|uhrzeit|hora", table.names[c + 1]):
             pair = table.cells[:, [c, c + 1]]
-            days, fractions = np.fmin(cells.values(pair, "."), cells.values(pair, ",")).T
+            days, fractions = cells.values_with_either_mark(pair).T
             if are_dates(table.names[c], days) and (fractions < 1).all():
                 return [c, c + 1]
     return []

@@ -15,27 +15,34 @@ from torchgl._files import cells
 from torchgl._files.cells import MARKER, NUMBER
 from torchgl._files.header import Table
 
-HUGE = 1e30  # a marker beyond this goes before the cast, which it might overflow
+HUGE = 1e30  # A marker beyond this is erased before the cast, which it might overflow.
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """The options that say how cells are spelled, and how large a table may be."""
+    """The options that say how cells are spelled, and how large a table may be.
 
-    missing: list[str]  # the markers of all columns
+    Attributes:
+        missing: The markers that hold in all columns.
+        dtype: NumPy's type for the numbers.
+        value_columns: Those of long form, which may hold text as well.
+        sample_bytes: How much of a text file to find its layout on, if not the usual amount.
+    """
+
+    missing: list[str]
     header: bool | int | None
     sep: str | None
     decimal: str | None
     encoding: str | None
     max_bytes: float
-    dtype: Any  # of NumPy, for the numbers
-    value_columns: Sequence[str | int] = ()  # those of long form, which may hold text as well
-    sample_bytes: int | None = None  # of a text file, to find its layout on, if not the usual
+    dtype: Any
+    value_columns: Sequence[str | int] = ()
+    sample_bytes: int | None = None
 
     @property
     def markers(self) -> frozenset[str]:
-        """Those that are no plain number, in lower case."""
-        words = [m for m in self.missing if not np.isfinite(cells.plain_number(m))]
+        """The usual markers, and the given ones that are no plain number, in lower case."""
+        words = [mark for mark in self.missing if not np.isfinite(cells.plain_number(mark))]
         return cells.MARKERS.union(word.casefold() for word in words)
 
     def check_size(self, size: float, what: str, advice: str = "") -> None:
@@ -47,7 +54,7 @@ class Dialect:
 
     def without_huge_marks(self, values: ndarray) -> ndarray:
         marks = [mark for mark in map(cells.plain_number, self.missing) if abs(mark) > HUGE]
-        with np.errstate(over="ignore"):  # as float32 rounds them too
+        with np.errstate(over="ignore"):  # A file may hold them as float32 rounds them.
             marks += [mark for mark in np.array(marks, np.float32).tolist() if np.isfinite(mark)]
         return np.where(np.isin(values, marks), np.nan, values) if marks else values
 
@@ -68,20 +75,34 @@ class Word(NamedTuple):
 
 
 class Columns(NamedTuple):
-    """Whole columns."""
+    """Whole columns.
 
-    labels: dict[int, pd.Series]  # text, or times if the input has such a type
-    values: ndarray  # [rows, columns]
+    Attributes:
+        labels: Text, or times if the input has such a type, by column.
+        values: [rows, columns] of the numbers.
+        lines: The line of each row.
+        words: The cells that are no number, in the order of their lines. Their values are NaN.
+    """
+
+    labels: dict[int, pd.Series]
+    values: ndarray
     lines: ndarray
-    words: list[Word]  # in the order of their lines. Their values are NaN.
+    words: list[Word]
 
 
 class Source(ABC):
-    """A table, of which `table` holds the first rows as text."""
+    """A table that has been opened.
 
-    index: Sequence[int] = ()  # columns that are known to hold the time
-    spacers: Sequence[int] = ()  # lines between the data with separators alone, known after `fetch`
-    other_layout: str | None = None  # advice, if the rows look like no table
+    Attributes:
+        table: Its first rows as text.
+        time_columns: The columns that are known to hold the time, by their type.
+        empty_rows: The lines between the data with separators alone, known after `fetch`.
+        other_layout: Advice for an error, if the rows look like something else than a table.
+    """
+
+    time_columns: Sequence[int] = ()
+    empty_rows: Sequence[int] = ()
+    other_layout: str | None = None
 
     def __init__(self, table: Table, dialect: Dialect, sep: str) -> None:
         self.table = table
@@ -104,8 +125,9 @@ class Source(ABC):
         cell = word.cell
         column = self.table.names[word.column] or word.column
         other_mark = "," if mark == "." else "."
+        is_spreadsheet_error = cell.startswith("#")  # #DIV/0! is one.
         # A cell with a digit may well be a reading, so it must not be offered as a marker.
-        may_be_reading = any(map(str.isdigit, cell)) and not cell.startswith("#")  # as in #DIV/0!
+        may_be_reading = cells.has_digit(cell) and not is_spreadsheet_error
         if is_alone:
             advice = "if that line is a note, start it with #"
         elif np.isfinite(cells.values(np.array([cell], object), other_mark)[0]):
@@ -122,44 +144,52 @@ class Source(ABC):
         return not_a_number(cell, word.line, column, advice)
 
     def decimal(self, numbers: list[int]) -> str:
+        """The decimal mark of these columns."""
+        if self.dialect.decimal:
+            return self.dialect.decimal
         found = self.table.cells[:, numbers][self.table.kinds[:, numbers] == NUMBER]
-        found = found[~np.isin(found, self.dialect.missing)]
-        return self.dialect.decimal or cells.decimal_mark(found, self.sep)
+        return cells.decimal_mark(found[~np.isin(found, self.dialect.missing)], self.sep)
 
     def numbers(self, frame: pd.DataFrame, mark: str) -> tuple[ndarray, ndarray]:
         """The values, and where a cell is neither a finite number nor a marker."""
-        typed = np.array([kind.kind in "iuf" for kind in frame.dtypes])
-        if typed.all():
+        is_typed = np.array([dtype.kind in "iuf" for dtype in frame.dtypes])
+        if is_typed.all():
             values = frame.to_numpy(np.float64, na_value=np.nan)
         else:
             values = np.empty(frame.shape)
-            values[:, typed] = frame.loc[:, typed].to_numpy(np.float64, na_value=np.nan)
-            values[:, ~typed] = self._from_text(frame.loc[:, ~typed], mark)
-        bad = np.isinf(values := self.dialect.without_huge_marks(values))
-        return self.dialect.cast(np.where(bad, np.nan, values) if bad.any() else values), bad
+            values[:, is_typed] = frame.loc[:, is_typed].to_numpy(np.float64, na_value=np.nan)
+            values[:, ~is_typed] = self._from_text(frame.loc[:, ~is_typed], mark)
+        values = self.dialect.without_huge_marks(values)
+        is_bad = np.isinf(values)
+        if is_bad.any():
+            values = np.where(is_bad, np.nan, values)
+        return self.dialect.cast(values), is_bad
 
-    def say_what_was_assumed(self) -> None:
-        if example := self._examples.get("negative"):
-            warn(f"numbers written like {example!r} are read as negative, as in accounting")
-        if example := self._examples.get("limit"):
+    def warn_of_assumptions(self) -> None:
+        negative = self._examples.get("negative")
+        if negative:
+            warn(f"numbers written like {negative!r} are read as negative, as in accounting")
+        limit = self._examples.get("limit")
+        if limit:
             warn(
-                f"a reading below a limit, such as {example!r}, is read as half of it, and one "
-                f"above a limit as that limit; missing=[{example!r}] takes it as missing"
+                f"a reading below a limit, such as {limit!r}, is read as half of it, and one "
+                f"above a limit as that limit; missing=[{limit!r}] takes it as missing"
             )
 
     def _from_text(self, frame: pd.DataFrame, mark: str) -> ndarray:
         """Columns that pandas could not take as numbers. A cell that is none becomes infinite."""
         codes, unique = pd.factorize(frame.to_numpy(object).ravel())
-        words = np.array([*map(cells.as_cell, unique), ""], object)
-        marked = cells.classify(words, self.dialect.markers) <= MARKER
-        marked |= np.isin(words, self.dialect.missing)
-        values = cells.values(words, mark)
-        for word in words[~marked & ~np.isnan(values)]:
-            if word[0] in "<>≤≥":
-                self._examples.setdefault("limit", word)
-            elif word[-1] in ")-":
-                self._examples.setdefault("negative", word)
-        values = np.where(marked, np.nan, np.where(np.isnan(values), np.inf, values))
+        spellings = np.array([*map(cells.as_cell, unique), ""], object)  # NaN has the code -1.
+        is_missing = cells.classify(spellings, self.dialect.markers) <= MARKER
+        is_missing |= np.isin(spellings, self.dialect.missing)
+        values = cells.values(spellings, mark)
+        for cell in spellings[~is_missing & ~np.isnan(values)]:
+            if cell[0] in "<>≤≥":
+                self._examples.setdefault("limit", cell)
+            elif cell[-1] in ")-":
+                self._examples.setdefault("negative", cell)
+        values[np.isnan(values)] = np.inf
+        values[is_missing] = np.nan
         return np.asarray(values[codes].reshape(frame.shape))
 
 
@@ -171,5 +201,5 @@ def words_in(words: list[Word], lines: ndarray) -> list[Word]:
 
 
 def not_a_number(cell: str, line: int, column: str | int, advice: str) -> ValueError:
-    place = f"line {line}, column {cells.named(column)}"
+    place = f"line {line}, column {cells.mention(column)}"
     return ValueError(f"expected a finite number in {place}, got {cell!r}; {advice}")

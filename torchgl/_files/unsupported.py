@@ -3,7 +3,8 @@
 from collections import Counter
 
 MIN_ROWS = 3
-SIGNATURES = {  # a file's first bytes, what it is, and the function that reads it
+# By a file's first bytes: what it is, and the function that reads it.
+SIGNATURES = {
     b"SQLite format 3": ("an SQLite database", "pandas.read_sql"),
     b"<?xml": ("XML", "pandas.read_xml"),
     b"<!DOCTYPE html": ("a web page", "pandas.read_html"),
@@ -19,22 +20,27 @@ def advice(layout: str, reader: str) -> str:
     )
 
 
-def of_start(start: bytes) -> str | None:
+def advice_for_start(start: bytes) -> str | None:
     """The advice for a file that starts like this, if it is of a known other kind."""
-    return next(
-        (advice(*own) for magic, own in SIGNATURES.items() if start.startswith(magic)), None
-    )
+    for signature, (layout, reader) in SIGNATURES.items():
+        if start.startswith(signature):
+            return advice(layout, reader)
+    return None
 
 
-def of_text(body: str, sep: str) -> str | None:
+def advice_for_text(body: str, sep: str) -> str | None:
     """The advice for these rows, should they fail as a table, if they look like something else."""
     lines = [line for line in body.splitlines()[:200] if line.strip()]
     if len(lines) < MIN_ROWS:
         return None
-    if sep == " " and max(Counter(map(len, lines)).values()) >= 0.9 * len(lines):
+    most_of_one_length = max(Counter(map(len, lines)).values())
+    if sep == " " and most_of_one_length >= 0.9 * len(lines):
         return advice("a table of fixed width", "pandas.read_fwf")
+
     kinds = {(line.split(sep)[0], line.count(sep)) for line in lines}
-    codes, lengths = (set(part) for part in zip(*kinds, strict=True))
-    if len(lengths) > 1 and len(kinds) == len(codes) <= len(lines) / 2:
+    first_cells = {first_cell for first_cell, _ in kinds}
+    lengths = {length for _, length in kinds}
+    first_cell_gives_length = len(kinds) == len(first_cells)
+    if len(lengths) > 1 and first_cell_gives_length and len(kinds) <= len(lines) / 2:
         return advice("records of several kinds, told apart by their first cell", "the csv module")
     return None

@@ -8,12 +8,22 @@ import numpy as np
 import pandas as pd
 
 from torchgl._core.warning import warn
-from torchgl._files import cells, columns, header, long_form, nodes, times
+from torchgl._files import (
+    cells,
+    column_roles,
+    columns,
+    header,
+    long_form,
+    nodes,
+    time_parsing,
+    times,
+)
 from torchgl._files.cells import NUMBER, TEXT, TIME
-from torchgl._files.columns import Choice, listed, position
+from torchgl._files.columns import Choice, as_list, position
 from torchgl._files.header import Table, columns_of
 from torchgl._files.request import Request, Result, fetch_with_times
 from torchgl._files.source import Columns, Dialect, Source, not_a_number
+from torchgl._files.time_columns import find_time_columns
 
 LONG_FORM = "for long form pass node= and value="
 
@@ -37,31 +47,33 @@ def read(source: Source | np.ndarray, request: Request, dialect: Dialect) -> Res
         return result
     if request.node is None:
         return _wide(source, _time_columns(source, request, []), request)
-    node_columns = [position(table, name, "node") for name in listed(request.node)]
-    value_columns = [position(table, name, "value") for name in listed(request.value)]
+    node_columns = [position(table, name, "node") for name in as_list(request.node)]
+    value_columns = [position(table, name, "value") for name in as_list(request.value)]
     time_columns = _time_columns(source, request, value_columns)
     return long_form.read(source, time_columns, node_columns, value_columns, request)
 
 
 def _time_columns(source: Source, request: Request, value_columns: list[int]) -> list[int]:
     if request.time is None:
-        return list(source.index) or times.find(source.table, request.choice, value_columns)
+        return list(source.time_columns) or find_time_columns(
+            source.table, request.choice, value_columns
+        )
     if request.time is False:
         return []
-    return [position(source.table, name, "time") for name in listed(request.time)]
+    return [position(source.table, name, "time") for name in as_list(request.time)]
 
 
 def _wide(source: Source, time_columns: list[int], request: Request) -> Result:
     """A row for each step, and a column for each node."""
     table = source.table
-    chosen = columns.readings(table, time_columns, request.choice)
-    is_blank = table.kinds.max(0) <= cells.MARKER
+    chosen = column_roles.readings(table, time_columns, request.choice)
+    is_blank = table.blank_columns()
     blank = [c for c in chosen if is_blank[c]]
     try:
         index, fetched = fetch_with_times(source, time_columns, [], chosen, blank, request)
     except ValueError:
         # In long form, some nodes may have text for readings, which no marker should erase.
-        label = columns.node_column(table, time_columns, repeated=False)
+        label = column_roles.node_column(table, time_columns, times_repeat=False)
         if label and (len(chosen) <= 2 or not time_columns):
             _warn_of_long_form(label)
         raise
@@ -74,8 +86,8 @@ def _wide(source: Source, time_columns: list[int], request: Request) -> Result:
                 "there are more columns than rows, and no time; if rows are nodes, pass "
                 "transpose=True"
             )
-        if source.spacers:
-            line = source.spacers[0]
+        if source.empty_rows:
+            line = source.empty_rows[0]
             warn(f"left out the empty rows from line {line} on; a missing step needs NA")
     elif request.resample is None and not (index.is_monotonic_increasing and index.is_unique):
         order = times.order(index, fetched.lines)
@@ -84,7 +96,9 @@ def _wide(source: Source, time_columns: list[int], request: Request) -> Result:
 
     # Separators at the end of each row give columns with no name and no readings.
     count = len(chosen)
-    while count > 1 and not table.names[chosen[count - 1]] and np.isnan(values[:, count - 1]).all():
+    while count > 1 and not table.names[chosen[count - 1]]:
+        if not np.isnan(values[:, count - 1]).all():
+            break
         count -= 1
     names = [table.names[c] or str(k) for k, c in enumerate(chosen[:count])]
     if request.is_one_node:
@@ -105,8 +119,7 @@ def _without_late_text(
         if word_counts[word.column] <= number_counts[word.column]:
             raise source.refusal(word, source.decimal(chosen))
         examples.setdefault(word.column, word.cell)
-    names = source.table.names
-    columns.warn_of_text("columns", [(names[c] or f"column {c}", examples[c]) for c in examples])
+    columns.warn_of_text("columns", [(source.table.label(c), cell) for c, cell in examples.items()])
     is_kept = [c not in examples for c in chosen]
     return list(compress(chosen, is_kept)), fetched.values[:, is_kept]
 
@@ -123,13 +136,14 @@ def _check_not_long_form(
     is_in_order = False
     is_repeated = False
     if index is not None:
-        is_in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
+        is_in_order = times.are_in_order(index)
         is_repeated = not index.is_unique and index.duplicated().mean() > 0.25
 
     label = None
-    is_plainly_wide = is_in_order and not is_repeated and (len(chosen) > 2 or request.is_one_node)
+    has_many_readings = len(chosen) > 2 or request.is_one_node
+    is_plainly_wide = is_in_order and not is_repeated and has_many_readings
     if not is_plainly_wide:
-        label = columns.node_column(table, time_columns, is_repeated)
+        label = column_roles.node_column(table, time_columns, is_repeated)
     if index is not None and is_repeated:
         is_explained = is_in_order or times.go_back_once(index)
         if label or not is_explained:
@@ -139,7 +153,7 @@ def _check_not_long_form(
                 f"expected one row for each time, got {again} and others repeated; {hint}"
             )
     if not request.is_one_node:
-        label = label or columns.numbered_node_column(table, chosen, values, index)
+        label = label or column_roles.numbered_node_column(table, chosen, values, index)
     if label:
         _warn_of_long_form(label)
 
@@ -171,7 +185,7 @@ def _transposed(source: Source, steps: list[int], request: Request) -> Result:
     index = None
     if has_times:
         heads = pd.Series([table.names[c] for c in steps], dtype=object)
-        index = times.parse([heads], [""], np.array(steps), request.dayfirst)
+        index = time_parsing.parse([heads], [""], np.array(steps), request.dayfirst)
         order = index.argsort(kind="stable")
         values = values[order]
         index = index[order]
@@ -195,7 +209,7 @@ def _steps_and_labels(
         labels = unique[:1]
     left_out = [table.names[c] for c in others if c not in labels and is_numeric[c]]
     if left_out:
-        warn(f"left out columns that are not times: {columns.shown(left_out)}")
+        warn(f"left out columns that are not times: {columns.list_names(left_out)}")
     steps = [c for c in choice.among(table.names, steps) if c in all_steps]
     if not steps:
         raise ValueError("expected a column for each step, got none; check columns= and exclude=")

@@ -7,10 +7,10 @@ from typing import IO
 
 import pandas as pd
 
-from torchgl._files import foreign
+from torchgl._files import unsupported
 from torchgl._files.source import Dialect
 
-MEMORY_A_BYTE = 6  # of the text, once it is Python's objects
+MEMORY_A_BYTE = 6  # Python's objects take this many times the size of their text.
 
 
 def may_be_json(start: bytes) -> bool:
@@ -25,23 +25,28 @@ def read(file: IO[bytes], dialect: Dialect) -> pd.DataFrame | None:
     raw = file.read()
     text = raw.decode(dialect.encoding or json.detect_encoding(raw), "replace").strip("\ufeff \r\n")
     lines = text.split("\n")
+    is_json_lines = text.startswith("{") and lines[0].rstrip().endswith("}")
     try:
-        is_lines = text.startswith("{") and lines[0].rstrip().endswith("}")
-        content = json.loads(f"[{_joined(lines)}]" if is_lines else text)
+        content = json.loads(_as_array(lines) if is_json_lines else text)
     except (json.JSONDecodeError, RecursionError) as error:
-        if not re.search(r'[{}]|":', lines[-1]) and re.search(r"\d[,;\t |]+[-\d]", lines[-1]):
+        ends_like_json = re.search(r'[{}]|":', lines[-1])
+        ends_like_table = re.search(r"\d[,;\t |]+[-\d]", lines[-1])
+        if ends_like_table and not ends_like_json:
             return None
         raise ValueError(f"expected whole JSON, got a damaged file: {error}") from None
     if not (isinstance(content, list) and all(map(_is_flat, content))):
-        layout = foreign.advice("JSON that is nested", "pandas.json_normalize")
+        layout = unsupported.advice("JSON that is nested", "pandas.json_normalize")
         raise ValueError(f"expected a JSON record of plain values for each row; {layout}")
     return pd.DataFrame(content)
 
 
-def _joined(lines: list[str]) -> str:
-    """With commas, and with every line in its place, so that an error has the right number."""
-    return lines[0] + "".join(f"\n,{line}" if line.strip() else "\n" for line in lines[1:])
+def _as_array(lines: list[str]) -> str:
+    """JSON Lines as one array. Each line keeps its place, so that an error has its number."""
+    later = [f",{line}" if line.strip() else "" for line in lines[1:]]
+    return "[" + "\n".join([lines[0], *later]) + "]"
 
 
 def _is_flat(record: object) -> bool:
-    return isinstance(record, dict) and not any(isinstance(v, dict | list) for v in record.values())
+    if not isinstance(record, dict):
+        return False
+    return not any(isinstance(value, dict | list) for value in record.values())

@@ -1,20 +1,20 @@
-"""Formats that name their own axes: NetCDF and xarray's objects, and EDF and BDF recordings."""
+"""NetCDF files and xarray's objects, which name their own axes."""
 
 import datetime
 import io
-import warnings
-from collections import Counter
 from contextlib import suppress
 from importlib.util import find_spec
+from itertools import product
 from typing import IO, Any
 
 import numpy as np
 import pandas as pd
 
 from torchgl._core.warning import warn
-from torchgl._files.binary import Key, chosen, hdf5, library
+from torchgl._files.binary import Key, library, pick
 from torchgl._files.cells import as_cell
-from torchgl._files.columns import shown
+from torchgl._files.columns import list_names
+from torchgl._files.hdf5 import hdf5
 from torchgl._files.header import TIME_NAME
 from torchgl._files.source import Dialect
 
@@ -45,10 +45,10 @@ def hdf5_or_netcdf(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame 
 
 def netcdf(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame:
     xarray = library("xarray", "NetCDF")
-    classic = file.read(3) == b"CDF"
-    library("scipy.io" if classic else "h5netcdf", "NetCDF")
+    is_classic = file.read(3) == b"CDF"
+    library("scipy.io" if is_classic else "h5netcdf", "NetCDF")
     file.seek(0)
-    if classic:  # SciPy reads it whole, and closes what it is given
+    if is_classic:  # SciPy reads it whole, and closes what it is given.
         content = file.read(int(min(dialect.max_bytes, 2**62)) + 1)
         dialect.check_size(len(content), "the file")
         with xarray.open_dataset(io.BytesIO(content), engine="scipy", decode_times=False) as data:
@@ -63,17 +63,17 @@ def _group(tree: Any, key: Key) -> tuple[Any, Key]:
     if isinstance(key, str) and "/" in key:
         path, _, name = key.rpartition("/")
         return tree[path or "/"].to_dataset(), name
-    paths = [
-        f"{node.path.rstrip('/')}/{name}".lstrip("/")
-        for node in tree.subtree
-        for name, variable in node.data_vars.items()
-        if variable.ndim and variable.dtype.kind in "biuf" and key in (None, name)
-    ]
+    paths = []
+    for node in tree.subtree:
+        for name, variable in node.data_vars.items():
+            is_array_of_numbers = variable.ndim > 0 and variable.dtype.kind in "biuf"
+            if is_array_of_numbers and key in (None, name):
+                paths.append(f"{node.path.rstrip('/')}/{name}".lstrip("/"))
     groups = {path.rpartition("/")[0] for path in paths}
     if not groups or "" in groups:
         return tree.to_dataset(), key
     if len(groups) > 1:
-        chosen(paths, None, "variable")  # which refuses, and lists them
+        pick(paths, None, "variable")  # This refuses the file, and lists its variables.
     return tree[groups.pop()].to_dataset(), key
 
 
@@ -94,63 +94,83 @@ def from_xarray(data: Any, key: Key, dialect: Dialect) -> pd.DataFrame:
     """A row for each step of the dimension of time, and a node for each cell of the others."""
     time = _time_dimension(data)
     if hasattr(data, "data_vars"):
-        bounds = {own.attrs.get("bounds") for own in data.variables.values()}
-        usable = {
-            str(name): own
-            for name, own in data.data_vars.items()
-            if time in own.dims and own.dtype.kind in "biuf" and name not in bounds
-        }
-        wide = [name for name, own in usable.items() if own.size > own.sizes[time]]
-        if key is None and usable and not wide:  # each variable is a node
-            valid = {name: _valid(own, dialect) for name, own in usable.items()}
-            array = data.assign(valid)[list(usable)].squeeze(drop=True).to_dataarray("variable")
-        else:
-            name = chosen(wide if key is None else list(usable), key, "variable")
-            array = _valid(usable.pop(name), dialect)
-            if usable and key is None:
-                warn(
-                    f"read the variable {name!r}, and left out {shown(list(usable))}; to read "
-                    "those as nodes, drop it in xarray and pass the Dataset to read_series"
-                )
+        array = _readings_of_dataset(data, time, key, dialect)
     else:
-        array = _valid(data, dialect)
+        array = _within_valid_range(data, dialect)
     dialect.check_size(8 * array.size, "the table")
     others = [dim for dim in array.dims if dim != time]
-    telling = [dim for dim in others if array.sizes[dim] > 1]
-    labels = [_labels(data, array, dim) for dim in telling]
-    if len(telling) > 1:
-        warn(f"the variable is a grid over {' and '.join(map(str, telling))}; each cell is a node")
-        labels = [
-            [f"{dim}={label}" for label in own] for dim, own in zip(telling, labels, strict=True)
-        ]
-    names = list(map(" ".join, pd.MultiIndex.from_product(labels or [[str(array.name or 0)]])))
+    names = _node_names(data, array, [dim for dim in others if array.sizes[dim] > 1])
     values = array.transpose(time, *others).to_numpy().reshape(array.sizes[time], -1)
     if time not in array.coords:
         return pd.DataFrame(values, columns=names)
+
     index = pd.Index(array[time].to_numpy(), name=str(time))
     if index.dtype.kind == "O" and hasattr(index[0], "calendar"):
         index = _from_calendar(list(index)).rename(str(time))
-    return pd.DataFrame(values, index.astype(float) if index.dtype.kind in "iu" else index, names)
+    elif index.dtype.kind in "iu":
+        index = index.astype(float)
+    return pd.DataFrame(values, index, names)
 
 
-def _valid(array: Any, dialect: Dialect) -> Any:
-    """With NaN outside the variable's own valid range, which xarray leaves to its users."""
+def _readings_of_dataset(data: Any, time: Any, key: Key, dialect: Dialect) -> Any:
+    """One variable that has several nodes, or if there is none, each variable as a node."""
+    bounds = {variable.attrs.get("bounds") for variable in data.variables.values()}
+    usable = {}
+    for name, variable in data.data_vars.items():
+        if time in variable.dims and variable.dtype.kind in "biuf" and name not in bounds:
+            usable[str(name)] = variable
+    with_nodes = [name for name, variable in usable.items() if variable.size > data.sizes[time]]
+
+    if key is not None:
+        return _within_valid_range(usable[pick(list(usable), key, "variable")], dialect)
+    if usable and not with_nodes:
+        valid = {name: _within_valid_range(variable, dialect) for name, variable in usable.items()}
+        return data.assign(valid)[list(usable)].squeeze(drop=True).to_dataarray("variable")
+    name = pick(with_nodes, None, "variable")
+    array = _within_valid_range(usable.pop(name), dialect)
+    if usable:
+        warn(
+            f"read the variable {name!r}, and left out {list_names(list(usable))}; to read "
+            "those as nodes, drop it in xarray and pass the Dataset to read_series"
+        )
+    return array
+
+
+def _node_names(data: Any, array: Any, dims: list[Any]) -> list[str]:
+    """A name for each cell of these dimensions."""
+    if not dims:
+        return [str(array.name or 0)]
+    if len(dims) == 1:
+        return _labels(data, array, dims[0])
+    warn(f"the variable is a grid over {' and '.join(map(str, dims))}; each cell is a node")
+    labels = [[f"{dim}={label}" for label in _labels(data, array, dim)] for dim in dims]
+    return list(map(" ".join, product(*labels)))
+
+
+def _within_valid_range(array: Any, dialect: Dialect) -> Any:
+    """The variable with NaN outside its stated valid range, which xarray leaves to its users."""
     dialect.check_size(8 * array.size, "the variable", "select a part of it with xarray, or ")
-    attributes, encoding = array.attrs, array.encoding
+    attributes = array.attrs
     stated = [attributes.get("valid_min", -np.inf), attributes.get("valid_max", np.inf)]
     limits = list(np.ravel(attributes.get("valid_range", stated)))
     if len(limits) != 2 or not all(isinstance(limit, np.number) for limit in limits):
         return array
     if np.isinf(limits).all() or limits[0] > limits[1]:
         return array
+
     given = [attributes[name] for name in attributes if str(name).startswith("valid_")]
-    if np.asarray(given[0]).dtype.kind in "iu":  # if it is packed, they are of the stored numbers
-        widened = np.array(limits, float) + np.multiply([-0.5, 0.5], "scale_factor" in encoding)
-        limits = sorted(widened * encoding.get("scale_factor", 1) + encoding.get("add_offset", 0))
+    if np.asarray(given[0]).dtype.kind in "iu":
+        # Whole limits are of the stored numbers. Half a step more allows for rounding.
+        stored = np.array(limits, float)
+        if "scale_factor" in array.encoding:
+            stored = (stored + np.array([-0.5, 0.5])) * array.encoding["scale_factor"]
+        limits = sorted(stored + array.encoding.get("add_offset", 0))
     low, high = np.array(limits, array.dtype if array.dtype.kind == "f" else float)
-    if count := int((outside := (array < low) | (array > high)).sum()):
+    is_outside = (array < low) | (array > high)
+    count = int(is_outside.sum())
+    if count:
         warn(f"{count:,} values outside the valid range of {array.name!r} are read as missing")
-    return array.where(~outside)
+    return array.where(~is_outside)
 
 
 def _from_calendar(moments: list[Any]) -> pd.Index:
@@ -169,8 +189,9 @@ def _time_dimension(data: Any) -> Any:
     dated = [dim for dim in dims if dim in data.coords and data[dim].dtype.kind == "M"]
     marked = [dim for dim in dims if dim in data.coords and data[dim].attrs.get("axis") == "T"]
     named = [dim for dim in dims if TIME_NAME.search(str(dim))]
-    for found in (dated, marked, named):
-        if len(found := [dim for dim in found if data.sizes[dim] > 1]) == 1:
+    for candidates in (dated, marked, named):
+        found = [dim for dim in candidates if data.sizes[dim] > 1]
+        if len(found) == 1:
             return found[0]
     raise ValueError(
         f"expected one dimension of time, got {dims}; in xarray, rename it to 'time' and select "
@@ -181,53 +202,16 @@ def _time_dimension(data: Any) -> Any:
 def _labels(data: Any, array: Any, dim: Any) -> list[str]:
     """The stations' names if the file has them, or else the dimension's own values."""
     variables = data.variables if hasattr(data, "data_vars") else data.coords
-    along = [own for own in variables.values() if own.dims == (dim,)]
-    ids = [own for own in along if own.attrs.get("cf_role") == "timeseries_id"]
-    words = [own for own in along if own.dtype.kind in "USO"] if dim not in array.coords else []
-    values = [*ids, *words, array[dim]][0].to_numpy()
+    along = [variable for variable in variables.values() if variable.dims == (dim,)]
+    ids = [variable for variable in along if variable.attrs.get("cf_role") == "timeseries_id"]
+    words = [variable for variable in along if variable.dtype.kind in "USO"]
+    if ids:
+        values = ids[0].to_numpy()
+    elif words and dim not in array.coords:
+        values = words[0].to_numpy()
+    else:
+        values = array[dim].to_numpy()
     if values.dtype.kind != "f":
         return list(map(as_cell, values))
     short = [f"{value:.0f}" if value.is_integer() else f"{value:g}" for value in values]
     return short if len(set(short)) == len(short) else list(map(str, values))
-
-
-def is_edf(start: bytes) -> bool:
-    """The header gives its own length, which is 256 bytes and as many for each signal."""
-    length = start[184:192].strip()
-    signals = start[252:256].strip()
-    known = (
-        start.startswith((b"0       ", b"\xffBIOSEMI")) and length.isdigit() and signals.isdigit()
-    )
-    return known and int(length) == 256 * (int(signals) + 1)
-
-
-def edf(file: IO[bytes], key: Key, dialect: Dialect) -> pd.DataFrame:
-    """The signals of one sampling rate, in their physical units. `key` picks the rate."""
-    edfio = library("edfio", "EDF and BDF")
-    dialect.check_size(4 * file.seek(0, io.SEEK_END), "the recording")
-    file.seek(0)
-    content = file.read()
-    with warnings.catch_warnings(record=True, action="always") as complaints:
-        recording = (edfio.read_bdf if content[0] == 255 else edfio.read_edf)(content)
-    if complaints and content[236:244].strip() != b"-1":  # which says that the length is open
-        warn(f"the recording may have been cut short: {complaints[-1].message}")
-    signals = [signal for signal in recording.signals if signal.label != "Status"]  # of triggers
-    rates = Counter(f"{signal.sampling_frequency:g}" for signal in signals)
-    rate = chosen(
-        list(rates),
-        max(rates, key=rates.__getitem__, default=None) if key is None else key,
-        "sampling rate",
-    )
-    kept = [signal for signal in signals if f"{signal.sampling_frequency:g}" == rate]
-    if others := [
-        signal.label for signal in recording.signals if all(signal is not s for s in kept)
-    ]:
-        hint = f"; key= takes another of {list(rates)}" if len(rates) > 1 else ""
-        warn(f"read the signals at {rate} Hz, and left out {shown(others)}{hint}")
-    if recording.reserved.endswith("+D"):
-        warn("the recording may have pauses, and its parts are read as if they had none")
-    values = np.stack([signal.data for signal in kept], 1)
-    times = pd.to_timedelta(np.arange(len(values)) / kept[0].sampling_frequency, unit="s")
-    with suppress(ValueError):  # if the date was taken out, times count from the start
-        times = times + pd.Timestamp.combine(recording.startdate, recording.starttime)
-    return pd.DataFrame(values, times.rename("time"), [signal.label for signal in kept])
