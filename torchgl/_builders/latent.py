@@ -5,6 +5,7 @@ Values on the nodes are [B, N], and those on the edges [B, N, k]: each node with
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import mse_loss
 
 from torchgl._builders import scaling
 from torchgl._core.arguments import integer
@@ -119,7 +120,7 @@ def _nearest(points: Tensor, k: int) -> Tensor:
     """Each node's k nearest. Within its row, ‖a - b‖² is in the order of ‖b‖²/2 - a·b."""
     points = points.nan_to_num()  # so that no node is its own source
     points = points - _central_point(points)  # an offset would cancel in the products
-    order = points.square().sum(2)[:, None] / 2 - product(points, points.mT)
+    order = product(-points, points.mT).add_(points.square().sum(2)[:, None], alpha=0.5)
     is_itself = torch.eye(points.shape[1], dtype=torch.bool, device=points.device)
     return order.masked_fill_(is_itself, torch.inf).topk(k, largest=False).indices
 
@@ -151,8 +152,9 @@ def _distances(points: Tensor, sources: Tensor) -> Tensor:
     first_nodes = n * torch.arange(num_graphs, device=points.device)
     rows = sources + first_nodes[:, None, None]
     neighbours = points.flatten(0, 1).index_select(0, rows.flatten())
-    differences = neighbours.view(*sources.shape, features) - points[:, :, None]
-    return differences.square().sum(3)
+    neighbours = neighbours.view(*sources.shape, features)
+    targets = points[:, :, None].expand_as(neighbours)
+    return mse_loss(neighbours, targets, reduction="none").sum(3)  # one pass, in place of two
 
 
 def _share(sources: Tensor, dtype: torch.dtype) -> Tensor:
