@@ -1,4 +1,5 @@
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -7,6 +8,8 @@ import torch
 from tests.helpers import kinds
 
 SHARED = Path(os.environ.get("TORCHGL_SHARED") or Path(__file__).parents[2] / "shared")
+BROWSER_FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
+    --disable-component-update --disable-sync --window-size=1400,1400"""
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers and their children have a core each
     os.environ["OMP_NUM_THREADS"] = "1"
@@ -54,3 +57,21 @@ def shared():
     if not SHARED.is_dir():
         pytest.skip("needs the data and reference results; see CONTRIBUTING.md")
     return SHARED
+
+
+@pytest.fixture(scope="session")
+def browser():
+    """A headless Chromium. Its tests share a worker, by the group "browser"."""
+    from selenium import webdriver
+    from selenium.webdriver.chrome.service import Service
+
+    if not (driver := shutil.which("chromedriver")):
+        assert not os.environ.get("CI"), ".ci/run installs the browser"
+        pytest.skip("needs chromium and chromedriver on the PATH")
+    options = webdriver.ChromeOptions()
+    as_root = hasattr(os, "geteuid") and os.geteuid() == 0
+    for flag in [*BROWSER_FLAGS.split(), *(["--no-sandbox"] if as_root else [])]:
+        options.add_argument(flag)
+    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
+    with webdriver.Chrome(options, Service(driver)) as chrome:
+        yield chrome

@@ -11,6 +11,8 @@ import pytest
 import torch
 
 from torchgl._cli import parser
+from torchgl._cli.messages import in_flags
+from torchgl._cli.reader_flags import reader_options
 from torchgl.data import read_series
 
 A, B = np.arange(12) * 7 % 5 + 0.5, 92.0 + np.arange(12) * 5 % 8
@@ -53,8 +55,8 @@ def test_following_the_hint_gives_the_right_values_and_no_further_word(tmp_path,
     (content, *columns), path = CASES[case], tmp_path / "in.csv"
     path.write_text(content)
     found = re.search(r"(missing|exclude)=(\[.*?\]|\{.*?\}|'.*?'|[-\d]+)", said(path))
-    args = parser.make().parse_args(["graph", *shlex.split(parser.in_flags(found[0]))])
-    for options in ({found[1]: ast.literal_eval(found[2])}, parser.reader_options(args)):
+    args = parser.make().parse_args(["graph", *shlex.split(in_flags(found[0]))])
+    for options in ({found[1]: ast.literal_eval(found[2])}, reader_options(args)):
         assert not said(path, **options)
         values = read_series(path, **options, dtype=torch.float64).values
         np.testing.assert_array_equal(values, np.stack(columns, 1))

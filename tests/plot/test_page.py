@@ -3,9 +3,7 @@
 import contextlib
 import io
 import json
-import os
 import re
-import shutil
 
 import numpy as np
 import pandas as pd
@@ -13,9 +11,7 @@ import pytest
 import torch
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
-from selenium import webdriver
 from selenium.webdriver import ActionChains, Keys
-from selenium.webdriver.chrome.service import Service
 from selenium.webdriver.common.actions.wheel_input import ScrollOrigin
 from selenium.webdriver.support.wait import WebDriverWait
 
@@ -30,28 +26,12 @@ NAMES += list("efgh")
 XS = torch.cat([system(random_links(8, seed), 500, seed) for seed in (0, 1)])  # a change halfway
 TABLE = pd.DataFrame(XS.numpy(), pd.date_range("2024", periods=1000, freq="h"), NAMES)
 PLACES = np.stack([np.cos(np.arange(8) * np.pi / 4), np.sin(np.arange(8) * np.pi / 4)], 1)
-FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
-    --disable-component-update --disable-sync --window-size=1400,1400"""
 FIND = """
 const deep = (root) => [...root.querySelectorAll("*")].flatMap(
   (el) => [el, ...(el.shadowRoot ? deep(el.shadowRoot) : [])]);
 const model = (name) => Bokeh.documents[0].get_model_by_name(name);
 const view = (name) => Bokeh.index.find_one(model(name));
 """
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (driver := shutil.which("chromedriver")):
-        assert not os.environ.get("CI"), ".ci/run installs the browser"
-        pytest.skip("needs chromium and chromedriver on the PATH")
-    options = webdriver.ChromeOptions()
-    as_root = hasattr(os, "geteuid") and os.geteuid() == 0
-    for flag in [*FLAGS.split(), *(["--no-sandbox"] if as_root else [])]:
-        options.add_argument(flag)
-    options.set_capability("goog:loggingPrefs", {"browser": "ALL", "performance": "ALL"})
-    with webdriver.Chrome(options, Service(driver)) as chrome:
-        yield chrome
 
 
 @pytest.fixture(scope="module")

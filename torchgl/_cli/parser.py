@@ -9,10 +9,7 @@ from typing import NoReturn
 from torchgl import __version__
 from torchgl._cli import flag_types
 from torchgl._cli.flag_types import integer_from, number_within
-from torchgl._cli.messages import in_flags
-from torchgl._cli.reader_flags import add_reader_flags, reader_options
-
-__all__ = ["in_flags", "make", "reader_options"]
+from torchgl._cli.reader_flags import add_reader_flags
 
 
 class Parser(argparse.ArgumentParser):

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchgl._core.warning import warn
-from torchgl._files.columns import shown
+from torchgl._files.columns import list_names
 
 # These are patterns for the names of the columns.
 DEGREE_AXES = ("lon|long|lng|longitude", "lat|latitude")
@@ -31,7 +31,7 @@ def read(path: Path, names: list[str]) -> np.ndarray:
         raise ValueError(f"expected numbers in the columns {' and '.join(axes)} of --positions")
     if is_lacking.any():
         lacking = np.array(names)[is_lacking].tolist()
-        warn(f"--positions has no place for {shown(lacking)}, drawn beneath the others")
+        warn(f"--positions has no place for {list_names(lacking)}, drawn beneath the others")
     if degree_axes:
         places[:, 0] *= np.cos(np.radians(np.nanmean(places[:, 1])))
     return places

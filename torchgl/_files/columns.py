@@ -90,9 +90,6 @@ def list_names(names: Sequence[str]) -> str:
     return _first_few([cells.mention(name) for name in names])
 
 
-shown = list_names  # The command imports it by this name.
-
-
 def warn_of_text(kind: str, examples: Iterable[tuple[str, str]]) -> None:
     """Say which columns or nodes are left out, each with a cell of its text."""
     names = [f"{cells.mention(name)} (text such as {cell!r})" for name, cell in examples]
