@@ -8,8 +8,8 @@ import torch
 from tests.helpers import kinds
 
 SHARED = Path(os.environ.get("TORCHGL_SHARED") or Path(__file__).parents[2] / "shared")
-BROWSER_FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking
-    --disable-component-update --disable-sync --window-size=1400,1400"""
+BROWSER_FLAGS = """--headless --disable-gpu --disable-quic --no-first-run --disable-sync
+    --disable-background-networking --disable-component-update --window-size=1400,1400"""
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the workers and their children have a core each
     os.environ["OMP_NUM_THREADS"] = "1"

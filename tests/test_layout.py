@@ -2,6 +2,7 @@
 
 import ast
 import inspect
+import pickle
 from pathlib import Path
 
 import pytest
@@ -99,6 +100,20 @@ def test_public_names_have_their_source_and_say_what_they_take_and_return(public
             signature, text = inspect.signature(function), inspect.getdoc(function)
             assert all(f"    {own}: " in text for own in signature.parameters if own != "self")
             assert signature.return_annotation is None or "Returns:" in text, name
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        ("_smooth.solve", "solve"),
+        ("_smooth.knn", "weighted_knn_graph"),
+        ("_smooth.learn", "learn_graph"),
+        ("_analysis.links", "find_links"),
+        ("_analysis.compare", "compare_graphs"),
+    ],
+)
+def test_a_function_that_a_release_pickled_is_found(module, name):
+    assert pickle.loads(f"ctorchgl.{module}\n{name}\n.".encode()) is getattr(torchgl, name)
 
 
 def test_the_classes_stay_where_pickles_look_for_them():

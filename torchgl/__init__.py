@@ -13,12 +13,12 @@ from torchgl._builders.learn import learn_graph
 from torchgl._core.cost import LearnedCost
 from torchgl._filling.filler import GapFiller
 from torchgl._predictive.layer import PredictiveGraph
+from torchgl._smooth.exact.solve import solve
 from torchgl._smooth.opadmm import OPADMM
-from torchgl._smooth.solve import solve
 
 if TYPE_CHECKING:
-    from torchgl._analysis.compare import compare_graphs
-    from torchgl._analysis.links import find_links
+    from torchgl._analysis.compare.ranking import compare_graphs
+    from torchgl._analysis.links.find import find_links
     from torchgl._filling.gaps import fill_gaps
 
 __all__ = [
@@ -36,13 +36,13 @@ __all__ = [
     "synthetic",
     "weighted_knn_graph",
 ]
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # These need pandas or an extra, and are imported when they are first used.
 _LAZY_FUNCTIONS = {
-    "compare_graphs": "torchgl._analysis.compare",
+    "compare_graphs": "torchgl._analysis.compare.ranking",
     "fill_gaps": "torchgl._filling.gaps",
-    "find_links": "torchgl._analysis.links",
+    "find_links": "torchgl._analysis.links.find",
 }
 _LAZY_MODULES = ("data", "lightning", "plot", "pyg", "transforms")
 
@@ -54,6 +54,7 @@ _MOVED_MODULES = {
     "torchgl._solve": "torchgl",
     "torchgl._settings": "torchgl._smooth.legacy",
     "torchgl._quality": "torchgl._smooth.quality",
+    "torchgl._smooth.solve": "torchgl._smooth.exact.solve",
     "torchgl._smooth.knn": "torchgl._builders.knn",
     "torchgl._smooth.learn": "torchgl._builders.learn",
 }

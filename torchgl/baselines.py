@@ -6,13 +6,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgl._core import inputs
-from torchgl._core.arguments import positive
-from torchgl._core.layout import Buffer, Buffers
+from torchgl._core.checks import inputs
+from torchgl._core.checks.arguments import positive
 from torchgl._core.options import MAX_PAIRS
 from torchgl._core.pairs import Pairs
-from torchgl._core.ranges import state_dtype
+from torchgl._core.precision import state_dtype
 from torchgl._core.simple import SimpleLayer, SimpleOptions
+from torchgl._core.state.layout import Buffer, Buffers
 from torchgl._smooth import methods, state
 from torchgl._smooth.layer import SmoothLayer
 from torchgl._smooth.options import SmoothOptions

@@ -11,8 +11,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchgl._core.arguments import number
-from torchgl._core.warning import warn
+from torchgl._core.checks.arguments import number
+from torchgl._core.checks.warning import warn
 from torchgl._files import folder, layouts, markers, opening
 from torchgl._files.columns import Choice, Column, as_list, is_one
 from torchgl._files.request import Request

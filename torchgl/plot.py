@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from torchgl._core.arguments import integer
+from torchgl._core.checks.arguments import integer
 from torchgl._core.graphs import Graph
 from torchgl._plot import content, placement, still, time_axis
 from torchgl._plot.edges import EdgeHistory, heaviest

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch_geometric.data import Batch, Data
 
 from torchgl._core.graphs import Graph
-from torchgl._core.ranges import state_dtype
+from torchgl._core.precision import state_dtype
 
 __all__ = ["to_batch", "to_snapshots"]
 

@@ -17,8 +17,8 @@ import numpy as np
 import torch
 from torch import Generator, Tensor
 
-from torchgl._core import inputs
-from torchgl._core.arguments import between, integer, positive
+from torchgl._core.checks import inputs
+from torchgl._core.checks.arguments import between, integer, positive
 
 __all__ = [
     "erdos_renyi_graph",

@@ -15,7 +15,7 @@ from torch_geometric.transforms import BaseTransform
 from torchgl._builders.knn import weighted_knn_graph
 from torchgl._builders.learn import learn_graph
 from torchgl._core import candidates as lists
-from torchgl._core.arguments import integer
+from torchgl._core.checks.arguments import integer
 from torchgl._core.graphs import Graph
 from torchgl._core.options import is_auto
 from torchgl._smooth import options

@@ -19,7 +19,7 @@ from torch.utils._python_dispatch import return_and_correct_aliasing
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from benchmarks.helpers.counting import FREE, UNTRACKED_VIEWS
-from torchgl._core import devices
+from torchgl._core.dispatch import devices
 
 NAME = "standin"
 FACTORIES = (

@@ -11,7 +11,7 @@ from torch_geometric.data import Data
 
 from tests.helpers.streams import random_links, system
 from torchgl import compare_graphs
-from torchgl._analysis import contenders
+from torchgl._analysis.compare import rival_graphs
 
 LINKS = random_links(30)
 XS = system(LINKS)
@@ -64,8 +64,10 @@ def test_every_form_of_a_graph_gives_the_same_error():
 def test_no_graph_sees_the_later_part(monkeypatch):
     seen = []
     for name in ("plain", "learned"):
-        own = getattr(contenders, name)
-        monkeypatch.setattr(contenders, name, lambda *a, f=own: seen.append(f(*a)) or {**seen[-1]})
+        real = getattr(rival_graphs, name)
+        monkeypatch.setattr(
+            rival_graphs, name, lambda *a, f=real: seen.append(f(*a)) or {**seen[-1]}
+        )
     compare_graphs(XS[:400])
     compare_graphs(torch.cat([XS[:300], 5 * XS[400:500].flip(1)]))
     torch.testing.assert_close(seen[:2], seen[2:], rtol=0, atol=0)

@@ -13,7 +13,7 @@ from statsmodels.tsa.api import VAR
 
 from benchmarks.helpers import systems
 from torchgl import find_links
-from torchgl._analysis import lagged, links, selection
+from torchgl._analysis.links import find, lagged, selection
 from torchgl.data import Series
 
 XS, TRUTH = systems.sparse_var(12, 1500, 0)
@@ -59,7 +59,7 @@ def test_the_regression_and_its_tests_are_those_of_statsmodels():
 def test_the_correction_is_that_of_statsmodels():
     p = np.sort(np.random.default_rng(0).random(20) ** 8)
     expected = fdrcorrection([*p, *[1] * 480])[1][:20]
-    np.testing.assert_allclose(links._benjamini_hochberg(p, 500), expected)
+    np.testing.assert_allclose(find._benjamini_hochberg(p, 500), expected)
 
 
 def test_the_moments_are_numpys(monkeypatch):
@@ -165,7 +165,7 @@ def test_a_node_that_cannot_be_tested_is_named_and_changes_nothing(extra, reason
 def test_progress_is_shown_on_long_work_only(monkeypatch, capsys):
     find_links(XS)
     assert not capsys.readouterr().err
-    monkeypatch.setattr(links, "PATIENCE", 0)
+    monkeypatch.setattr(find, "PATIENCE", 0)
     find_links(XS)
     assert "Finding links" in capsys.readouterr().err
 

@@ -11,7 +11,7 @@ from torch.utils.data import DataLoader
 from tests.helpers import ranks
 from tests.helpers.models import Model, make_trainer
 from tests.helpers.streams import assert_state, snapshot
-from torchgl._core import pooling
+from torchgl._core.dispatch import pooling
 
 pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("ranks")]
 ROOT, XS = Path(__file__).parents[2], ranks.XS

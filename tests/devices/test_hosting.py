@@ -9,8 +9,9 @@ from benchmarks import devices
 from benchmarks.helpers import stand_in
 from tests.helpers.streams import assert_state, snapshot, stream
 from torchgl import OPADMM, GapFiller, PredictiveGraph, learn_graph, weighted_knn_graph
-from torchgl._core import pooling, quantiles
-from torchgl._core.backend import Backend
+from torchgl._core import quantiles
+from torchgl._core.dispatch import pooling
+from torchgl._core.dispatch.backend import Backend
 
 XS = stream(20, 12, dtype=torch.float32)
 layers = pytest.mark.parametrize("make", [OPADMM, PredictiveGraph])

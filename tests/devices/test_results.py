@@ -128,7 +128,7 @@ def test_filling(device, check_input):
 @pytest.mark.parametrize("searches_on_device", [False, True])
 def test_the_solver_and_the_builders(device, searches_on_device, monkeypatch):
     if searches_on_device:
-        monkeypatch.setattr("torchgl._core.devices.MIN_SEARCH_NODES", 0)
+        monkeypatch.setattr("torchgl._core.dispatch.devices.MIN_SEARCH_NODES", 0)
 
     def run(device):
         x = stream(8, 210, missing=0.02).T.to(device).requires_grad_()
@@ -165,7 +165,7 @@ def test_a_graph_on_hidden_states(device, dense):
 
 def test_long_rows_with_many_gaps(device, monkeypatch):
     """Their NaN has the sign bit, as that of 0 / 0 has, and CUDA sorts it first."""
-    monkeypatch.setattr("torchgl._core.devices.MIN_SEARCH_NODES", 0)
+    monkeypatch.setattr("torchgl._core.dispatch.devices.MIN_SEARCH_NODES", 0)
     xs = -stream(150, 10, missing=0.6)
 
     def run(device):

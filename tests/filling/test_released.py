@@ -8,7 +8,7 @@ import torch
 import torch.distributed.checkpoint as dcp
 
 from torchgl import GapFiller
-from torchgl._core.state_entries import AnyShape
+from torchgl._core.state.entries import AnyShape
 
 
 @pytest.fixture(params=["one feature", "two features"])

@@ -9,7 +9,7 @@ from scipy.spatial.distance import pdist
 from tests.helpers import dense
 from tests.helpers.streams import adjacency, by_node, relative, stream
 from torchgl import OPADMM
-from torchgl._core.ranges import MAX_COUNT
+from torchgl._core.precision import MAX_COUNT
 
 pytestmark = pytest.mark.usefixtures("backend")
 

@@ -169,7 +169,7 @@ def test_solving_stays_in_tensors(monkeypatch):
     expected = results()
     monkeypatch.delattr("torchgl._kernels.jit.Entry.compiled")
     monkeypatch.setattr(torch.Tensor, "numpy", None)
-    monkeypatch.setattr("torchgl._smooth.tensor.newton.DIRECT", 20)
+    monkeypatch.setattr("torchgl._smooth.exact.newton.DIRECT", 20)
     with tensor_backend():
         torch.testing.assert_close(results(), expected, rtol=1e-5, atol=1e-7)
 

@@ -10,7 +10,7 @@ from torch.autograd.function import once_differentiable
 
 from torchgl._core import evidence, quantiles
 from torchgl._smooth.constants import MIN_REPEATS
-from torchgl._smooth.nearest import Distances
+from torchgl._smooth.exact.nearest import Distances
 
 ROUNDING = 1e-12  # of two nodes' squared norms: a smaller distance is that of identical nodes
 ENOUGH_OVERLAP = 0.5  # of the usual one. With more, series with outages got worse graphs.

@@ -6,9 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgl._core import inputs
-from torchgl._core.devices import solving_device
-from torchgl._smooth.nearest import Distances
+from torchgl._core.checks import inputs
+from torchgl._core.dispatch.devices import solving_device
+from torchgl._smooth.exact.nearest import Distances
 
 
 def within_graphs(neighbors: Any, groups: tuple[Tensor, ...]) -> Tensor:

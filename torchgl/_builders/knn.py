@@ -9,13 +9,13 @@ from torch import Tensor
 
 from torchgl._builders import features, given_neighbours, scaling, searching, sparse
 from torchgl._core import candidates as lists
-from torchgl._core import inputs, misuse
-from torchgl._core.arguments import integer
-from torchgl._core.devices import searching_device, solving_device
+from torchgl._core.checks import inputs, misuse
+from torchgl._core.checks.arguments import integer
+from torchgl._core.dispatch.devices import searching_device, solving_device
 from torchgl._core.graphs import Graph, in_both_directions
 from torchgl._core.pairs import Pairs
-from torchgl._smooth import exact
-from torchgl._smooth.nearest import Distances, k_nearest
+from torchgl._smooth.exact import minimiser
+from torchgl._smooth.exact.nearest import Distances, k_nearest
 
 OWN_SEARCH = "pass neighbors= from an approximate search, such as faiss or pynndescent"
 
@@ -89,8 +89,8 @@ def weighted_knn_graph(
 
     # One solve serves every graph, as θ is 1 for each. It keeps the search's order of the nodes.
     ends = torch.cat(graphs_ends, 1)
-    regularisation = exact.Regularisation(None, alpha=1.0, beta=1.0)
-    w = exact.weights(torch.cat(graphs_z), Pairs(count, ends, device), regularisation)
+    regularisation = minimiser.Regularisation(None, alpha=1.0, beta=1.0)
+    w = minimiser.weights(torch.cat(graphs_z), Pairs(count, ends, device), regularisation)
     parts = torch.split_with_sizes(w, [len(part) for part in graphs_z])
     weights = [scaling.with_floor(part, part.mean()) for part in parts]
     return in_both_directions([torch.cat(graphs_nodes).to(device)[ends]], weights, x)

@@ -8,10 +8,10 @@ from torch import Tensor, nn
 from torch.nn.functional import mse_loss
 
 from torchgl._builders import scaling
-from torchgl._core.arguments import integer
+from torchgl._core.checks.arguments import integer
 from torchgl._core.graphs import Graph
+from torchgl._core.precision import full_precision, least_distance, state_dtype
 from torchgl._core.products import product
-from torchgl._core.ranges import full_precision, least_distance, state_dtype
 
 ITERATIONS = 6
 MAX_LOG_SCALE = 2.0  # beyond which so few iterations are far from the minimiser

@@ -7,14 +7,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgl._builders import features, searching, unsuited
+from torchgl._builders import degenerate, features, searching
 from torchgl._core import candidates as lists
-from torchgl._core import inputs, misuse, options
-from torchgl._core.arguments import number
-from torchgl._core.devices import searching_device
+from torchgl._core import options
+from torchgl._core.checks import inputs, misuse
+from torchgl._core.checks.arguments import number
+from torchgl._core.dispatch.devices import searching_device
 from torchgl._core.graphs import Graph, in_both_directions
 from torchgl._core.pairs import Pairs
-from torchgl._smooth import exact, neighbours, search
+from torchgl._smooth import candidate_distances, candidate_search
+from torchgl._smooth.exact import minimiser
 from torchgl._smooth.options import any_size_degree
 
 MIN_SEARCHED_NODES = 200  # nodes, up to which "auto" takes all pairs
@@ -93,13 +95,13 @@ def learn_graph(
         rows = table if n == len(x) else table[nodes]
         if auto and n > MIN_SEARCHED_NODES:
             listed = _find(rows, degree or 0)
-        regularisation = exact.Regularisation(degree and min(degree, n - 1), alpha, beta)
+        regularisation = minimiser.Regularisation(degree and min(degree, n - 1), alpha, beta)
         if listed is None:
             ends, w = _among_all(rows, regularisation, max_pairs)
         else:
             ends, w = _among_listed(rows, listed, regularisation)
         if degree:
-            unsuited.check_degree(ends, n, degree)
+            degenerate.check_degree(ends, n, degree)
         ends = ends.to(table.device)
         graphs_ends.append(nodes[ends])
         weights.append(w.to(table.device) * features.evidence_share(rows, ends))
@@ -107,18 +109,18 @@ def learn_graph(
 
 
 def _among_listed(
-    x: Tensor, listed: Tensor, regularisation: exact.Regularisation
+    x: Tensor, listed: Tensor, regularisation: minimiser.Regularisation
 ) -> tuple[Tensor, Tensor]:
     """The two ends and the weight of each edge of one graph."""
     listed = listed.to(x.device)
     z = features.Points(x).unrounded(listed)
     stuck = features.stuck(x) if regularisation.degree else None
-    at, w = exact.edges(z, Pairs(len(x), listed, x.device), regularisation, stuck)
+    at, w = minimiser.edges(z, Pairs(len(x), listed, x.device), regularisation, stuck)
     return listed[:, at], w
 
 
 def _among_all(
-    x: Tensor, regularisation: exact.Regularisation, max_pairs: float | None
+    x: Tensor, regularisation: minimiser.Regularisation, max_pairs: float | None
 ) -> tuple[Tensor, Tensor]:
     """Likewise, with no list of candidates."""
     points, order = searching.searchable(x)
@@ -130,11 +132,11 @@ def _among_all(
         if not points.is_indexed:
             _refuse_pairs(len(x), MAX_COMPARED_PAIRS)
             searching.refuse_hours(points, FEWER_PAIRS)
-    unsuited.refuse_duplicates(x.detach(), held)
+    degenerate.refuse_duplicates(x.detach(), held)
 
     stuck = features.stuck(x)[order] if regularisation.degree else None
-    ends, w, near = exact.among_all_pairs(points, regularisation, stuck, held)
-    unsuited.check_components(ends, near.nearest_z, near.nearest)
+    ends, w, near = minimiser.among_all_pairs(points, regularisation, stuck, held)
+    degenerate.check_components(ends, near.nearest_z, near.nearest)
     return order.to(ends.device)[ends], w
 
 
@@ -175,12 +177,13 @@ def _find(x: Tensor, degree: float) -> Tensor:
     """Candidates by rounds of the layer's search, until few new ones are near."""
     points = features.centred(x.detach()).cpu().numpy()
     ends = lists.ring(len(x), degree).numpy()
-    z = neighbours.distances(points, ends)
+    z = candidate_distances.distances(points, ends)
     total = np.inf
     for seed in range(MAX_ROUNDS):
-        ends, origin, new = search.propose(ends, z, np.zeros(len(z), bool), points, degree, seed)
+        is_edge = np.zeros(len(z), bool)
+        ends, origin, new = candidate_search.propose(ends, z, is_edge, points, degree, seed)
         z = np.concatenate([z, new])[origin]
-        reach = neighbours.reach(ends, z, len(x), options.DEFAULT_DEGREE)
+        reach = candidate_distances.reach(ends, z, len(x), options.DEFAULT_DEGREE)
         before = total
         total = np.log(reach[(reach > 0) & (reach < np.inf)]).sum()
         if 0 <= before - total < MIN_GAIN * len(x):

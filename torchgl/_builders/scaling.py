@@ -6,7 +6,7 @@ It is tensor code of fixed shapes. The last axis has the nodes of one graph.
 import torch
 from torch import Tensor
 
-from torchgl._core.ranges import least_distance
+from torchgl._core.precision import least_distance
 
 MIN_SCALE = 1e-3  # of a graph's typical scale, for a node whose neighbours are duplicates
 MAX_DISTANCE = 100.0  # in local scales. An edge that long has next to no weight either way.

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchgl._builders import tree
 from torchgl._builders.features import Points
 from torchgl._builders.sparse import SparsePoints
-from torchgl._core.devices import solving_device
-from torchgl._smooth.nearest import Distances
+from torchgl._core.dispatch.devices import solving_device
+from torchgl._smooth.exact.nearest import Distances
 
 MIN_TIMED_NODES = 2**15  # below which no search takes an hour
 MAX_SECONDS = 3600

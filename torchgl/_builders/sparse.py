@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchgl._builders.features import ROUNDING
-from torchgl._smooth.nearest import Distances
+from torchgl._smooth.exact.nearest import Distances
 
 MAX_DENSE = 2**24  # entries of a sparse table that is made dense, which is quicker
 CHUNK = 2**14  # pairs at a time

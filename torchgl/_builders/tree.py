@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchgl._builders.features import ROUNDING, Points
-from torchgl._smooth.nearest import in_parts
+from torchgl._smooth.exact.nearest import in_parts
 
 MIN_NODES = 256
 NODES_AN_ORTHANT = 16  # With fewer than 16 × 2^F normal points, comparing all pairs is as quick.

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchgl import compare_graphs
-from torchgl._analysis.compare import EARLY
+from torchgl._analysis.compare.ranking import EARLY
 from torchgl._cli import messages, outputs, reader_flags, reading, symptom_notes
 from torchgl._core import clock
 from torchgl.data import Series

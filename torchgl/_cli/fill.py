@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchgl import fill_gaps
 from torchgl._cli import fill_trial, messages, outputs, reading, symptom_notes
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._filling import faults
 from torchgl._filling.archive import tables
 from torchgl._filling.bounds import Limits, checked_bounds

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from torchgl._analysis import edge_links
+from torchgl._analysis.links import edge_links
 from torchgl._cli import (
     learning,
     links,
@@ -23,8 +23,8 @@ from torchgl._cli import (
 )
 from torchgl._cli.ledger import Ledger
 from torchgl._cli.messages import print_line
+from torchgl._core.checks.warning import warn
 from torchgl._core.graphs import Graph
-from torchgl._core.warning import warn
 from torchgl.data import Series
 
 PRINTED_EDGES = 15

@@ -9,7 +9,7 @@ from numpy import ndarray
 from torchgl._cli import timeline, wait_flag
 from torchgl._cli.ledger import Ledger
 from torchgl._cli.timed_rows import TimedRows, positions_of
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 
 STRAY_ROWS = 3  # at the end of a file, whose times may be typing errors
 START_AFRESH = "to use them, start another state on a file that has all the readings"

@@ -5,7 +5,7 @@ import argparse
 import pandas as pd
 
 from torchgl import find_links
-from torchgl._analysis import links as limits
+from torchgl._analysis.links import find as limits
 from torchgl._cli import messages, outputs, reading, symptom_notes, symptoms, timeline
 from torchgl.data import Series
 

@@ -13,7 +13,7 @@ from torchgl._cli.ledger import Digest, Ledger
 from torchgl._cli.left_out import STRAY_ROWS, Report
 from torchgl._cli.timed_rows import TimedRows, reorder_nodes
 from torchgl._core import clock
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl.data import Series
 
 STRAY_STEPS = 100  # the least leap before rows whose times may be typing errors

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from torchgl._cli import messages
-from torchgl._core.warning import GraphWarning
+from torchgl._core.checks.warning import GraphWarning
 
 printed: list[str] = []  # The page repeats the notes of this run.
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files.columns import list_names
 
 # These are patterns for the names of the columns.

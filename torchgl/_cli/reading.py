@@ -9,7 +9,7 @@ import torch
 from torchgl import synthetic
 from torchgl._cli import timeline
 from torchgl._cli.reader_flags import reader_options
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files.times import spelled_alike
 from torchgl.data import Series, read_series
 

@@ -8,7 +8,7 @@ from typing import Any
 from torchgl._cli import migration, state_file, timeline
 from torchgl._cli.learning import Layer
 from torchgl._cli.ledger import Ledger
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl.data import Series
 
 

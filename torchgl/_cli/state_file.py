@@ -13,7 +13,7 @@ import filelock
 import pandas as pd
 import torch
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 
 FORMAT = 2
 

@@ -3,8 +3,8 @@
 import torch
 
 from torchgl._cli import symptoms, timeline
+from torchgl._core.checks.warning import warn
 from torchgl._core.periods import find_period
-from torchgl._core.warning import warn
 from torchgl._predictive.layer import DEFAULT_SPAN
 from torchgl.data import Series
 

@@ -7,8 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchgl._core import inputs
-from torchgl._core.devices import kernels_allowed
+from torchgl._core.checks import inputs
+from torchgl._core.dispatch.devices import kernels_allowed
 from torchgl._core.options import DEFAULT_DEGREE
 
 Index = TypeVar("Index", Tensor, np.ndarray)

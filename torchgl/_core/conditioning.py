@@ -16,9 +16,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchgl._core.layout import Buffer
 from torchgl._core.options import Options
-from torchgl._core.ranges import largest_reading, least_distance
+from torchgl._core.precision import largest_reading, least_distance
+from torchgl._core.state.layout import Buffer
 
 BUFFER = Buffer("_limits", "BNRF", infinite=True)
 

@@ -6,13 +6,13 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchgl._core import nodes
-from torchgl._core.arguments import integer
 from torchgl._core.candidates import checked, tidy
-from torchgl._core.inputs import Array
+from torchgl._core.checks.arguments import integer
+from torchgl._core.checks.inputs import Array
+from torchgl._core.checks.warning import warn
 from torchgl._core.pairs import Pairs
-from torchgl._core.ranges import state_dtype
-from torchgl._core.warning import warn
+from torchgl._core.precision import state_dtype
+from torchgl._core.state import nodes
 
 BOUND = 3.0  # on the logarithm: no step of an optimiser can make a cost vanish or overflow
 PRIOR = -1.0  # the exponent that a known edge starts from

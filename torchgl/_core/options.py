@@ -3,7 +3,7 @@
 from dataclasses import dataclass, fields, replace
 from typing import Any, Self
 
-from torchgl._core.arguments import between, integer, number
+from torchgl._core.checks.arguments import between, integer, number
 
 DEFAULT_DEGREE = 8
 MAX_PAIRS = 10**9

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchgl._core import inputs
 from torchgl._core.candidates import keys
+from torchgl._core.checks import inputs
 
 MAX_TABULATED = 2**14  # pairs, for which a table of their ends costs next to nothing
 CHUNK = 2**22  # differences at a time

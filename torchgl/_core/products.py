@@ -8,8 +8,8 @@ setting alone, which matters as all threads share it and a compiled program cann
 import torch
 from torch import Tensor
 
-from torchgl._core import devices
-from torchgl._core.compiling import outside_trace
+from torchgl._core.dispatch import devices
+from torchgl._core.dispatch.compiling import outside_trace
 
 
 def product(a: Tensor, b: Tensor) -> Tensor:

@@ -12,16 +12,18 @@ import torch
 from torch import Tensor
 
 from torchgl._core import candidates as lists
-from torchgl._core import compiling, conditioning, interrupts, nodes
-from torchgl._core.arguments import integer
-from torchgl._core.backend import Backend
-from torchgl._core.devices import Device
+from torchgl._core import conditioning
+from torchgl._core.checks.arguments import integer
+from torchgl._core.checks.inputs import Array, usable_cost
+from torchgl._core.dispatch import compiling, interrupts
+from torchgl._core.dispatch.backend import Backend
+from torchgl._core.dispatch.devices import Device
+from torchgl._core.dispatch.method import Method
 from torchgl._core.graphs import Graph
-from torchgl._core.inputs import Array, usable_cost
-from torchgl._core.layout import ENDS, STEPS, Buffer, Buffers, Layout
-from torchgl._core.method import Method
 from torchgl._core.options import DEFAULT_DEGREE, Options, check_size
 from torchgl._core.pairs import Pairs
+from torchgl._core.state import nodes
+from torchgl._core.state.layout import ENDS, STEPS, Buffer, Buffers, Layout
 from torchgl._core.streaming import StreamingLayer
 
 WEIGHTS = Buffer("w", "BP", least=0)

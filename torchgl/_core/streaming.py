@@ -8,19 +8,20 @@ from typing import Any, Generic, Literal, Protocol, Self
 import torch
 from torch import Tensor
 
-from torchgl._core import inputs, misuse, nodes
-from torchgl._core.attributes import Option
-from torchgl._core.backend import Backend
-from torchgl._core.devices import Device
+from torchgl._core.checks import inputs, misuse
+from torchgl._core.checks.attributes import Option
+from torchgl._core.checks.inputs import Array, Block
+from torchgl._core.checks.warning import warn
+from torchgl._core.dispatch.backend import Backend
+from torchgl._core.dispatch.devices import Device
+from torchgl._core.dispatch.hosting import moved_graphs
+from torchgl._core.dispatch.method import Method, OptionsT, PairsT
+from torchgl._core.dispatch.selector import Selector
 from torchgl._core.graphs import Graph, cast_weights
-from torchgl._core.hosting import moved_graphs
-from torchgl._core.inputs import Array, Block
-from torchgl._core.layout import Layout
-from torchgl._core.method import Method, OptionsT, PairsT
 from torchgl._core.options import is_auto
-from torchgl._core.selector import Selector
+from torchgl._core.state import nodes
+from torchgl._core.state.layout import Layout
 from torchgl._core.tracker import Tracker
-from torchgl._core.warning import warn
 
 Candidates = Array | Literal["auto"] | None
 

@@ -14,17 +14,19 @@ import torch
 from torch import Tensor
 from torch.nn.modules.module import register_module_module_registration_hook
 
-from torchgl._core import attributes, checkpoint, hosting, inputs, misuse
-from torchgl._core.attributes import Option
+from torchgl._core.checks import attributes, inputs, misuse
+from torchgl._core.checks.attributes import Option
+from torchgl._core.checks.diagnosis import Diagnosis
+from torchgl._core.checks.inputs import Array, Block
 from torchgl._core.conditioning import BASIC_ROWS
-from torchgl._core.devices import Device
-from torchgl._core.diagnosis import Diagnosis
-from torchgl._core.inputs import Array, Block
-from torchgl._core.layout import Layout
+from torchgl._core.dispatch import hosting
+from torchgl._core.dispatch.devices import Device
+from torchgl._core.dispatch.pooling import world
 from torchgl._core.options import Options
-from torchgl._core.pooling import world
-from torchgl._core.ranges import state_dtype
-from torchgl._core.state_entries import AnyShape, OfOneRank, StateEntry
+from torchgl._core.precision import state_dtype
+from torchgl._core.state import checkpoint
+from torchgl._core.state.entries import AnyShape, OfOneRank, StateEntry
+from torchgl._core.state.layout import Layout
 
 
 class Tracker(torch.nn.Module):

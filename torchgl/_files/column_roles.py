@@ -7,7 +7,7 @@ from itertools import permutations
 import numpy as np
 import pandas as pd
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files import cells
 from torchgl._files.cells import NUMBER, TEXT
 from torchgl._files.columns import ENOUGH_ROWS, Choice, list_names, warn_of_text

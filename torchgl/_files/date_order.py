@@ -5,7 +5,7 @@ from collections.abc import Callable
 
 import pandas as pd
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files.times import are_in_order
 
 FIRST_FIELDS = {None: ["day", "month"], True: ["day"], False: ["month"]}  # by `dayfirst`

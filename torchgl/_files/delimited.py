@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files import cells, header, text, unsupported
 from torchgl._files.cells import MARKER, NUMBER, TEXT
 from torchgl._files.source import Columns, Dialect, Source, Word, words_in

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files import cells, columns, layouts, markers, nodes, opening, times
 from torchgl._files.binary import Key
 from torchgl._files.columns import ENOUGH_ROWS, Choice, as_list, matches

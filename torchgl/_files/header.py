@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files import cells
 from torchgl._files.cells import EMPTY, MARKER, NUMBER, TEXT, TIME
 

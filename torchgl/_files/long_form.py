@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from numpy import ndarray
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files import columns, markers, nodes, times
 from torchgl._files.request import Request, Result, fetch_with_times
 from torchgl._files.source import Columns, Source

@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 import pandas as pd
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files.binary import Key, library, pick
 from torchgl._files.cells import as_cell
 from torchgl._files.columns import list_names

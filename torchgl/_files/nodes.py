@@ -6,7 +6,7 @@ from itertools import compress
 import numpy as np
 import pandas as pd
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files import columns, markers, times
 from torchgl._files.request import Request, Result
 from torchgl._files.source import Dialect

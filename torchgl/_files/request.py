@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files import cells, date_parts, markers, time_parsing, times
 from torchgl._files.columns import Choice
 from torchgl._files.source import Columns, Source, words_in

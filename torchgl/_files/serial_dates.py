@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files import cells
 from torchgl._files.header import TIME_NAME, Table
 

@@ -11,7 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files import cells
 
 SEPARATORS = ("\t", ";", "|", ",", " ")  # The first wins a tie.

@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files import cells, date_order, date_parts, serial_dates
 from torchgl._files.cells import SLOT, TIME
 from torchgl._files.header import columns_of

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 from torchgl._files import serial_dates
 from torchgl._files.source import Dialect
 

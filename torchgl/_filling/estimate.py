@@ -16,8 +16,8 @@ import torch
 from torch import Tensor
 
 from torchgl._core import quantiles
+from torchgl._core.checks.inputs import in_range
 from torchgl._core.graphs import Graph, join
-from torchgl._core.inputs import in_range
 from torchgl._filling.state import (
     GAP_BOUNDS,
     HISTORY,

@@ -8,14 +8,16 @@ from typing import Any, Literal, Self, cast, overload
 import torch
 from torch import Tensor
 
-from torchgl._core import checkpoint, compiling, inputs, method, misuse, nodes
-from torchgl._core.attributes import Option
-from torchgl._core.devices import CPU, Device
+from torchgl._core.checks import inputs, misuse
+from torchgl._core.checks.attributes import Option
+from torchgl._core.checks.inputs import Array, Block
+from torchgl._core.dispatch import compiling, method
+from torchgl._core.dispatch.devices import CPU, Device
+from torchgl._core.dispatch.hosting import moved_graphs
 from torchgl._core.graphs import Graph
-from torchgl._core.hosting import moved_graphs
-from torchgl._core.inputs import Array, Block
-from torchgl._core.layout import Layout
-from torchgl._core.ranges import cast_within_range
+from torchgl._core.precision import cast_within_range
+from torchgl._core.state import checkpoint, nodes
+from torchgl._core.state.layout import Layout
 from torchgl._core.tracker import Tracker
 from torchgl._filling import refit, state, steps
 from torchgl._filling.bounds import Bound, Limits, renumbered

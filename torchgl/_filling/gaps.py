@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from torchgl._core import inputs
-from torchgl._core.arguments import integer
-from torchgl._core.diagnosis import in_words
+from torchgl._core.checks import inputs
+from torchgl._core.checks.arguments import integer
+from torchgl._core.checks.diagnosis import in_words
+from torchgl._core.checks.warning import warn
 from torchgl._core.options import checked_period
-from torchgl._core.ranges import cast_within_range, full_precision, state_dtype
-from torchgl._core.warning import warn
+from torchgl._core.precision import cast_within_range, full_precision, state_dtype
 from torchgl._filling import estimate, faults, rows, state, unread
 from torchgl._filling.archive import imputer, tables
 from torchgl._filling.bounds import Bound, Limits, by_position, checked_bounds

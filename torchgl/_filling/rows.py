@@ -8,7 +8,7 @@ import pandas as pd
 from numpy import ndarray
 
 from torchgl._core import clock
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 
 MAX_REPEATED = 0.1  # the share of rows that may repeat a time, as when clocks go back
 OFF_STEP = 0.25  # of a step: how far a row may be from its time

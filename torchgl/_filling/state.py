@@ -15,7 +15,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgl._core.layout import STEPS, Buffer, Buffers, Layout
+from torchgl._core.state.layout import STEPS, Buffer, Buffers, Layout
 
 U, S, G = range(3)  # the rows of the signals, in a view and in the levels
 SIGNALS = 3

@@ -8,13 +8,14 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchgl._core import inputs, interrupts
-from torchgl._core.checkpoint import FORMAT_VERSION
-from torchgl._core.compiling import READS_FROM_DEVICE
+from torchgl._core.checks import inputs
+from torchgl._core.dispatch import interrupts
+from torchgl._core.dispatch.compiling import READS_FROM_DEVICE
 from torchgl._core.graphs import Graph
-from torchgl._core.layout import Buffers
 from torchgl._core.options import Options
-from torchgl._core.ranges import full_precision
+from torchgl._core.precision import full_precision
+from torchgl._core.state.checkpoint import FORMAT_VERSION
+from torchgl._core.state.layout import Buffers
 from torchgl._filling import estimate, refit, state, uncertainty
 from torchgl._filling.bounds import Bounds, checked_bounds
 from torchgl._filling.state import REFIT_PERIOD, State

@@ -9,7 +9,7 @@ variance is what a burst has left behind, and its units start afresh.
 import torch
 from torch import Tensor
 
-from torchgl._core.ranges import least_distance
+from torchgl._core.precision import least_distance
 from torchgl._filling.estimate import MAX_DEVIATIONS, is_idle, is_out_of_reach
 from torchgl._filling.state import SIGNALS, State, U
 

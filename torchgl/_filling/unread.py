@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchgl._core.diagnosis import Diagnosis
+from torchgl._core.checks.diagnosis import Diagnosis
 from torchgl._core.graphs import Graph
 from torchgl._core.options import Options
 from torchgl._filling.state import REFIT_PERIOD

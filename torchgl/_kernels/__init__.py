@@ -5,7 +5,7 @@ import sys
 from functools import cache
 from types import ModuleType
 
-from torchgl._core.warning import warn
+from torchgl._core.checks.warning import warn
 
 
 def load(name: str) -> ModuleType | None:

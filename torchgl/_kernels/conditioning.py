@@ -32,7 +32,7 @@ class Stage(NamedTuple):
     robust: bool
     detrend: int
     period: int
-    floor: float  # `ranges.least_distance`
+    floor: float  # `precision.least_distance`
 
 
 @loop

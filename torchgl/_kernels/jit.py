@@ -18,7 +18,7 @@ import numba
 import numpy as np
 from numba.extending import intrinsic
 
-from torchgl._core import interrupts
+from torchgl._core.dispatch import interrupts
 from torchgl._kernels import notice
 
 Function = TypeVar("Function", bound=Callable[..., Any])

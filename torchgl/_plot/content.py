@@ -9,8 +9,8 @@ import pandas as pd
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from torchgl._analysis import edge_links
-from torchgl._core import inputs
+from torchgl._analysis.links import edge_links
+from torchgl._core.checks import inputs
 from torchgl._core.graphs import Graph
 from torchgl._plot import changes, placement, time_axis
 from torchgl._plot.edges import EdgeHistory, heaviest

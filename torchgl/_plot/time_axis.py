@@ -7,7 +7,8 @@ import pandas as pd
 from numpy import ndarray
 from numpy.typing import ArrayLike
 
-from torchgl._core import clock, inputs
+from torchgl._core import clock
+from torchgl._core.checks import inputs
 
 # These are NumPy's letters for the kinds of dtype.
 NUMBER_KINDS = "iuf"

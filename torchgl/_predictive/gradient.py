@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from torchgl._core.compiling import kept
+from torchgl._core.dispatch.compiling import kept
 from torchgl._core.graphs import Graph, join, split
-from torchgl._core.ranges import full_precision
+from torchgl._core.precision import full_precision
 from torchgl._predictive.tensor import regression
 from torchgl._predictive.tensor.backend import Predictive
 

@@ -6,17 +6,19 @@ import torch
 from torch import Tensor
 
 from torchgl._core import candidates as lists
-from torchgl._core import compiling, inputs, nodes
+from torchgl._core.checks import inputs
+from torchgl._core.checks.inputs import Array, Block
+from torchgl._core.dispatch import compiling
 from torchgl._core.graphs import Graph
-from torchgl._core.inputs import Array, Block
-from torchgl._core.layout import Buffers, Layout
 from torchgl._core.options import DEFAULT_DEGREE, MAX_PAIRS, check_size
+from torchgl._core.state import nodes
+from torchgl._core.state.layout import Buffers, Layout
 from torchgl._core.streaming import StreamingLayer
 from torchgl._predictive import state
 from torchgl._predictive.gradient import PredictiveRecorder
 from torchgl._predictive.method import METHOD, load_kernels
 from torchgl._predictive.options import PredictiveOptions
-from torchgl._predictive.rarity import Rarity
+from torchgl._predictive.seldom_read import Rarity
 from torchgl._predictive.sources import Sources
 from torchgl._predictive.tensor.backend import Predictive
 

@@ -1,8 +1,8 @@
 """The method, with its back ends."""
 
 from torchgl import _kernels
-from torchgl._core.layout import Buffers
-from torchgl._core.method import Method
+from torchgl._core.dispatch.method import Method
+from torchgl._core.state.layout import Buffers
 from torchgl._predictive.options import PredictiveOptions
 from torchgl._predictive.sources import Sources
 from torchgl._predictive.tensor.backend import Predictive

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 from typing import Self
 
-from torchgl._core.arguments import integer
+from torchgl._core.checks.arguments import integer
 from torchgl._core.options import Options
 
 

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from torchgl._core.graphs import Graph
-from torchgl._core.layout import Buffers
 from torchgl._core.pairs import PairSet
+from torchgl._core.state.layout import Buffers
 
 
 class Sources(PairSet):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core import conditioning
-from torchgl._core.layout import ENDS, STEPS, Array, Buffer, Buffers, Layout, mapped, members
+from torchgl._core.state.layout import ENDS, STEPS, Array, Buffer, Buffers, Layout, mapped, members
 from torchgl._predictive.options import PredictiveOptions
 
 

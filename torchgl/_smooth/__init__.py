@@ -1,4 +1,4 @@
-"""The paper's method, whole: `OPADMM`, its two baselines, the exact solver and the gradient.
+"""The paper's method: `OPADMM` and its two baselines, with the batch solver in `exact/`.
 
-Start at `tensor/step.py`, which has one step on one screen, and `tensor/admm.py`, Algorithm 1.
+Start at `tensor/admm.py`, which has Algorithm 1 and leads on to what runs by default.
 """

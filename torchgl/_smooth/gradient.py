@@ -3,13 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchgl._core.compiling import kept
+from torchgl._core.checks.inputs import usable_cost
+from torchgl._core.dispatch.compiling import kept
 from torchgl._core.graphs import Graph, join, split
-from torchgl._core.inputs import usable_cost
-from torchgl._core.layout import mapped
 from torchgl._core.pairs import Pairs
-from torchgl._smooth import implicit
+from torchgl._core.state.layout import mapped
 from torchgl._smooth.constants import RATIO
+from torchgl._smooth.exact import implicit
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.state import Distances, State
 from torchgl._smooth.tensor import distances, joining, overlap, samples

@@ -6,15 +6,16 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from torchgl._core import attributes, compiling, inputs
 from torchgl._core import candidates as lists
+from torchgl._core.checks import attributes, inputs
+from torchgl._core.checks.inputs import Array
+from torchgl._core.dispatch import compiling
 from torchgl._core.graphs import Graph
-from torchgl._core.inputs import Array
-from torchgl._core.layout import Layout
 from torchgl._core.options import check_size
 from torchgl._core.pairs import Pairs
+from torchgl._core.state.layout import Layout
 from torchgl._core.streaming import StreamingLayer
-from torchgl._smooth import legacy, quality, renumbering, state, under_cost
+from torchgl._smooth import graph_with_cost, legacy, quality, renumbering, state
 from torchgl._smooth.gradient import SmoothRecorder
 from torchgl._smooth.methods import pairs_of
 from torchgl._smooth.options import SmoothOptions
@@ -151,7 +152,7 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
         cost = compiling.checked_cost(cost) if self._options.check_input else cost
         s = state.view(self._buffers)
         return output.graph(
-            s, self._options, pairs, under_cost.weights(s, self._options, pairs, cost)
+            s, self._options, pairs, graph_with_cost.weights(s, self._options, pairs, cost)
         )
 
     def _following(self, cost: Tensor, pairs: Pairs) -> Graph:

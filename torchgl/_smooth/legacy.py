@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgl._core import checkpoint, compiling
+from torchgl._core.dispatch import compiling
+from torchgl._core.state import checkpoint
 from torchgl._smooth.options import SmoothOptions
 
 # Both in their old order. An absent number was 0, and format 1 had no settings after the method.

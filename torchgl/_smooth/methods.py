@@ -1,18 +1,15 @@
-"""The three solvers, with their back ends."""
+"""The three online solvers, with their back ends."""
 
-from typing import Protocol, cast
 
-from torch import Tensor
 
 from torchgl import _kernels
-from torchgl._core.backend import Backend
-from torchgl._core.devices import kernels_allowed
-from torchgl._core.layout import Buffers
-from torchgl._core.method import Builder, Method
+from torchgl._core.dispatch.backend import Backend
+from torchgl._core.dispatch.method import Builder, Method
 from torchgl._core.pairs import Pairs
+from torchgl._core.state.layout import Buffers
+from torchgl._smooth.auto_candidates import Renewing
 from torchgl._smooth.options import SmoothOptions
-from torchgl._smooth.renewing import Renewing
-from torchgl._smooth.tensor import newton, rivals
+from torchgl._smooth.tensor import rivals
 from torchgl._smooth.tensor.step import Smooth
 
 
@@ -43,27 +40,3 @@ PRIMAL: Method[SmoothOptions, Pairs] = Method(
 DUAL: Method[SmoothOptions, Pairs] = Method(
     "OnlineDPG", 2, rivals.DualOptions, pairs_of, _in_tensors
 )
-
-
-class ExactSolver(Protocol):
-    """The functions of `tensor.newton`, which `cpu.exact` has too."""
-
-    def nearest_pairs(self, z: Tensor, pairs: Pairs) -> Tensor: ...
-    def minimise(
-        self, z: Tensor, pairs: Pairs, max_steps: int, guess: Tensor | None
-    ) -> tuple[Tensor, bool]: ...
-    def solve_hessian(
-        self,
-        edge_index: Tensor,
-        gain: Tensor,
-        curvature: Tensor,
-        b: Tensor,
-        tolerance: float | None,
-    ) -> Tensor: ...
-
-
-def exact_solver(like: Tensor) -> ExactSolver:
-    """The one for tensors like this."""
-    if like.is_cpu and kernels_allowed() and (module := _kernels.load("torchgl._smooth.cpu.exact")):
-        return cast(ExactSolver, module)
-    return newton

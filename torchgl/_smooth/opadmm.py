@@ -26,9 +26,10 @@ class OPADMM(SmoothLayer):
 
     Two nodes are compared on the features that both have.
 
-    `graph(cost)` is the exact minimiser for `cost * z`. In eval mode, or compiled, a few iterations
-    on a copy of the state approach it instead. To move the state's own graph towards a cost, take a
-    step of NaN with it.
+    `graph(cost)` gives the exact minimiser for `cost * z`, in train and in eval mode. Two calls
+    only approach it, by a few iterations on a copy of the state: a compiled `graph(cost)`, and
+    `forward` or `scan` with a cost while the layer does not learn. To move the state's own graph
+    towards a cost without a new reading, call `layer(torch.full([N], torch.nan), cost)`.
 
     Args:
         num_nodes: The number of nodes, N.
@@ -56,7 +57,9 @@ class OPADMM(SmoothLayer):
         pool_ranks: Under `torch.distributed`, take the samples of all ranks, in rank order, so
             that they hold one graph. By default each rank keeps its own.
         sparse: If false, emit all pairs, zeros included, so that shapes never change. With
-            "padded", emit half as many again as `avg_degree` calls for, the spare ones at weight 0.
+            "padded", emit a fixed number of edges, the spare ones at weight 0: 1.5 times
+            `avg_degree` a node, but at least 6, or 24 with fixed α and β. If there are fewer
+            candidates or pairs than that, emit them all.
         track_in_eval: Let `forward` go on learning in eval mode.
         check_input: If false, an infinite or overflowing reading counts as missing instead of
             raising, which saves reading a value back from the device.

@@ -7,7 +7,7 @@ from typing import Self
 
 from torch import Tensor
 
-from torchgl._core.arguments import between, integer, number, positive
+from torchgl._core.checks.arguments import between, integer, number, positive
 from torchgl._core.options import DEFAULT_DEGREE, Options
 
 TUNED_ITERATIONS = 12

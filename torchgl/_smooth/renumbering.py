@@ -3,11 +3,11 @@
 import torch
 from torch import Tensor
 
-from torchgl._core import nodes
 from torchgl._core.candidates import from_keys, keys
-from torchgl._core.layout import Buffers, Layout
 from torchgl._core.pairs import Pairs
-from torchgl._core.ranges import MAX_COUNT
+from torchgl._core.precision import MAX_COUNT
+from torchgl._core.state import nodes
+from torchgl._core.state.layout import Buffers, Layout
 from torchgl._smooth import state
 
 # With "auto", pairs are added to fill the list. Each starts far off, as if from a few samples.

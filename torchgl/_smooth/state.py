@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core import conditioning
-from torchgl._core.layout import (
+from torchgl._core.state.layout import (
     ENDS,
     SKETCH_KEY,
     STEPS,

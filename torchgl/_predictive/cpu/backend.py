@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
-from torchgl._core import inputs
-from torchgl._core.backend import Samples
+from torchgl._core.checks import inputs
+from torchgl._core.checks.inputs import Block
+from torchgl._core.dispatch.backend import Samples
 from torchgl._core.graphs import Graph
-from torchgl._core.inputs import Block
-from torchgl._core.layout import Buffers, mapped
-from torchgl._core.ranges import largest_reading, least_distance
+from torchgl._core.precision import largest_reading, least_distance
+from torchgl._core.state.layout import Buffers, mapped
 from torchgl._predictive.cpu import step
 from torchgl._predictive.cpu.config import Config, SourceTable
 from torchgl._predictive.options import PredictiveOptions

@@ -5,11 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from torchgl._core import evidence, interrupts
-from torchgl._core.backend import Backend, Samples
+from torchgl._core import evidence
+from torchgl._core.dispatch import interrupts
+from torchgl._core.dispatch.backend import Backend, Samples
 from torchgl._core.graphs import Graph
-from torchgl._core.layout import Buffers
-from torchgl._core.ranges import full_precision, least_distance
+from torchgl._core.precision import full_precision, least_distance
+from torchgl._core.state.layout import Buffers
 from torchgl._predictive import state
 from torchgl._predictive.constants import LACKED, MAX_GAP, SHORT_MEMORY
 from torchgl._predictive.options import PredictiveOptions

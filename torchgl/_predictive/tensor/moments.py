@@ -15,8 +15,8 @@ from torch import Tensor
 
 from torchgl._core import conditioning
 from torchgl._core.conditioning import CARRY, FILLED, PHASES, SLOW
+from torchgl._core.precision import least_distance
 from torchgl._core.products import add_product, product
-from torchgl._core.ranges import least_distance
 from torchgl._predictive.constants import FORGOTTEN, LACKED, MAX_GAP, OLDER
 from torchgl._predictive.options import PredictiveOptions
 from torchgl._predictive.sources import Sources

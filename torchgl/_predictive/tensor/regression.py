@@ -17,9 +17,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchgl._core.inputs import usable_cost
+from torchgl._core.checks.inputs import usable_cost
+from torchgl._core.precision import least_distance
 from torchgl._core.products import add_product, product
-from torchgl._core.ranges import least_distance
 from torchgl._predictive.constants import (
     ACTIVE_SET_ROUNDS,
     BARRED,

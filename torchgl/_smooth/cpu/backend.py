@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 from torch.autograd.graph import increment_version
 
-from torchgl._core import inputs, interrupts
-from torchgl._core.backend import Samples
+from torchgl._core.checks import inputs
+from torchgl._core.checks.inputs import Block
+from torchgl._core.dispatch import interrupts
+from torchgl._core.dispatch.backend import Samples
 from torchgl._core.evidence import ENOUGH
 from torchgl._core.graphs import Graph, join
-from torchgl._core.inputs import Block
-from torchgl._core.layout import Buffers, mapped
 from torchgl._core.pairs import Pairs
+from torchgl._core.state.layout import Buffers, mapped
 from torchgl._smooth import state
 from torchgl._smooth.cpu import output, step, threads
 from torchgl._smooth.cpu.config import configure

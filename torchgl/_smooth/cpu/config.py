@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import torch
 
-from torchgl._core import ranges
+from torchgl._core import precision
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.tensor.tuning import degree_gain
 
@@ -38,8 +38,8 @@ def configure(options: SmoothOptions, dtype: torch.dtype) -> Config:
         "holds_degree": options.avg_degree is not None,
         "degree_gain": degree_gain(options),
         "fixed_steps": options.rho is not None,
-        "least_distance": ranges.least_distance(dtype),
-        "largest_distance": ranges.largest_distance(dtype),
+        "least_distance": precision.least_distance(dtype),
+        "largest_distance": precision.largest_distance(dtype),
     }
     values = [
         derived[name] if name in derived else getattr(options, name) for name in Config._fields

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import ndarray
 
-from torchgl._core.ranges import MAX_COUNT
+from torchgl._core.precision import MAX_COUNT
 from torchgl._kernels.jit import inline, kernel, loop
 from torchgl._kernels.simd import (
     LANES,

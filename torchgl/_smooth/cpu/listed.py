@@ -3,7 +3,7 @@
 import numpy as np
 from numpy import ndarray
 
-from torchgl._core.ranges import MAX_COUNT
+from torchgl._core.precision import MAX_COUNT
 from torchgl._kernels.jit import loop
 from torchgl._smooth.cpu import overlap
 from torchgl._smooth.cpu.config import Config

@@ -75,7 +75,7 @@ def clear(new: Samples) -> None:
 
 @loop
 def largest_reading(largest_distance: float, features: int) -> float:
-    """As in `ranges`."""
+    """As in `_core.precision`."""
     return float(np.sqrt(largest_distance / 4 / features))
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from numpy import ndarray
 
-from torchgl._core.layout import mapped
+from torchgl._core.state.layout import mapped
 from torchgl._kernels.jit import Entry
 from torchgl._kernels.threads import pool
 from torchgl._smooth.constants import SETTLING_ROUNDS

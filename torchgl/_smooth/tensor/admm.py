@@ -1,4 +1,13 @@
-"""Proximal ADMM: Algorithm 1 of the paper, with the sign of v̄ corrected."""
+"""Proximal ADMM: Algorithm 1 of the paper, with the sign of v̄ corrected.
+
+`iterate` is the algorithm as printed, and runs when a layer is given `rho`. What runs by default
+differs from it in three ways, which are best read in this order:
+
+1. `iterate_tuned`, below, gives each node and pair its own step size, and `tuning.py` moves α and β
+   to hold the degree. `step.py` calls them for each sample.
+2. On a large graph, it iterates only on the pairs that are close to being edges: `working_set.py`.
+3. For CPU tensors, the same recursion runs in numba kernels, from `../cpu/step.py`.
+"""
 
 import math
 from typing import Any

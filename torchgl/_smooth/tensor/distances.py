@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchgl._core.inputs import usable_cost
-from torchgl._core.ranges import MAX_COUNT, largest_distance, least_distance
+from torchgl._core.checks.inputs import usable_cost
+from torchgl._core.precision import MAX_COUNT, largest_distance, least_distance
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.state import Distances
 

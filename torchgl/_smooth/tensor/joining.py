@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchgl._core.pairs import Pairs
-from torchgl._core.ranges import least_distance
+from torchgl._core.precision import least_distance
 from torchgl._smooth.constants import (
     CAUGHT_UP,
     MAX_RATIO,

@@ -15,8 +15,8 @@ import torch
 from torch import Tensor
 
 from torchgl._core.pairs import Pairs
+from torchgl._core.precision import full_precision, least_distance
 from torchgl._core.products import product
-from torchgl._core.ranges import full_precision, least_distance
 from torchgl._smooth.constants import LEANING
 
 

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from torchgl._core import conditioning, interrupts
-from torchgl._core.backend import Backend
-from torchgl._core.devices import may_read
+from torchgl._core import conditioning
+from torchgl._core.dispatch import interrupts
+from torchgl._core.dispatch.backend import Backend
+from torchgl._core.dispatch.devices import may_read
 from torchgl._core.graphs import Graph
-from torchgl._core.layout import Buffers, mapped
 from torchgl._core.pairs import Pairs
+from torchgl._core.state.layout import Buffers, mapped
 from torchgl._smooth import state
 from torchgl._smooth.constants import DUPLICATE, RATIO, SETTLING_ROUNDS
 from torchgl._smooth.options import SmoothOptions

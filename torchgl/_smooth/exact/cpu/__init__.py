@@ -1,0 +1,1 @@
+"""The Newton iteration of `exact.newton`, in numba kernels."""
