@@ -132,5 +132,5 @@ def test_a_search_of_hours_is_refused(build, monkeypatch):
 @pytest.mark.parametrize(("quiet_seconds", "is_shown"), [(0, True), (3600, False)])
 def test_only_a_long_search_shows_progress(quiet_seconds, is_shown, monkeypatch, capsys):
     monkeypatch.setattr("torchgl._smooth.exact.nearest.QUIET_SECONDS", quiet_seconds)
-    weighted_knn_graph(table(4096, 2), 3)
+    weighted_knn_graph(table(300, 2), 3)
     assert ("searching for neighbours" in capsys.readouterr().err) == is_shown

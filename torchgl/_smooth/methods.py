@@ -1,7 +1,5 @@
 """The three online solvers, with their back ends."""
 
-
-
 from torchgl import _kernels
 from torchgl._core.dispatch.backend import Backend
 from torchgl._core.dispatch.method import Builder, Method

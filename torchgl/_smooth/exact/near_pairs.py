@@ -84,7 +84,8 @@ class NearPairs:
         column_halves = halves.to(self.distances.device)
         while True:
             blocks = self.distances.blocks(suspects)
-            slack, others = gathered(least(rows.sub_(column_halves), self.width) for rows in blocks)
+            found = (least(rows.sub_(column_halves), self.width) for rows in blocks)
+            slack, others = gathered(found, len(suspects))
             violated = slack < halves[suspects, None]
             added = self._add(self._keys(suspects, others, violated))
             suspects = suspects[violated[:, -1]]  # which may have more than were taken

@@ -1,6 +1,7 @@
 """Finding each node's nearest among all nodes, a block of them at a time."""
 
 import math
+import time
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 
@@ -15,8 +16,7 @@ CPU_BLOCK = 2**19  # distances at a time, so that they stay in the cache
 DEVICE_BLOCK = 2**25  # and elsewhere, so that there are few launches
 MIN_ROWS = 64  # in a block, for an efficient matrix product
 MIN_GROUP = 4  # columns, below which a search in two stages does not pay
-MIN_SHOWN_NODES = 4096  # for a search with a progress bar, which takes a lock and a thread
-QUIET_SECONDS = 5.0  # before the bar appears
+QUIET_SECONDS = 5.0  # before a progress bar appears
 
 
 class Distances(ABC):
@@ -75,25 +75,38 @@ def k_nearest(distances: Distances, k: int) -> tuple[Tensor, Tensor]:
     They are on the solver's device. A distance of infinity stands for no neighbour.
     """
     nodes = torch.arange(distances.num_nodes, device=distances.device)
-    return gathered(distances.nearest(nodes, k))
+    return gathered(distances.nearest(nodes, k), len(nodes))
 
 
 def in_parts(nodes: Tensor, size: int) -> Iterator[Tensor]:
-    """The nodes, so many at a time, with a progress bar if the loop over them takes long."""
+    """The nodes, so many at a time, with a progress bar if the loop over them takes long.
+
+    The bar is made only then, since tqdm starts a thread and makes a lock between processes.
+    """
+    shown_from = time.monotonic() + QUIET_SECONDS
     parts = torch.split(nodes, size)
-    if len(nodes) < MIN_SHOWN_NODES:
-        yield from parts
-        return
-    title = "torchgl: searching for neighbours"
-    with tqdm(desc=title, total=len(nodes), unit=" rows", delay=QUIET_SECONDS, leave=False) as bar:
-        for part in parts:
-            yield part
-            bar.update(len(part))
+    for done, part in enumerate(parts):
+        if time.monotonic() >= shown_from:
+            title = "torchgl: searching for neighbours"
+            yield from tqdm(parts[done:], title, total=len(parts), initial=done, leave=False)
+            return
+        yield part
 
 
-def gathered(found: Iterable[tuple[Tensor, Tensor]]) -> tuple[Tensor, Tensor]:
-    """The distances and the neighbours of several blocks as one, on the solver's device."""
-    values, columns = (torch.cat(parts) for parts in zip(*found, strict=True))
+def gathered(found: Iterable[tuple[Tensor, Tensor]], num_rows: int) -> tuple[Tensor, Tensor]:
+    """The distances and the neighbours of several blocks as one, on the solver's device.
+
+    Each block's are copied at once. If kept, they would pin the memory that the block has freed.
+    """
+    start = 0
+    for block_values, block_columns in found:
+        if start == 0:
+            values = block_values.new_empty(num_rows, block_values.shape[1])
+            columns = block_columns.new_empty(values.shape)
+        stop = start + len(block_values)
+        values[start:stop] = block_values
+        columns[start:stop] = block_columns
+        start = stop
     device = solving_device(values)
     return values.to(device), columns.to(device)
 
