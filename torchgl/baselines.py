@@ -187,7 +187,7 @@ def padmm(
     rho = positive("rho", rho)
     checked = SmoothOptions(
         num_nodes=n, alpha=alpha, beta=beta, rho=rho, tau1=tau1, tau2=tau2, iterations=iterations
-    ).checked()
+    ).validated()
     layout = state.describe(checked, None)
     pairs = Pairs(n, None, z.device)
     layout.reset(buffers := layout.allocate(z.device, state_dtype(z.dtype)))

@@ -89,7 +89,7 @@ class SmoothGraph(BaseTransform):  # type: ignore[misc]
         self.key = key
         self.standardize = bool(standardize)
         is_list = candidates is not None and not is_auto(candidates)
-        self.candidates = lists.checked(candidates, None) if is_list else candidates
+        self.candidates = lists.as_node_pairs(candidates, None) if is_list else candidates
         self.max_pairs = max_pairs
 
     def forward(self, data: Any) -> Any:
@@ -105,7 +105,7 @@ class SmoothGraph(BaseTransform):  # type: ignore[misc]
         candidates = self.candidates
         if isinstance(candidates, Tensor) and data.batch is not None:
             sizes = data.batch.bincount().cpu()
-            own = lists.checked(candidates, int(sizes.min()))
+            own = lists.as_node_pairs(candidates, int(sizes.min()))
             candidates = (own[:, None] + (sizes.cumsum(0) - sizes)[:, None]).flatten(1)
         graph = learn_graph(
             x,

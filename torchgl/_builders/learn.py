@@ -162,7 +162,7 @@ def _split(candidates: Any, groups: tuple[Tensor, ...]) -> Sequence[Tensor | Non
         return []
     order = torch.cat(groups)
     sizes = torch.tensor([len(nodes) for nodes in groups], device="cpu")
-    pairs = lists.tidy(order.argsort()[lists.checked(candidates, len(order))], len(order))
+    pairs = lists.tidy(order.argsort()[lists.as_node_pairs(candidates, len(order))], len(order))
     graph = torch.repeat_interleave(sizes)[pairs]
     pairs = pairs[:, graph[0] == graph[1]]
     graph = graph[0, graph[0] == graph[1]]

@@ -15,7 +15,7 @@ Index = TypeVar("Index", Tensor, np.ndarray)
 PAIRS_A_NODE = 1.5  # for "auto", times the degree: three times the edges
 
 
-def checked(edge_index: Any, num_nodes: int | None, name: str = "candidates") -> Tensor:
+def as_node_pairs(edge_index: Any, num_nodes: int | None, name: str = "candidates") -> Tensor:
     """An `edge_index` as int64 on the CPU."""
     index = inputs.as_edge_index(edge_index, name).cpu()
     top = 2**31 if num_nodes is None else num_nodes
@@ -30,7 +30,7 @@ def checked(edge_index: Any, num_nodes: int | None, name: str = "candidates") ->
 
 def given(edge_index: Any, n: int, directed: bool = False) -> Tensor:
     """A user's list for a layer or a cost, made tidy."""
-    pairs = tidy(checked(edge_index, n), n, directed)
+    pairs = tidy(as_node_pairs(edge_index, n), n, directed)
     if not pairs.numel():
         raise ValueError("expected candidates with a pair of two different nodes, got none")
     return pairs

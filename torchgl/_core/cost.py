@@ -6,7 +6,7 @@ from typing import Any, Self
 import torch
 from torch import Tensor, nn
 
-from torchgl._core.candidates import checked, tidy
+from torchgl._core.candidates import as_node_pairs, tidy
 from torchgl._core.checks.arguments import integer
 from torchgl._core.checks.inputs import Array
 from torchgl._core.checks.warning import warn
@@ -64,8 +64,10 @@ class LearnedCost(nn.Module):
         if prior is not None and not pairs:
             raise ValueError("expected pairs=True with a prior, which sets the terms of its pairs")
         # Both lists stay on the CPU too, as `to_empty` leaves nothing of a buffer.
-        self._listed = None if candidates is None else tidy(checked(candidates, n), n, directed)
-        self._prior = None if prior is None else tidy(checked(prior, n, "prior"), n, directed)
+        self._listed = (
+            None if candidates is None else tidy(as_node_pairs(candidates, n), n, directed)
+        )
+        self._prior = None if prior is None else tidy(as_node_pairs(prior, n, "prior"), n, directed)
         self.node = nn.Parameter(torch.empty((2, n) if directed else n, device=device, dtype=dtype))
         shape: tuple[int, ...] = (n, n) if directed else (n * (n - 1) // 2,)
         ends = None if self._listed is None else self._listed.to(self.node.device, copy=True)
@@ -116,7 +118,7 @@ class LearnedCost(nn.Module):
         """
         n = self.node.shape[-1]
         directed = self.directed
-        index = nodes.checked(index, n)
+        index = nodes.as_index(index, n)
         listed, prior = (
             None if pairs is None else nodes.renumbered(pairs, index, n, directed)
             for pairs in (self._listed, self._prior)

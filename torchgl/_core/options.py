@@ -33,7 +33,7 @@ class Options:
     renews: bool = False  # whether it finds its own candidates
     as_json: str = ""  # all the others, for an operator: a trace could make a number symbolic
 
-    def checked(self) -> Self:
+    def validated(self) -> Self:
         """A copy in plain Python values, with open defaults filled in; or else an error."""
         if isinstance(self.sparse, str) and self.sparse != "padded":
             raise ValueError(f'expected sparse to be True, False or "padded", got {self.sparse!r}')

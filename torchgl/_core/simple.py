@@ -31,19 +31,19 @@ WEIGHTS = Buffer("w", "BP", least=0)
 
 @dataclass(frozen=True, kw_only=True)
 class SimpleOptions(Options):
-    """A layer with further options subclasses this, and checks them in `checked`."""
+    """A layer with further options subclasses this, and checks them in `validated`."""
 
     avg_degree: int = DEFAULT_DEGREE
     forgetting: float = 2e-3
 
-    def checked(self) -> Self:
+    def validated(self) -> Self:
         if self.renews:
             raise ValueError(
                 "expected candidates to be an edge_index, got 'auto': this layer finds none"
             )
         if self.forgetting == 1:
             raise ValueError("expected forgetting below 1, got 1: one sample has no spread")
-        return replace(super().checked(), avg_degree=integer("avg_degree", self.avg_degree, 1))
+        return replace(super().validated(), avg_degree=integer("avg_degree", self.avg_degree, 1))
 
     @property
     def room(self) -> int:
@@ -109,10 +109,10 @@ class SimpleLayer(StreamingLayer[SimpleOptions, Pairs]):
         by_feature = tuple(buffer.key for buffer in buffers if "F" in buffer.axes)
         return Layout({"num_nodes": n}, tuple(buffers), sizes, by_feature, listed)
 
-    def _shown(self) -> dict[str, object]:
+    def _repr_options(self) -> dict[str, object]:
         shared = Options.argument_names()
         own = {name: v for name, v in self._options.arguments().items() if name not in shared}
-        return super()._shown() | own
+        return super()._repr_options() | own
 
     def _as_cost(self, cost: Array, pairs: Pairs) -> Tensor:
         return pairs.as_cost(cost, self.w, self._node_axes)

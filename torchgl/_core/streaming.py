@@ -143,7 +143,7 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         Returns:
             The new layer. This one does not change.
         """
-        index = nodes.checked(index, self.num_nodes)
+        index = nodes.as_index(index, self.num_nodes)
         arguments = self._arguments | {"num_nodes": len(index)}
         if isinstance(listed := arguments["candidates"], Tensor):
             kept = nodes.renumbered(listed, index, self.num_nodes, self._directed)
@@ -164,7 +164,7 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
 
     def extra_repr(self) -> str:
         o = self._options
-        shown = self._shown()
+        shown = self._repr_options()
         shown |= {"sparse": o.sparse, "track_in_eval": self.track_in_eval}
         shown["check_input"] = o.check_input
         if self._layout.candidates is not None:
@@ -213,7 +213,8 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         samples = backend.accept(block, factor)
         self._diagnosis.remember_names(block.names)
         backend.update(samples, factor)
-        if self._diagnosis.is_due(block.shape[0]):
+        self._diagnosis.count_steps(block.shape[0])
+        if self._diagnosis.is_due():
             self._diagnose(block)
 
     def _graph(self, cost: Array | None) -> Graph:
@@ -237,7 +238,8 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
                 recorder = self._recorder(pairs, block.tensor(), checked)
             graphs = backend.scan(samples, factor, recorder.record if recorder else None)
             graphs = recorder.attach(graphs) if recorder and graphs else graphs
-            if self._diagnosis.is_due(block.shape[0]):
+            self._diagnosis.count_steps(block.shape[0])
+            if self._diagnosis.is_due():
                 self._diagnose(block)
         else:
             self._diagnosis.warn_if_unused(self._steps, UNUSED_IN_EVAL)
@@ -271,7 +273,7 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         given = dict(arguments)
         candidates = given.pop("candidates", None)
         method = self._method
-        o = method.options(**given, method=method.name, renews=is_auto(candidates)).checked()
+        o = method.options(**given, method=method.name, renews=is_auto(candidates)).validated()
         if (means := (o.num_streams or 1) * o.num_nodes * (o.period or 0)) > max(o.max_pairs, 1e6):
             raise ValueError(
                 f"expected at most max_pairs={o.max_pairs:,.0f} means of a cycle, got {means:,} "
@@ -303,7 +305,7 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         """Say which buffers these checked options and this list, if any, call for."""
         raise NotImplementedError
 
-    def _shown(self) -> dict[str, object]:
+    def _repr_options(self) -> dict[str, object]:
         """The options that `repr` shows before those that all layers have."""
         return {"num_nodes": self.num_nodes, "forgetting": self._options.forgetting}
 

@@ -166,7 +166,7 @@ class GapFiller(Tracker):
         Returns:
             The new filler. This one does not change.
         """
-        index = nodes.checked(index, self.num_nodes)
+        index = nodes.as_index(index, self.num_nodes)
         arguments = self._arguments | {"num_nodes": len(index)}
         if self._options.bounds is not None:
             arguments["bounds"] = renumbered(self._options.bounds, self.num_nodes, index.tolist())
@@ -230,7 +230,7 @@ class GapFiller(Tracker):
         if ages is not None:
             self._unread.watch(ages, xs, graphs[-1], self._readings, self._diagnosis)
         if learns:
-            self._diagnosis.is_due(len(graphs))
+            self._diagnosis.count_steps(len(graphs))
         return estimates
 
     def _checked(self, graph: Any) -> Graph:
@@ -253,7 +253,7 @@ class GapFiller(Tracker):
         return index, weight.detach() if weight.requires_grad else weight
 
     def _resolve(self, arguments: dict[str, Any], dtype: torch.dtype) -> tuple[FillOptions, Layout]:
-        options = FillOptions(**arguments).checked()
+        options = FillOptions(**arguments).validated()
         options = replace(options, as_json=json.dumps(asdict(options)))
         return options, state.describe(options.num_nodes)
 

@@ -29,8 +29,8 @@ class FillOptions(Options):
     bounds: Bounds | None = None
     format: int = FORMAT_VERSION  # of the state, for the operator of an exported program
 
-    def checked(self) -> Self:
-        options = super().checked()
+    def validated(self) -> Self:
+        options = super().validated()
         if options.forgetting > MAX_FORGETTING:
             raise ValueError(
                 f"expected forgetting between 0 and {MAX_FORGETTING}, got {options.forgetting}: "

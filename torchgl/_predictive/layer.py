@@ -135,7 +135,7 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
         later = torch.arange(1, self.w.shape[-1] + 1, device=self.w.device)
         self._columns.copy_((sources.own_columns(rows)[:, None] + later) % sources.width)
 
-    def _shown(self) -> dict[str, object]:
+    def _repr_options(self) -> dict[str, object]:
         o = self._options
         names = ("num_nodes", "num_streams", "horizon", "max_degree", "signed", "forgetting")
         return {name: getattr(o, name) for name in names if getattr(o, name) is not None}

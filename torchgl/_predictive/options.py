@@ -13,8 +13,8 @@ class PredictiveOptions(Options):
     max_degree: int
     signed: bool
 
-    def checked(self) -> Self:
-        o = super().checked()
+    def validated(self) -> Self:
+        o = super().validated()
         if o.renews:
             raise ValueError(
                 "expected candidates to be an edge_index, got 'auto': only OPADMM finds its own, "

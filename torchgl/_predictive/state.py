@@ -11,47 +11,47 @@ import torch
 from torch import Tensor
 
 from torchgl._core import conditioning
-from torchgl._core.state.layout import ENDS, STEPS, Array, Buffer, Buffers, Layout, mapped, members
+from torchgl._core.state.layout import ENDS, STEPS, Buffer, Buffers, Layout, Member, mapped, members
 from torchgl._predictive.options import PredictiveOptions
 
 
-class Readings(NamedTuple, Generic[Array]):
+class Readings(NamedTuple, Generic[Member]):
     """The samples whose targets are not complete yet."""
 
-    steps: Array  # samples taken
-    recent: Array  # readings with short gaps filled; infinite in a long one
-    age: Array  # steps since a node was read, as far as that matters
-    conditioning: Array  # what clips and detrends
+    steps: Member  # samples taken
+    recent: Member  # readings with short gaps filled; infinite in a long one
+    age: Member  # steps since a node was read, as far as that matters
+    conditioning: Member  # what clips and detrends
 
 
-class Centres(NamedTuple, Generic[Array]):
+class Centres(NamedTuple, Generic[Member]):
     """What centres and scales u and y."""
 
-    weight: Array  # the number of values so far, each faded by its age
-    mean: Array
-    squares: Array  # the faded sum of their squared deviations
+    weight: Member  # the number of values so far, each faded by its age
+    mean: Member
+    squares: Member  # the faded sum of their squared deviations
 
 
-class Moments(NamedTuple, Generic[Array]):
+class Moments(NamedTuple, Generic[Member]):
     """Faded sums of centred products, over the steps and the features."""
 
-    gram: Array  # of u uᵀ: one for all nodes, or with candidates one for each
-    cross: Array  # of yᵢ u, a row for each node
-    spread: Array  # of yᵢ²
+    gram: Member  # of u uᵀ: one for all nodes, or with candidates one for each
+    cross: Member  # of yᵢ u, a row for each node
+    spread: Member  # of yᵢ²
 
 
-class ChosenSources(NamedTuple, Generic[Array]):
+class ChosenSources(NamedTuple, Generic[Member]):
     """Each node's sources. Those that it does not need have the weight 0."""
 
-    columns: Array
-    w: Array
+    columns: Member
+    w: Member
 
 
-class State(NamedTuple, Generic[Array]):
-    readings: Readings[Array]
-    centres: Centres[Array]
-    moments: Moments[Array]
-    edges: ChosenSources[Array]
+class State(NamedTuple, Generic[Member]):
+    readings: Readings[Member]
+    centres: Centres[Member]
+    moments: Moments[Member]
+    edges: ChosenSources[Member]
 
 
 BUFFERS = State(

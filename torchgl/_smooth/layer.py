@@ -75,7 +75,7 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
     ) -> dict[str, Tensor]:
         return super()._accepted(legacy.upgraded(saved), name, dtype)
 
-    def _shown(self) -> dict[str, object]:
+    def _repr_options(self) -> dict[str, object]:
         o = self._options
         if_set = ("num_nodes", "num_streams", "avg_degree", "alpha", "beta", "rho", "tau1", "tau2")
         always = ("iterations", "forgetting", "debias", "standardize")

@@ -89,7 +89,7 @@ def _update(
     limit: float,
     cost: Tensor | None,
 ) -> None:
-    resolved = SmoothOptions(**_arguments(dict(zip(_SETTINGS, options, strict=True)))).checked()
+    resolved = SmoothOptions(**_arguments(dict(zip(_SETTINGS, options, strict=True)))).validated()
     named = {
         key: t[0] if key in _SCALARS and not resolved.num_streams else t
         for key, t in zip(_BUFFERS, buffers, strict=True)

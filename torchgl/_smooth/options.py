@@ -32,8 +32,8 @@ class SmoothOptions(Options):
     method: str = "OPADMM"
     scan_period: int = 8  # the most steps between two scans of a row, for a working set
 
-    def checked(self) -> Self:
-        o = super().checked()
+    def validated(self) -> Self:
+        o = super().validated()
         avg_degree, alpha, beta = _regularisation(o.num_nodes, o.avg_degree, o.alpha, o.beta)
         rho, tau1, tau2 = _steps(o.num_nodes, o.rho, o.tau1, o.tau2)
         _check_forgetting(o.forgetting, o.debias, o.standardize)

@@ -14,10 +14,10 @@ from torchgl._core.state.layout import (
     ENDS,
     SKETCH_KEY,
     STEPS,
-    Array,
     Buffer,
     Buffers,
     Layout,
+    Member,
     mapped,
     members,
     typed,
@@ -27,61 +27,61 @@ from torchgl._smooth.options import SmoothOptions
 SKETCH_WIDTH = 32
 
 
-class Solver(NamedTuple, Generic[Array]):
+class Solver(NamedTuple, Generic[Member]):
     """The variables of the paper's Algorithm 1."""
 
-    w: Array  # edge weights
-    v: Array  # ADMM's copy of the degrees
-    lam: Array  # multipliers of Sw = v
-    alpha: Array
-    beta: Array
-    degrees: Array  # Sw, kept to save a pass over w
-    live: Array  # whether a node takes part; the others have no edges, and v = λ = 0
-    num_edges: Array  # positive weights, by which a pass that skips w knows that it has them all
+    w: Member  # edge weights
+    v: Member  # ADMM's copy of the degrees
+    lam: Member  # multipliers of Sw = v
+    alpha: Member
+    beta: Member
+    degrees: Member  # Sw, kept to save a pass over w
+    live: Member  # whether a node takes part; the others have no edges, and v = λ = 0
+    num_edges: Member  # positive weights, by which a pass that skips w knows that it has them all
 
 
-class Distances(NamedTuple, Generic[Array]):
+class Distances(NamedTuple, Generic[Member]):
     """z, and the counts of samples that weigh the next one."""
 
-    z: Array  # running squared distances; infinite until a pair is read together
-    steps: Array  # samples taken
-    shared_count: Array  # samples in which every node was read
-    pair_count: Array  # the other samples in which both ends were read, up to MAX_COUNT
+    z: Member  # running squared distances; infinite until a pair is read together
+    steps: Member  # samples taken
+    shared_count: Member  # samples in which every node was read
+    pair_count: Member  # the other samples in which both ends were read, up to MAX_COUNT
 
 
-class Tuning(NamedTuple, Generic[Array]):
+class Tuning(NamedTuple, Generic[Member]):
     """What chooses the step sizes, α and β."""
 
-    edge_bound: Array  # k, a cautious count of a node's edges
-    nearest: Array  # a node's least positive distance, or 0
-    counted_edges: Array  # the edges that avg_degree is held against
-    degree_error: Array  # log(avg_degree / degree reached) at the last correction of θ
-    gain_share: Array  # the share of the correction in use, which overshooting lowers
+    edge_bound: Member  # k, a cautious count of a node's edges
+    nearest: Member  # a node's least positive distance, or 0
+    counted_edges: Member  # the edges that avg_degree is held against
+    degree_error: Member  # log(avg_degree / degree reached) at the last correction of θ
+    gain_share: Member  # the share of the correction in use, which overshooting lowers
 
 
-class Scaling(NamedTuple, Generic[Array]):
+class Scaling(NamedTuple, Generic[Member]):
     """The running statistics of `standardize`."""
 
-    readings: Array
-    mean: Array
-    var: Array
+    readings: Member
+    mean: Member
+    var: Member
 
 
-class Faults(NamedTuple, Generic[Array]):
+class Faults(NamedTuple, Generic[Member]):
     """What tells late, stuck and spiking sensors."""
 
-    used: Array  # readings that went into z, if anything is tuned
-    last: Array  # the latest reading, summed over the features
-    repeats: Array  # readings in a row that equalled the one before, or a neighbour's
-    conditioning: Array  # what clips and detrends
+    used: Member  # readings that went into z, if anything is tuned
+    last: Member  # the latest reading, summed over the features
+    repeats: Member  # readings in a row that equalled the one before, or a neighbour's
+    conditioning: Member  # what clips and detrends
 
 
-class State(NamedTuple, Generic[Array]):
-    solver: Solver[Array]
-    distances: Distances[Array]
-    tuning: Tuning[Array]
-    scaling: Scaling[Array]
-    faults: Faults[Array]
+class State(NamedTuple, Generic[Member]):
+    solver: Solver[Member]
+    distances: Distances[Member]
+    tuning: Tuning[Member]
+    scaling: Scaling[Member]
+    faults: Faults[Member]
 
 
 SKETCH = Buffer(SKETCH_KEY, "SW")  # only with "auto": a row a node, and one of each column's energy

@@ -76,7 +76,7 @@ def given(name: str, graph: Any, n: int) -> Graph:
         weight = matrix[matrix != 0]
     elif index.dim() == 2 and len(index) == index.shape[1] > 2:
         raise ValueError(f"expected the graph {name!r} on {n} nodes, got one on {len(index)}")
-    index = candidates.checked(index, n, f"the graph {name!r}")
+    index = candidates.as_node_pairs(index, n, f"the graph {name!r}")
     weight = torch.ones_like(index[0]) if weight is None else inputs.as_real(weight)
     weight = weight.detach().cpu().double()
     if weight.shape != index.shape[1:] or not weight.isfinite().all():

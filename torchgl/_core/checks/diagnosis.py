@@ -35,7 +35,7 @@ class Diagnosis:
         return twin
 
     def mark_count_unknown(self) -> None:
-        """From now on the layer may get samples that `is_due` does not hear of."""
+        """From now on the layer may get samples that `count_steps` does not hear of."""
         self.sample_count_is_known = False
 
     def restart(self) -> None:
@@ -47,12 +47,13 @@ class Diagnosis:
         self.counts: Tensor | int = 0
         self.digits = Digits()
 
-    def is_due(self, steps: int) -> bool:
-        """Count these steps, and say whether `watch` should see them."""
-        if torch.compiler.is_compiling():
-            return False
-        self.steps += steps
-        return self.steps > self.due
+    def count_steps(self, steps: int) -> None:
+        if not torch.compiler.is_compiling():
+            self.steps += steps
+
+    def is_due(self) -> bool:
+        """Whether `watch` should see the steps that were counted last."""
+        return not torch.compiler.is_compiling() and self.steps > self.due
 
     def watch(self, xs: Tensor, connected: Tensor) -> None:
         """Warn of what keeps the nodes that are not `connected`, [(B,) N], from getting edges."""

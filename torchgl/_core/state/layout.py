@@ -13,7 +13,7 @@ from torchgl._core.candidates import is_tidy
 from torchgl._core.precision import state_dtype
 
 Buffers = Mapping[str, Any]  # tensors by their keys
-Array = TypeVar("Array")  # a member of a state: a tensor, a NumPy view of one, or its `Buffer`
+Member = TypeVar("Member")  # a member of a state: a tensor, a NumPy view of one, or its `Buffer`
 
 
 class Buffer(NamedTuple):

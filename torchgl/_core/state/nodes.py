@@ -12,7 +12,7 @@ from torchgl._core.pairs import Pairs
 from torchgl._core.state.layout import Buffers, Layout, typed
 
 
-def checked(index: Any, num_nodes: int) -> Tensor:
+def as_index(index: Any, num_nodes: int) -> Tensor:
     """The argument of `with_nodes`, as int64 on the CPU."""
     plain = isinstance(index, list | tuple | range)
     nodes = inputs.as_real(np.asarray(index) if plain else index).cpu()

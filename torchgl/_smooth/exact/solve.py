@@ -56,7 +56,7 @@ def solve(
         return minimiser.weights(z, Pairs(n, None, z.device), Regularisation(degree, alpha, beta))
     degree = options.any_size_degree(avg_degree, alpha, beta)
     device = solving_device(z)
-    edge_index = lists.checked(candidates, None).to(device)
+    edge_index = lists.as_node_pairs(candidates, None).to(device)
     w = _on_list(z.to(device).double(), edge_index, Regularisation(degree, alpha, beta))
     return w.to(z.dtype).to(z.device)
 
