@@ -12,6 +12,7 @@ import torch
 from tests.filling.test_estimates import COMPLETE, last_readings, noise, with_gaps
 from tests.helpers.streams import stream
 from torchgl import OPADMM, GapFiller, fill_gaps
+from torchgl._filling import faults
 
 TRUTH = 60 + 5 * stream(700, 12)
 GAPS = with_gaps(TRUTH, 0.2)
@@ -102,6 +103,20 @@ def test_frequent_codes_at_all_nodes_are_named_and_not_followed(fill):
     ):
         filled = fill(dirty)
     assert (filled - TRUTH)[dirty.isnan()].abs().max() < 40
+
+
+@pytest.mark.parametrize("steps", [12, 24, 48])
+def test_a_short_series_around_zero_has_hardly_any_faults(steps):
+    white = noise(1000, steps)
+    for table in (white, white + 1.5, white.cumsum(1)):
+        assert faults.find(table).faults.any(1).sum() < 10
+
+
+@pytest.mark.parametrize(("steps", "code"), [(12, -99), (700, -9)])
+def test_a_small_code_is_found_by_its_sign(steps, code):
+    cloud_cover = torch.arange(steps)[None] % 9.0
+    cloud_cover[0, -1] = code
+    assert torch.equal(faults.find(cloud_cover).faults, cloud_cover == code)
 
 
 def test_a_true_change_of_level_is_followed(fill):

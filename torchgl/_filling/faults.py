@@ -11,6 +11,7 @@ from torchgl._filling.archive import tables
 from torchgl._filling.units import REACH, REACH_PAST_ZERO, REACH_READINGS
 
 MIN_DISTINCT = 8  # values of one sign, for a channel to be taken as having that sign
+SIGN_READINGS = 64  # so few readings reach one more span past 0, and half as many two
 MAX_IDLE = 0.02  # of the readings. A commoner value towards 0 is a state, such as being off.
 MIN_MOVES = 4  # among far readings in a row, for them to be a real signal
 SMALL_MOVE = 0.25  # of the distance to the bulk
@@ -68,8 +69,8 @@ def _implausible(x: Tensor) -> Tensor:
     upper_quartile = at_rank(distinct - 1 - distinct // 4)
     below = ordered[:, :-1]
     above = ordered[:, 1:].where(is_read[:, 1:], below)
-    is_top = (below >= middle) & _is_leap(below, above, lower_quartile, distinct)
-    is_bottom = (above <= middle) & _is_leap(-above, -below, -upper_quartile, distinct)
+    is_top = (below >= middle) & _is_leap(below, above, lower_quartile, distinct, count)
+    is_bottom = (above <= middle) & _is_leap(-above, -below, -upper_quartile, distinct, count)
     ceiling = below.where(is_top, torch.inf).amin(1, keepdim=True)
     floor = above.where(is_bottom, -torch.inf).amax(1, keepdim=True)
 
@@ -80,9 +81,13 @@ def _implausible(x: Tensor) -> Tensor:
     return is_far & ~(is_idle & often_idles & (lowest == highest))
 
 
-def _is_leap(inner: Tensor, outer: Tensor, quartile: Tensor, distinct: Tensor) -> Tensor:
+def _is_leap(
+    inner: Tensor, outer: Tensor, quartile: Tensor, distinct: Tensor, count: Tensor
+) -> Tensor:
     """Whether the step up from one value to the next is wide, beside the values down to there."""
     span = inner - quartile
     is_far = outer - inner > (REACH + REACH_READINGS / distinct.clamp(min=1)) * span
-    changes_sign = (inner <= 0) & (outer > REACH_PAST_ZERO * span) & (distinct >= MIN_DISTINCT)
+    # A few readings around 0 often leave a gap there by chance.
+    reach_past_zero = REACH_PAST_ZERO + SIGN_READINGS / count.clamp(min=1)
+    changes_sign = (inner <= 0) & (outer > reach_past_zero * span) & (distinct >= MIN_DISTINCT)
     return (span > 0) & (is_far | changes_sign)
