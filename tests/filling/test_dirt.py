@@ -201,6 +201,17 @@ def test_an_unread_node_among_mixed_units_is_named():
         fill_gaps((table - table.mean()) / table.std())
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_logger_that_starts_late_is_named_or_filled_in_its_units():
+    """Each of two loggers has two instruments, so the only lenders are in different units."""
+    truth = torch.tensor([8, 2100, 8, 2100]) * (1 + 0.01 * noise(40, 4))
+    gaps = truth.clone()
+    gaps[:8, 2:] = torch.nan
+    with pytest.warns(UserWarning, match="^nodes 2, 3 had to be filled"):
+        fill_gaps(gaps)
+    torch.testing.assert_close(fill_gaps(gaps, causal=False), truth, rtol=0.05, atol=0)
+
+
 def test_a_late_node_is_named_if_its_own_readings_prove_the_estimates_far_off():
     xs = 5 * noise(100, 4) + 8
     xs[:, 0] = 1.02 + 0.01 * noise(100)
