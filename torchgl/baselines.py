@@ -87,20 +87,20 @@ class OnlineDPG(_Baseline):
 
 
 class RunningKNN(SimpleLayer, code=5):
-    """Join the nodes that are among each other's k most correlated, with the methods of `OPADMM`.
+    """Join each node to its k most correlated, with the methods of `OPADMM`.
 
     With u the readings in running standard scores, a pair's score is |2 E uᵢuⱼ| / E (uᵢ² + uⱼ²),
     which estimates the size of their correlation, divided by its cost if there is one. A pair that
-    is among the best k at both ends is an edge, with its score as the weight. So the graph is
-    undirected, and a node has at most k edges unless scores tie, as they do in the first steps.
-    A node may have no edge. The usual directed kNN graph gives each exactly k, and leaves out
-    negative correlations.
+    is among the best k at either end is an edge, with its score as the weight. This is the usual
+    symmetric kNN graph, in which a node may have more than k edges. So each step chooses k, from 1
+    to `avg_degree`, to bring the mean degree nearest to `avg_degree`. A node that has no score,
+    such as one that was never read, has no edges and does not count in that mean.
 
     A step takes time and memory in N², even with candidates. The gradient reaches only the cost.
 
     Args:
         num_nodes: The number of nodes, N.
-        avg_degree: k, an integer. The default is 8.
+        avg_degree: The mean degree to aim at, an integer. The default is 8.
         forgetting: γ. The statistics remember about 1/γ samples. The default is 2e-3.
         candidates: An `edge_index` of the pairs that may be edges.
         track_in_eval: Let `forward` go on learning in eval mode.
@@ -147,14 +147,25 @@ class RunningKNN(SimpleLayer, code=5):
 
     @staticmethod
     def _weights(state: Buffers, options: SimpleOptions, pairs: Pairs, cost: Tensor) -> Tensor:
-        """Correlation over cost, for the pairs that are among the best at both ends."""
+        """Correlation over cost, for the pairs that are among the best k at either end."""
         first, second = pairs.index()
         score: Tensor = (state["_products"] / state["_squares"]).nan_to_num(0).abs() / cost
+        streams = score.shape[:-1]
+        n = options.num_nodes
+        max_k = min(options.avg_degree, n - 1)
 
-        matrix = score.new_zeros(*score.shape[:-1], options.num_nodes, options.num_nodes)
+        matrix = score.new_zeros(*streams, n, n)
         matrix[..., first, second] = matrix[..., second, first] = score.detach()
-        least = matrix.topk(min(options.avg_degree, options.num_nodes)).values[..., -1]
-        return score * (score >= least[..., first].maximum(least[..., second]))
+        best_scores, best = matrix.topk(max_k)
+        order = torch.arange(max_k, device=score.device).expand_as(best)
+        ranks = best.new_full(matrix.shape, max_k).scatter(-1, best, order)  # 0 for a node's best
+        rank = ranks[..., first, second].minimum(ranks[..., second, first])
+
+        counts = rank.new_zeros(*streams, max_k + 1).scatter_add(-1, rank, (score > 0).long())
+        degree_sums = 2 * counts[..., :max_k].cumsum(-1)  # for each k
+        wanted = options.avg_degree * (best_scores[..., :1] > 0).sum(-2)
+        k = 1 + (degree_sums - wanted).abs().argmin(-1, keepdim=True)
+        return score * (rank < k)
 
 
 def padmm(
@@ -185,13 +196,15 @@ def padmm(
     n = inputs.count_nodes(z)
     alpha = positive("alpha", alpha)
     rho = positive("rho", rho)
-    checked = SmoothOptions(
+    options = SmoothOptions(
         num_nodes=n, alpha=alpha, beta=beta, rho=rho, tau1=tau1, tau2=tau2, iterations=iterations
     ).validated()
-    layout = state.describe(checked, None)
+    layout = state.describe(options, None)
     pairs = Pairs(n, None, z.device)
-    layout.reset(buffers := layout.allocate(z.device, state_dtype(z.dtype)))
+    buffers = layout.allocate(z.device, state_dtype(z.dtype))
+    layout.reset(buffers)
     s = state.view(buffers)
-    s.solver.live.copy_(pairs.least(s.distances.z.copy_(z.detach())).isfinite())
-    step.iterate(s, checked, pairs, s.distances.z, checked.num_iterations)
+    s.distances.z.copy_(z.detach())
+    s.solver.live.copy_(pairs.least(s.distances.z).isfinite())
+    step.iterate(s, options, pairs, s.distances.z, options.num_iterations)
     return s.solver.w.to(z.dtype)

@@ -96,19 +96,51 @@ def test_padmm_refuses_steps_beyond_the_bounds():
         padmm(torch.ones(3), **MODEL, rho=1, tau1=0.3, iterations=1)
 
 
-def test_the_running_knn_joins_the_mutually_most_correlated():
-    xs = stream(1000, 12) * torch.logspace(-3, 3, 12) + 100
-    layer = RunningKNN(12, avg_degree=3, forgetting=0, dtype=xs.dtype)
-    layer.update(xs)
-    found = adjacency(layer.graph(), 12).numpy()
+def symmetric_knn(scores, degree):
+    """The symmetric kNN graph whose mean degree is nearest to `degree`, as a mask."""
+    graphs = []
+    for k in range(1, degree + 1):
+        chosen = np.zeros(scores.shape, bool)
+        for node, row in enumerate(scores):
+            chosen[node, np.argsort(-row)[:k]] = True
+        graphs.append((chosen | chosen.T) & (scores > 0))
+    return min(graphs, key=lambda graph: abs(graph.sum() - degree * len(graph)))
 
+
+def knn_graph(xs, degree, **options):
+    n = xs.shape[1]
+    layer = RunningKNN(n, avg_degree=degree, forgetting=0, dtype=xs.dtype, **options)
+    layer.update(xs)
+    return adjacency(layer.graph(), n).numpy()
+
+
+def with_hubs(steps, n):
+    """Nodes that share a factor to different extents, so that many choose the same neighbours."""
+    noise = torch.randn(steps, n + 1, generator=torch.Generator().manual_seed(0)).double()
+    return noise[:, :n] + noise[:, n:] * torch.linspace(-1, 2, n)
+
+
+def test_the_running_knn_scores_a_pair_by_the_size_of_its_correlation():
+    xs = with_hubs(1000, 12) * torch.logspace(-3, 3, 12) + 100
     correlation = np.abs(np.corrcoef(xs.T.numpy()) - np.eye(12))
-    third_best = np.sort(correlation)[:, -3]
-    margin = correlation - np.maximum.outer(third_best, third_best)
-    assert found[margin > 0.02].all()
-    assert not found[margin < -0.02].any()
-    assert 12 <= np.count_nonzero(found) <= 36
-    np.testing.assert_allclose(found[found > 0], correlation[found > 0], atol=0.02)
+    np.testing.assert_allclose(knn_graph(xs, 11), correlation, atol=0.02)
+
+
+@pytest.mark.parametrize("degree", [1, 3, 8, 30])
+@pytest.mark.parametrize("make", [stream, with_hubs])
+def test_the_running_knn_is_the_symmetric_one_nearest_to_the_degree(make, degree):
+    xs = make(60, 20)
+    scores = knn_graph(xs, 19)
+    expected = scores * symmetric_knn(scores, degree)
+    assert expected.any(1).all()
+    np.testing.assert_array_equal(knn_graph(xs, degree), expected)
+    np.testing.assert_array_equal(knn_graph(xs, degree, sparse="padded"), expected)
+
+
+def test_nodes_that_were_never_read_do_not_change_the_running_knn():
+    xs = with_hubs(60, 20)
+    wider = torch.cat([xs, torch.full_like(xs, torch.nan)], 1)
+    np.testing.assert_allclose(knn_graph(wider, 6), np.pad(knn_graph(xs, 6), (0, 20)))
 
 
 @pytest.mark.parametrize("options", [{"candidates": "auto"}, {"forgetting": 1}, {"avg_degree": 0}])

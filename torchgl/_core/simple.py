@@ -47,8 +47,8 @@ class SimpleOptions(Options):
 
     @property
     def room(self) -> int:
-        """The pairs in a padded output: half as many again as the degree calls for."""
-        return (3 * self.avg_degree * self.num_nodes + 3) // 4
+        """The pairs in a padded output: 1.5 times what the degree calls for, and at least N."""
+        return max((3 * self.avg_degree * self.num_nodes + 3) // 4, self.num_nodes)
 
 
 class SimpleLayer(StreamingLayer[SimpleOptions, Pairs]):
