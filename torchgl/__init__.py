@@ -62,7 +62,7 @@ sys.modules.update({old: sys.modules[new] for old, new in _MOVED_MODULES.items()
 
 # Pickles of version 0.1 have the classes directly under the package. `weights_only` goes by name.
 torch.serialization.add_safe_globals(
-    [(own, f"torchgl.{own.__name__}") for own in (OPADMM, PredictiveGraph, LearnedCost)]
+    [(cls, f"torchgl.{cls.__name__}") for cls in (OPADMM, PredictiveGraph, LearnedCost)]
 )
 
 

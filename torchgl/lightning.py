@@ -33,13 +33,13 @@ class StreamCallback(Callback):
     def __init__(self) -> None:
         self._training: _States | None = None  # set aside while evaluation runs
         self._trained: _States | None = None  # after the last epoch, if weights are averaged
-        self._flags: dict[str, tuple[bool, bool]] = {}  # those that evaluation changes
+        self._flags: dict[str, tuple[bool, bool]] = {}  # the flags that evaluation changes
         self._stepped: set[str] = set()  # the layers that training is known to step
-        self._watched: set[str] = set()  # those of which this epoch may show it
-        self._clean = False
+        self._watched: set[str] = set()  # the layers that this epoch may show to be stepped
+        self._clean = False  # whether an epoch has started and has had no batch yet
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._trained = _copy(_layers(pl_module)) if _averages(trainer) else None
+        self._keep_if_averaged(trainer, pl_module)
         loop = trainer.fit_loop.epoch_loop
         if loop.restarting and not loop.batch_progress.is_last_batch:
             _skip_batches(trainer, loop.batch_progress.state_dict()["current"]["processed"])
@@ -57,23 +57,26 @@ class StreamCallback(Callback):
     def on_train_batch_start(
         self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
     ) -> None:
-        if batch_idx == 0 and not self._clean:  # resumed after a last batch, with no epoch start
+        # A run that is resumed after an epoch's last batch gets no `on_train_epoch_start`.
+        if batch_idx == 0 and not self._clean:
             self.on_train_epoch_start(trainer, pl_module)
         self._clean = False
 
     def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._stop_watching(pl_module)
-        self._trained = _copy(_layers(pl_module)) if _averages(trainer) else None
+        self._keep_if_averaged(trainer, pl_module)
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._trained is not None:  # the average is copied to the model, before this or after
-            _load(self._trained, pl_module, *_averages(trainer))
+            _load_states(self._trained, pl_module, *_averages(trainer))
             self._trained = None
 
     def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._note_stepped(pl_module)
-        self._training = _copy(_layers(pl_module))
-        _load(self._training, *_averages(trainer))  # whose buffers are about to be swapped in
+        self._training = _copy_states(_layers(pl_module))
+        _load_states(
+            self._training, *_averages(trainer)
+        )  # whose buffers are about to be swapped in
         for name, layer in _layers(pl_module).items():
             self._flags[name] = layer.track_in_eval, layer._reset_is_due
             layer.track_in_eval = True
@@ -81,7 +84,7 @@ class StreamCallback(Callback):
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._training is not None:
-            _load(self._training, pl_module, *_averages(trainer))
+            _load_states(self._training, pl_module, *_averages(trainer))
             for name, layer in _layers(pl_module).items():
                 layer.track_in_eval, layer._reset_is_due = self._flags[name]
             self._training = None
@@ -101,18 +104,20 @@ class StreamCallback(Callback):
         self._note_stepped(pl_module)
         checkpoint[_STEPPED_KEY] = sorted(self._stepped)
         layers = _layers(pl_module)
-        states = self._training or _copy(layers)
+        states = self._training or _copy_states(layers)
         entries = {f"{name}.{key}": t for name, state in states.items() for key, t in state.items()}
         for part in {"state_dict", "current_model_state"} & checkpoint.keys():
             saved = checkpoint[part]
             for key, entry in entries.items():  # `load_from_checkpoint` goes by the first's device
                 saved[key] = entry.to(saved.get(key, entry).device)
         if self._training is None:  # `WeightAveraging` may yet save its own in their place
-            _load(states, *_averages(trainer))
-        own = {name: states[name] for name in layers if not layers[name]._options.pool_ranks}
-        if trainer.world_size > 1 and own:
+            _load_states(states, *_averages(trainer))
+        unpooled = {
+            name: states[name] for name, layer in layers.items() if not layer._options.pool_ranks
+        }
+        if trainer.world_size > 1 and unpooled:
             checkpoint[_KEY] = [None] * trainer.world_size
-            dist.all_gather_object(checkpoint[_KEY], own)
+            dist.all_gather_object(checkpoint[_KEY], unpooled)
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -135,6 +140,9 @@ class StreamCallback(Callback):
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._stepped = set()  # the next run may train in another way
+
+    def _keep_if_averaged(self, trainer: Trainer, model: nn.Module) -> None:
+        self._trained = _copy_states(_layers(model)) if _averages(trainer) else None
 
     def _note_stepped(self, model: nn.Module) -> None:
         if self._training is not None:  # the steps of evaluation do not count
@@ -177,14 +185,14 @@ def _averages(trainer: Trainer) -> list[nn.Module]:
     return [value.module for value in held if isinstance(value, AveragedModel)]
 
 
-def _copy(layers: dict[str, Tracker]) -> _States:
+def _copy_states(layers: dict[str, Tracker]) -> _States:
     return {
         name: {key: t.detach().to("cpu", copy=True) for key, t in layer.state_dict().items()}
         for name, layer in layers.items()
     }
 
 
-def _load(states: _States, *models: nn.Module) -> None:
+def _load_states(states: _States, *models: nn.Module) -> None:
     for model in models:
         for name, layer in _layers(model).items():
             if name in states:

@@ -56,4 +56,5 @@ def to_snapshots(graphs: Sequence[Graph]) -> tuple[list[np.ndarray], list[np.nda
         The `edge_indices` and `edge_weights` of a `DynamicGraphTemporalSignal`, in NumPy.
     """
     indices = [index.numpy(force=True) for index, _ in graphs]
-    return indices, [weight.to(state_dtype(weight.dtype)).numpy(force=True) for _, weight in graphs]
+    weights = [weight.to(state_dtype(weight.dtype)).numpy(force=True) for _, weight in graphs]
+    return indices, weights

@@ -52,7 +52,7 @@ def gaussian_graph(
     scale = positive("scale", scale)
     points = torch.rand(n, 2, generator=generator, dtype=torch.float64)
     w = (-torch.pdist(points).square() / (2 * scale**2)).exp()
-    return _adjacency(w * (w >= between("threshold", threshold, 0, 1)), n)
+    return _symmetric_matrix(w * (w >= between("threshold", threshold, 0, 1)), n)
 
 
 def erdos_renyi_graph(
@@ -70,7 +70,7 @@ def erdos_renyi_graph(
     """
     n = integer("num_nodes", num_nodes, least=2)
     draws = torch.rand(n * (n - 1) // 2, generator=generator)
-    return _adjacency((draws < between("probability", probability, 0, 1)).double(), n)
+    return _symmetric_matrix((draws < between("probability", probability, 0, 1)).double(), n)
 
 
 def preferential_attachment_graph(num_nodes: int, *, generator: Generator | None = None) -> Tensor:
@@ -86,7 +86,8 @@ def preferential_attachment_graph(num_nodes: int, *, generator: Generator | None
     n = integer("num_nodes", num_nodes, least=2)
     ends = [0, 1]
     for node in range(2, n):
-        ends += [ends[int(torch.randint(len(ends), (), generator=generator))], node]
+        parent = ends[int(torch.randint(len(ends), (), generator=generator))]
+        ends += [parent, node]
     upper = torch.zeros(n, n, dtype=torch.float64)
     upper[ends[::2], ends[1::2]] = 1
     return upper + upper.T
@@ -105,16 +106,18 @@ def resample_edges(
     Returns:
         The new adjacency matrix.
     """
-    graph = _checked(graph)
+    graph = _as_adjacency(graph)
     w = graph[tuple(torch.triu_indices(len(graph), len(graph), 1))]
-    edges, free = w.nonzero()[:, 0], (w == 0).nonzero()[:, 0]
+    edges = w.nonzero()[:, 0]
+    free = (w == 0).nonzero()[:, 0]
     count = round(between("share", share, 0, 1) * len(edges))
     if count > len(free):
         raise ValueError(f"expected a free pair for each of {count} edges, got {len(free)}")
-    old, new = (p[torch.randperm(len(p), generator=generator)[:count]] for p in (edges, free))
+    old = edges[torch.randperm(len(edges), generator=generator)[:count]]
+    new = free[torch.randperm(len(free), generator=generator)[:count]]
     w[new] = w[old]
     w[old] = 0
-    return _adjacency(w, len(graph))
+    return _symmetric_matrix(w, len(graph))
 
 
 def smooth_signals(
@@ -135,7 +138,7 @@ def smooth_signals(
     Returns:
         The samples, [steps, N].
     """
-    graph = _checked(graph)
+    graph = _as_adjacency(graph)
     steps = integer("steps", steps, least=0)
     noise = math.sqrt(between("noise_variance", noise_variance, 0, math.inf))
     values, vectors = torch.linalg.eigh(graph.sum(1).diag() - graph)
@@ -169,21 +172,24 @@ def moving_sensors(
     nearest = torch.cdist(places, places).argsort()[..., 1:6]
     xs = torch.randn(steps, n, generator=generator, dtype=torch.float64)
     for t in range(1, steps):
-        xs[t] += 0.3 * xs[t - 1] + 0.67 * xs[t - 1, nearest[int(t >= before)]].mean(1)
-    return xs.masked_fill(torch.rand(steps, n, generator=generator) < 0.02, torch.nan), places
+        drivers = nearest[0] if t < before else nearest[1]
+        xs[t] += 0.3 * xs[t - 1] + 0.67 * xs[t - 1, drivers].mean(1)
+    missing = torch.rand(steps, n, generator=generator) < 0.02
+    return xs.masked_fill(missing, torch.nan), places
 
 
-def _adjacency(w: Tensor, n: int) -> Tensor:
+def _symmetric_matrix(w: Tensor, n: int) -> Tensor:
     upper = w.new_zeros(n, n).index_put_(tuple(torch.triu_indices(n, n, 1)), w)
     return upper + upper.T
 
 
-def _checked(graph: Tensor | np.ndarray) -> Tensor:
+def _as_adjacency(graph: Tensor | np.ndarray) -> Tensor:
     default_device = torch.empty(0).device
     graph = inputs.as_real(graph).detach().to(default_device).double()
-    if graph.dim() != 2 or not 2 <= len(graph) == graph.shape[1]:
+    if graph.dim() != 2 or len(graph) < 2 or len(graph) != graph.shape[1]:
         raise ValueError(f"expected an adjacency matrix [N, N], got shape {list(graph.shape)}")
-    if (bad := ~(graph.isfinite() & (graph >= 0) & graph.isclose(graph.T))).any():
+    bad = ~(graph.isfinite() & (graph >= 0) & graph.isclose(graph.T))
+    if bad.any():
         i, j = bad.nonzero()[0].tolist()
         raise ValueError(
             "expected finite, symmetric weights of 0 or more, "

@@ -67,7 +67,7 @@ class SmoothGraph(BaseTransform):  # type: ignore[misc]
         max_pairs: As in `learn_graph`.
     """
 
-    # For a pickle that lacks them.
+    # These defaults are for an old pickle that lacks the attributes.
     standardize = False
     candidates: Tensor | Literal["auto"] | None = None
     max_pairs: float | None = None
@@ -105,8 +105,9 @@ class SmoothGraph(BaseTransform):  # type: ignore[misc]
         candidates = self.candidates
         if isinstance(candidates, Tensor) and data.batch is not None:
             sizes = data.batch.bincount().cpu()
-            own = lists.as_node_pairs(candidates, int(sizes.min()))
-            candidates = (own[:, None] + (sizes.cumsum(0) - sizes)[:, None]).flatten(1)
+            pairs = lists.as_node_pairs(candidates, int(sizes.min()))
+            first_nodes = sizes.cumsum(0) - sizes
+            candidates = (pairs[:, None] + first_nodes[:, None]).flatten(1)
         graph = learn_graph(
             x,
             avg_degree=self.avg_degree,
@@ -141,7 +142,8 @@ def _features(transform: BaseTransform, data: Any, keys: tuple[str, ...]) -> Any
             "under an edge type"
         )
     for key in keys:
-        if (x := getattr(data, key, None)) is not None:
+        x = getattr(data, key, None)
+        if x is not None:
             return x
     wanted = " or ".join(f"data.{key}" for key in keys)
     raise ValueError(f"expected {wanted}, got only {data.keys()}; set key= to one")

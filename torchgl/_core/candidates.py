@@ -19,11 +19,12 @@ def as_node_pairs(edge_index: Any, num_nodes: int | None, name: str = "candidate
     """An `edge_index` as int64 on the CPU."""
     index = inputs.as_edge_index(edge_index, name).cpu()
     top = 2**31 if num_nodes is None else num_nodes
-    if (outside := (index < 0) | (index >= top)).any():
-        end, e = outside.nonzero()[0].tolist()
+    outside = (index < 0) | (index >= top)
+    if outside.any():
+        end, column = outside.nonzero()[0].tolist()
         raise ValueError(
             f"expected {name} among the nodes 0 to {top - 1}, "
-            f"got {int(index[end, e])} in column {e}"
+            f"got {int(index[end, column])} in column {column}"
         )
     return index
 
@@ -38,8 +39,9 @@ def given(edge_index: Any, n: int, directed: bool = False) -> Tensor:
 
 def keys(first: Index, second: Index, n: int, directed: bool = False) -> Index:
     """A number for each pair. They rise along a tidy list."""
-    low, high = (first, second) if directed else (first.clip(max=second), first.clip(min=second))
-    result: Index = low * n + high
+    if not directed:
+        first, second = first.clip(max=second), first.clip(min=second)
+    result: Index = first * n + second
     return result
 
 

@@ -13,7 +13,8 @@ def numbers(times: pd.Index) -> ndarray:
 def interval(times: ndarray) -> float | None:
     """The length of a step. It is a mean, as months differ."""
     gaps = np.diff(times)
-    if not len(gaps := gaps[gaps > 0]):
+    gaps = gaps[gaps > 0]
+    if not len(gaps):
         return None
     usual = np.quantile(gaps, 0.25, method="lower")
     return float(gaps[(gaps > usual / 1.5) & (gaps < 1.5 * usual)].mean())

@@ -89,10 +89,10 @@ def apply(
         rows[..., LEVEL:PHASES, :] = level
     if options.period:
         first = PHASES + 3 * (step.flatten()[:1] % options.period)
-        own = first + torch.arange(3, device=x.device)
+        phase_rows = first + torch.arange(3, device=x.device)
         memory = 1 / options.forgetting if options.forgetting else math.inf
-        x, has, mean = _running_mean(rows.index_select(-2, own), x, has, 1, memory)
-        rows.index_copy_(-2, own, mean)
+        x, has, mean = _running_mean(rows.index_select(-2, phase_rows), x, has, 1, memory)
+        rows.index_copy_(-2, phase_rows, mean)
     if options.detrend or options.period:
         rows[..., RESIDUAL, :] = torch.where(has, x, math.inf)
     return x, has
@@ -132,7 +132,8 @@ def _running_mean(
     known = weight > 0
     floor = least_distance(x.dtype)
     residual = torch.where(has, (x - mean) - carry, 0)
-    weight = torch.where(known, (keep * weight).clamp(min=floor), 0).add(has).clamp(max=max_weight)
+    faded = torch.where(known, (keep * weight).clamp(min=floor), 0)
+    weight = (faded + has).clamp(max=max_weight)
     mean, carry = add(mean, carry, residual / weight.clamp(min=1))
     new = torch.stack([weight, mean.hardshrink(floor), carry.hardshrink(floor)], -2)
     return residual, has & known, new
@@ -146,7 +147,8 @@ def _clip(clipping: Tensor, forgetting: float, x: Tensor, has: Tensor) -> tuple[
     """
     count, last, centre, spread, passed = clipping.unbind(-2)
     change = torch.where(has & (count > 0), (x - last).abs(), 0)
-    warm, changed = count >= WARM_UP_COUNT, change > 0
+    warm = count >= WARM_UP_COUNT
+    changed = change > 0
     kept = torch.where(warm, x.clamp(centre - CLIP * spread, centre + CLIP * spread), x)
     is_settled = warm | ((count > 0) & ~changed)
     usable = has & (is_settled | ~has).all(-1, keepdim=True)
@@ -155,10 +157,11 @@ def _clip(clipping: Tensor, forgetting: float, x: Tensor, has: Tensor) -> tuple[
     delta = kept - centre
     is_least_change = changed & ~warm & ((count == 1) | (change <= spread))
     blended = torch.hypot((1 - gamma).sqrt() * spread, gamma.sqrt() * delta)
-    spread = torch.where(changed & warm, blended, torch.where(is_least_change, change, spread))
-    centre = torch.where(
-        changed & warm, centre + gamma * delta, torch.where(is_least_change, x, centre)
-    )
+    # While a feature warms up, its least change sets both. Afterwards, each change moves them.
+    spread = torch.where(is_least_change, change, spread)
+    centre = torch.where(is_least_change, x, centre)
+    spread = torch.where(changed & warm, blended, spread)
+    centre = torch.where(changed & warm, centre + gamma * delta, centre)
     count = count + (changed | (has & (count == 0)))
     last = torch.where(has, x, last)
     passed = torch.where(usable, kept, math.inf)

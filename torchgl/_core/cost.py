@@ -64,19 +64,23 @@ class LearnedCost(nn.Module):
         if prior is not None and not pairs:
             raise ValueError("expected pairs=True with a prior, which sets the terms of its pairs")
         # Both lists stay on the CPU too, as `to_empty` leaves nothing of a buffer.
-        self._listed = (
-            None if candidates is None else tidy(as_node_pairs(candidates, n), n, directed)
-        )
-        self._prior = None if prior is None else tidy(as_node_pairs(prior, n, "prior"), n, directed)
+        self._listed = _tidy_list(candidates, "candidates", n, directed)
+        self._prior = _tidy_list(prior, "prior", n, directed)
         self.node = nn.Parameter(torch.empty((2, n) if directed else n, device=device, dtype=dtype))
-        shape: tuple[int, ...] = (n, n) if directed else (n * (n - 1) // 2,)
         ends = None if self._listed is None else self._listed.to(self.node.device, copy=True)
         self.register_buffer("_ends", ends)
-        shape = shape if ends is None else ends.shape[1:]
+        if ends is not None:
+            shape = [ends.shape[1]]
+        elif directed:
+            shape = [n, n]
+        else:
+            shape = [n * (n - 1) // 2]
         self.pair = nn.Parameter(self.node.new_empty(shape)) if pairs else None
         self.reset_parameters()
-        if self._prior is not None and (outside := int((self._locate(self._prior) < 0).sum())):
-            warn(f"left out {outside} of the prior's pairs, which are not among the candidates")
+        if self._prior is not None:
+            outside = int((self._locate(self._prior) < 0).sum())
+            if outside:
+                warn(f"left out {outside} of the prior's pairs, which are not among the candidates")
 
     def reset_parameters(self) -> None:
         """Make every cost 1 again, apart from those of the prior."""
@@ -119,14 +123,13 @@ class LearnedCost(nn.Module):
         n = self.node.shape[-1]
         directed = self.directed
         index = nodes.as_index(index, n)
-        listed, prior = (
-            None if pairs is None else nodes.renumbered(pairs, index, n, directed)
-            for pairs in (self._listed, self._prior)
-        )
+        if candidates is None and self._listed is not None:
+            candidates = nodes.renumbered(self._listed, index, n, directed)
+        prior = None if self._prior is None else nodes.renumbered(self._prior, index, n, directed)
         new = LearnedCost(
             len(index),
             pairs=self.pair is not None,
-            candidates=listed if candidates is None else candidates,
+            candidates=candidates,
             directed=directed,
             prior=prior,
             device=self.node.device,
@@ -135,9 +138,8 @@ class LearnedCost(nn.Module):
         new.node.detach().copy_(nodes.taken(self.node.detach(), -1, index, 0))
         if self.pair is not None and new.pair is not None:
             origin = self._locate(index[new._all_ends()])
-            new.pair.detach().view(-1).copy_(
-                nodes.taken(self.pair.detach().flatten(), 0, origin, 0)
-            )
+            terms = nodes.taken(self.pair.detach().flatten(), 0, origin, 0)
+            new.pair.detach().view(-1).copy_(terms)
         return new.train(self.training)
 
     def extra_repr(self) -> str:
@@ -185,25 +187,31 @@ class LearnedCost(nn.Module):
         return self
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({"_listed": state["_buffers"]["_ends"], "_prior": None} | state)  # type: ignore[no-untyped-call]
+        defaults = {"_listed": state["_buffers"]["_ends"], "_prior": None}  # for an old pickle
+        super().__setstate__(defaults | state)  # type: ignore[no-untyped-call]
         self._listed = None if self._listed is None else self._listed.to("cpu", copy=True)
         self._prior = None if self._prior is None else self._prior.cpu()
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
-        node = state_dict.get(prefix + "node")
-        ends = state_dict.get(prefix + "_ends")
-        own = self._listed
-        reason = None
-        if node is not None and node.shape != self.node.shape:
-            reason = f"expected node of shape {list(self.node.shape)}, got {list(node.shape)}"
-        elif (
-            ends is not None
-            and not ends.is_meta
-            and (own is None or not torch.equal(ends.cpu(), own))
-        ):
-            reason = "expected the cost's own candidates, got other pairs"
-        elif node is not None and ends is None and own is not None:
-            reason = "expected a checkpoint of a cost with candidates, got one of all pairs"
+        reason = self._objection(state_dict.get(prefix + "node"), state_dict.get(prefix + "_ends"))
         if reason:
             raise RuntimeError(f"cannot load {prefix[:-1] or type(self).__name__}: {reason}")
         super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _objection(self, node: Tensor | None, ends: Tensor | None) -> str | None:
+        """Say why a checkpoint with these entries does not fit."""
+        if node is not None and node.shape != self.node.shape:
+            return f"expected node of shape {list(self.node.shape)}, got {list(node.shape)}"
+        if ends is None:
+            if node is not None and self._listed is not None:
+                return "expected a checkpoint of a cost with candidates, got one of all pairs"
+            return None
+        if ends.is_meta:
+            return None
+        if self._listed is None or not torch.equal(ends.cpu(), self._listed):
+            return "expected the cost's own candidates, got other pairs"
+        return None
+
+
+def _tidy_list(edge_index: Array | None, name: str, n: int, directed: bool) -> Tensor | None:
+    return None if edge_index is None else tidy(as_node_pairs(edge_index, n, name), n, directed)

@@ -28,7 +28,8 @@ def in_both_directions(ends: Sequence[Tensor], weights: Sequence[Tensor], x: Ten
     """A sorted graph with the device and the dtype of `x`, from lists of distinct pairs."""
     if not ends:
         no_edges = torch.empty(2, 0, dtype=torch.int64, device=x.device)
-        return no_edges, (x.values()[:0] if x.is_sparse else x[:0, 0])
+        no_weights = x.values()[:0] if x.is_sparse else x[:0, 0]  # with the gradient of `x`
+        return no_edges, no_weights
     first, second = torch.cat(list(ends), 1)
     n = len(x)
     keys, order = torch.cat([first * n + second, second * n + first]).sort()

@@ -54,8 +54,9 @@ class Options:
 
     @classmethod
     def argument_names(cls) -> list[str]:
-        """Of the options that a constructor takes."""
-        return [own.name for own in fields(cls) if own.name not in ("method", "renews", "as_json")]
+        """The names of the options that a constructor takes."""
+        filled_in = ("method", "renews", "as_json")
+        return [field.name for field in fields(cls) if field.name not in filled_in]
 
     def arguments(self) -> dict[str, Any]:
         return {name: getattr(self, name) for name in self.argument_names()}

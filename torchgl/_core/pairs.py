@@ -60,12 +60,14 @@ class Pairs(PairSet):
         if self.size <= MAX_TABULATED or not sparse:
             self.index()
         if not sparse:
-            self.edges(w, False, 0)
+            self._all_edges(w)
 
     def to(self, device: torch.device) -> "Pairs":
         """The same pairs on a device."""
+        if device == self.device:
+            return self
         listed = None if self.listed is None else self.listed.to(device)
-        return self if device == self.device else Pairs(self.num_nodes, listed, device)
+        return Pairs(self.num_nodes, listed, device)
 
     def index(self) -> Tensor:
         """The two ends of each pair, [2, P]."""
@@ -93,7 +95,8 @@ class Pairs(PairSet):
         """The minimum over each node's pairs."""
         least = z.new_full((self.num_nodes, *z.shape[1:]), math.inf)
         for end in self.index():
-            least.scatter_reduce_(0, end if z.dim() == 1 else end[:, None].expand_as(z), z, "amin")
+            index = end if z.dim() == 1 else end[:, None].expand_as(z)
+            least.scatter_reduce_(0, index, z, "amin")
         return least
 
     def distances(self, x: Tensor) -> Tensor:
@@ -108,9 +111,9 @@ class Pairs(PairSet):
         """Among all pairs, the position of each of these nodes with every node, itself aside."""
         offsets = self._offsets()
         every = torch.arange(len(offsets), dtype=offsets.dtype, device=self.device)
-        own = nodes[:, None]
-        at = torch.minimum(offsets[own] + every, offsets + every[own])
-        return at.scatter_(1, own, 0)
+        row = nodes[:, None]
+        at = torch.minimum(offsets[row] + every, offsets + every[row])
+        return at.scatter_(1, row, 0)
 
     def ends_at(self, at: Tensor) -> Tensor:
         """The two ends of the pairs at these positions, with no table of them all."""
@@ -127,16 +130,15 @@ class Pairs(PairSet):
         if listed is None:
             row = first.minimum(second)
             return (row * (2 * n - 3 - row) >> 1) + first.maximum(second) - 1
-        own = self._table("keys", lambda: keys(listed[0], listed[1], n))
-        return torch.searchsorted(own, keys(first, second, n))
+        listed_keys = self._table("keys", lambda: keys(listed[0], listed[1], n))
+        return torch.searchsorted(listed_keys, keys(first, second, n))
 
     def as_cost(self, cost: inputs.Array, like: Tensor, nodes: tuple[int, ...]) -> Tensor:
         """A user's cost as a value for each pair, in the shape and dtype of `like`."""
         cost, square = inputs.as_cost(cost, like, nodes, self.size)
         if square:  # the mean of the two directions, unless that would hide a bad one
             row, col = self.index()
-            matrix = cost
-            there, back = matrix[..., row, col], matrix[..., col, row]
+            there, back = cost[..., row, col], cost[..., col, row]
             cost = torch.where((there > 0) & (back > 0), there / 2 + back / 2, there.minimum(back))
         return cost.expand_as(like).contiguous()
 
@@ -146,28 +148,38 @@ class Pairs(PairSet):
         It has the positive ones, all of them, or with "padded" as many as there is `room` for in
         each stream.
         """
-        flat = w.flatten()
+        has_streams = w.dim() > 1
         if sparse is True:
-            edges = self._directed(flat.nonzero()[:, 0], w.dim() > 1)
-        elif sparse and room < self.size:
-            chosen = [heaviest(own, room) for own in w.detach().view(-1, self.size)]
-            shifted = [at + b * self.size if b else at for b, at in enumerate(chosen)]
-            edges = self._directed(torch.cat(shifted) if chosen[1:] else chosen[0], w.dim() > 1)
+            edges = self._directed(w.flatten().nonzero()[:, 0], has_streams)
+        elif sparse == "padded" and room < self.size:
+            edges = self._directed(self._padded(w, room), has_streams)
         else:
-            every = functools.partial(torch.arange, len(flat), device=w.device)
-            edges = self._table("all", lambda: self._directed(every(), w.dim() > 1))
+            edges = self._all_edges(w)
         return edges[:2].clone(), edges[2]
 
-    def _directed(self, chosen: Tensor, streams: bool) -> Tensor:
+    def _padded(self, w: Tensor, room: int) -> Tensor:
+        """The positions in the flattened weights of `room` pairs of each stream."""
+        chosen = [heaviest(stream, room) for stream in w.detach().view(-1, self.size)]
+        if len(chosen) == 1:
+            return chosen[0]
+        return torch.cat([at + stream * self.size for stream, at in enumerate(chosen)])
+
+    def _all_edges(self, w: Tensor) -> Tensor:
+        def make() -> Tensor:
+            return self._directed(torch.arange(w.numel(), device=w.device), w.dim() > 1)
+
+        return self._table("all", make)
+
+    def _directed(self, chosen: Tensor, has_streams: bool) -> Tensor:
         """Source, target and pair of both directions. Streams number their nodes and pairs on."""
-        n = self.num_nodes
-        ends = (
-            self.ends_at(chosen % self.size) + chosen // self.size * n
-            if streams
-            else self.ends_at(chosen)
-        )
+        if has_streams:
+            first_node = chosen // self.size * self.num_nodes
+            ends = self.ends_at(chosen % self.size) + first_node
+        else:
+            ends = self.ends_at(chosen)
         edges = torch.cat([ends[0], ends[1], ends[1], ends[0], chosen, chosen]).view(3, -1)
-        return edges[:, torch.add(edges[1], edges[0], alpha=2**31).argsort()]
+        by_source_then_target = torch.add(edges[1], edges[0], alpha=2**31).argsort()
+        return edges[:, by_source_then_target]
 
     def _offsets(self) -> Tensor:
         """Of all pairs, i < j is at `offsets[i] + j`. The last node is never an i."""

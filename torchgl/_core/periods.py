@@ -38,15 +38,19 @@ def find_period(xs: ndarray) -> int | None:
     def share(length: int) -> float:
         return measured(length)[0]
 
+    def z_score(length: int) -> float:
+        return measured(length)[1]
+
     def best_nearby(length: int) -> int:
-        while (better := max(length, length - 1, length + 1, key=share)) != length:
+        while True:
+            better = max(length, length - 1, length + 1, key=share)
+            if better == length:
+                return length
             length = better
-        return length
 
     guesses = {*_peaks(x, longest), *_peaks(standardized_sample(np.diff(x, axis=0)), longest)}
-    significant = [
-        length for length in sorted(map(best_nearby, guesses)) if measured(length)[1] > MIN_Z
-    ]
+    lengths = sorted(map(best_nearby, guesses))
+    significant = [length for length in lengths if z_score(length) > MIN_Z]
     best = max(significant, key=share, default=0)
     if share(best) < MIN_SHARE:
         return None
@@ -93,7 +97,8 @@ def _peaks(x: ndarray, longest: int) -> list[int]:
     lags = np.arange(2, longest + 1)
     lags = lags[(r[lags] > r[lags - 1]) & (r[lags] >= r[lags + 1])]
     heights = r[lags] - np.minimum.accumulate(r)[lags]
-    found: list[int] = lags[heights >= NEARLY * heights.max(initial=0)][:1].tolist()  # the shortest
+    highest = lags[heights >= NEARLY * heights.max(initial=0)]
+    found: list[int] = highest[:1].tolist()  # the shortest of them, if there is any
     for lag in lags[np.argsort(-heights)].tolist():
         if len(found) < PEAKS and all(abs(lag - other) > other / 20 for other in found):
             found.append(lag)
@@ -105,7 +110,8 @@ def standardized_sample(xs: ndarray, most: int = MAX_COLUMNS) -> ndarray:
     x = xs.reshape(len(xs), -1)
     if not len(x):
         return x[:, :0]
-    x = x[:, some_of(np.flatnonzero(np.fmin.reduce(x) < np.fmax.reduce(x)), most)].astype(float)
+    varying = np.flatnonzero(np.fmin.reduce(x) < np.fmax.reduce(x))
+    x = x[:, some_of(varying, most)].astype(float)
     if not x.size:
         return x
     low, high = np.nanquantile(x, [0.01, 0.99], axis=0)

@@ -111,8 +111,9 @@ class SimpleLayer(StreamingLayer[SimpleOptions, Pairs]):
 
     def _repr_options(self) -> dict[str, object]:
         shared = Options.argument_names()
-        own = {name: v for name, v in self._options.arguments().items() if name not in shared}
-        return super()._repr_options() | own
+        arguments = self._options.arguments()
+        added = {name: value for name, value in arguments.items() if name not in shared}
+        return super()._repr_options() | added
 
     def _as_cost(self, cost: Array, pairs: Pairs) -> Tensor:
         return pairs.as_cost(cost, self.w, self._node_axes)
@@ -124,7 +125,8 @@ class SimpleLayer(StreamingLayer[SimpleOptions, Pairs]):
         return _pairs_of(self._options, self._buffers).degrees(self.w, axis=self.w.dim() - 1) > 0
 
     def _graph_under(self, cost: Tensor, pairs: Pairs, in_eval: bool) -> Graph:
-        cost = compiling.checked_cost(cost) if self._options.check_input else cost
+        if self._options.check_input:
+            cost = compiling.checked_cost(cost)
         state = {key: compiling.kept(t).clone() for key, t in self._state_buffers().items()}
         w = self._weights(state, self._options, pairs, usable_cost(cost))
         return _graph(w, self._options, pairs)

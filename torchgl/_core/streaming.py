@@ -145,7 +145,8 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         """
         index = nodes.as_index(index, self.num_nodes)
         arguments = self._arguments | {"num_nodes": len(index)}
-        if isinstance(listed := arguments["candidates"], Tensor):
+        listed = arguments["candidates"]
+        if isinstance(listed, Tensor):
             kept = nodes.renumbered(listed, index, self.num_nodes, self._directed)
             arguments["candidates"] = kept if candidates is None else candidates
         elif candidates is not None:
@@ -163,16 +164,17 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         return None if ends is None else ends.clone()
 
     def extra_repr(self) -> str:
-        o = self._options
+        options = self._options
         shown = self._repr_options()
-        shown |= {"sparse": o.sparse, "track_in_eval": self.track_in_eval}
-        shown["check_input"] = o.check_input
+        shown["sparse"] = options.sparse
+        shown["track_in_eval"] = self.track_in_eval
+        shown["check_input"] = options.check_input
         if self._layout.candidates is not None:
-            shown["candidates"] = "auto" if o.renews else self._layout.candidates.shape[1]
-        shown["detrend"] = o.detrend
+            shown["candidates"] = "auto" if options.renews else self._layout.candidates.shape[1]
+        shown["detrend"] = options.detrend
         for name in ("robust", "pool_ranks", "period"):
-            if getattr(o, name):
-                shown[name] = getattr(o, name)
+            if getattr(options, name):
+                shown[name] = getattr(options, name)
         return ", ".join(
             f"{name}={value:g}" if isinstance(value, float) else f"{name}={value!r}"
             for name, value in shown.items()
@@ -190,8 +192,8 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
 
     def _suits_host(self) -> bool:
         """A layer that has been compiled, or that promises to read nothing back, does not."""
-        reads = self._options.check_input or self._options.sparse is True
-        return reads and self._selector.kernels and not self._selector.traced
+        may_read = self._options.check_input or self._options.sparse is True
+        return may_read and self._selector.kernels and not self._selector.traced
 
     def _for_host(self, block: Block, cost: Array | None) -> tuple[Block, Tensor | None]:
         """A call's arguments on the CPU. The buffers are sized for them before they are copied."""
@@ -209,53 +211,67 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
 
     def _update(self, block: Block, cost: Array | None) -> None:
         backend, _, cost = self._prepare(block, cost)
-        factor = _detached(cost)
-        samples = backend.accept(block, factor)
+        detached_cost = _detached(cost)
+        samples = backend.accept(block, detached_cost)
         self._diagnosis.remember_names(block.names)
-        backend.update(samples, factor)
+        backend.update(samples, detached_cost)
         self._diagnosis.count_steps(block.shape[0])
         if self._diagnosis.is_due():
             self._diagnose(block)
 
     def _graph(self, cost: Array | None) -> Graph:
         backend, pairs = self._selector.select(self, None)
-        checked = None if cost is None else self._checked_cost(cost, pairs)
+        cost = self._prepare_cost(cost, pairs)
         self._diagnosis.warn_if_unused(self._steps, UNUSED)
-        if checked is None:
+        if cost is None:
             return backend.graph()
-        return self._graph_under(checked, pairs, in_eval=False)
+        return self._graph_under(cost, pairs, in_eval=False)
 
     def _graphs(self, block: Block, cost: Array | None, learns: bool) -> list[Graph]:
         xs = block.values
-        backend, pairs, checked = self._prepare(block, cost)
+        backend, pairs, cost = self._prepare(block, cost)
         if learns:
-            factor = _detached(checked)
-            recorder = None
-            samples = backend.accept(block, factor)
-            self._diagnosis.remember_names(block.names)
-            cost_needs_grad = checked is not None and checked.requires_grad
-            if (xs.requires_grad or cost_needs_grad) and torch.is_grad_enabled():
-                recorder = self._recorder(pairs, block.tensor(), checked)
-            graphs = backend.scan(samples, factor, recorder.record if recorder else None)
-            graphs = recorder.attach(graphs) if recorder and graphs else graphs
-            self._diagnosis.count_steps(block.shape[0])
-            if self._diagnosis.is_due():
-                self._diagnose(block)
+            graphs = self._learning_graphs(block, backend, pairs, cost)
         else:
-            self._diagnosis.warn_if_unused(self._steps, UNUSED_IN_EVAL)
-            if checked is None:
-                graph = backend.graph()
-            else:
-                graph = self._graph_under(checked, pairs, in_eval=True)
-            self._diagnosis.remember_names(block.names)
-            graphs = [(graph[0].clone(), graph[1].clone()) for _ in range(block.shape[0])]
+            graphs = self._frozen_graphs(block, backend, pairs, cost)
         if xs.dtype == backend.dtype:
             return graphs
         return [(edge_index, cast_weights(edge_weight, xs)) for edge_index, edge_weight in graphs]
 
+    def _learning_graphs(
+        self, block: Block, backend: Backend, pairs: PairsT, cost: Tensor | None
+    ) -> list[Graph]:
+        """Take the steps, and give the graph after each."""
+        detached_cost = _detached(cost)
+        samples = backend.accept(block, detached_cost)
+        self._diagnosis.remember_names(block.names)
+        recorder = None
+        cost_needs_grad = cost is not None and cost.requires_grad
+        if (block.values.requires_grad or cost_needs_grad) and torch.is_grad_enabled():
+            recorder = self._recorder(pairs, block.tensor(), cost)
+        graphs = backend.scan(samples, detached_cost, recorder.record if recorder else None)
+        if recorder and graphs:
+            graphs = recorder.attach(graphs)
+        self._diagnosis.count_steps(block.shape[0])
+        if self._diagnosis.is_due():
+            self._diagnose(block)
+        return graphs
+
+    def _frozen_graphs(
+        self, block: Block, backend: Backend, pairs: PairsT, cost: Tensor | None
+    ) -> list[Graph]:
+        """Take no step, and give a copy of the current graph for each sample."""
+        self._diagnosis.warn_if_unused(self._steps, UNUSED_IN_EVAL)
+        if cost is None:
+            edge_index, edge_weight = backend.graph()
+        else:
+            edge_index, edge_weight = self._graph_under(cost, pairs, in_eval=True)
+        self._diagnosis.remember_names(block.names)
+        return [(edge_index.clone(), edge_weight.clone()) for _ in range(block.shape[0])]
+
     def _diagnose(self, block: Block) -> None:
         self._diagnosis.watch(block.tensor(), self._connected())
-        self._diagnosis.watch_digits(block.tensor(), self.w.dtype)
+        self._diagnosis.watch_rounding(block.tensor(), self.w.dtype)
         self._diagnosis.warn_once("crowded", self._crowding())
 
     def _prepare(self, block: Block, cost: Array | None) -> tuple[Backend, PairsT, Tensor | None]:
@@ -263,9 +279,11 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         sized = self._layout.sized and block.shape[0] > 0
         backend, pairs = self._selector.select(self, block.shape[-1] if sized else None)
         inputs.check_device("input", block.values, pairs.device)
-        return backend, pairs, None if cost is None else self._checked_cost(cost, pairs)
+        return backend, pairs, self._prepare_cost(cost, pairs)
 
-    def _checked_cost(self, cost: Array, pairs: PairsT) -> Tensor:
+    def _prepare_cost(self, cost: Array | None, pairs: PairsT) -> Tensor | None:
+        if cost is None:
+            return None
         misuse.refuse_transforms(cost)
         return self._as_cost(cost, pairs)
 
@@ -273,14 +291,17 @@ class StreamingLayer(Tracker, Generic[OptionsT, PairsT]):
         given = dict(arguments)
         candidates = given.pop("candidates", None)
         method = self._method
-        o = method.options(**given, method=method.name, renews=is_auto(candidates)).validated()
-        if (means := (o.num_streams or 1) * o.num_nodes * (o.period or 0)) > max(o.max_pairs, 1e6):
+        options = method.options(**given, method=method.name, renews=is_auto(candidates))
+        options = options.validated()
+        means = (options.num_streams or 1) * options.num_nodes * (options.period or 0)
+        if means > max(options.max_pairs, 1e6):
             raise ValueError(
-                f"expected at most max_pairs={o.max_pairs:,.0f} means of a cycle, got {means:,} "
-                f"from period={o.period}; resample to longer steps, or raise max_pairs"
+                f"expected at most max_pairs={options.max_pairs:,.0f} means of a cycle, got "
+                f"{means:,} from period={options.period}; resample to longer steps, or raise "
+                "max_pairs"
             )
-        layout = self._describe(o, None if o.renews else candidates, dtype)
-        return replace(o, as_json=json.dumps(asdict(o))), layout
+        layout = self._describe(options, None if options.renews else candidates, dtype)
+        return replace(options, as_json=json.dumps(asdict(options))), layout
 
     def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
         super()._configure(arguments, dtype)

@@ -110,14 +110,16 @@ class Tracker(torch.nn.Module):
     def _like(self) -> Tensor:
         return self._buffers[self._main]  # type: ignore[return-value]
 
-    # Before a step, and who takes it
+    # Checks before a step, and whether the CPU takes it
 
     def _block(self, x: Array, several: bool) -> Block:
         """Check the shape of one sample or of `several`, and the order of their nodes."""
         if isinstance(x, Tensor):
             return inputs.as_block(x, self._node_axes, several)
         block = inputs.as_block(inputs.values_of(x), self._node_axes, several)
-        if names := inputs.names_of(x, axis=len(self._node_axes) - 1 + several):
+        node_axis = len(self._node_axes) if several else len(self._node_axes) - 1
+        names = inputs.names_of(x, node_axis)
+        if names:
             self._diagnosis.watch_order(names)
             block.names = names
         return block
@@ -161,11 +163,12 @@ class Tracker(torch.nn.Module):
         return not self._like.is_meta and any(counter.any() for counter in counters)
 
     def _expect_features(self, features: int) -> None:
-        if features == (own := self._width()):
+        expected = self._width()
+        if features == expected:
             return
         if self._has_statistics():
             raise ValueError(
-                f"expected F = {own} features a node, as in the samples seen so far, "
+                f"expected F = {expected} features a node, as in the samples seen so far, "
                 f"got {features}; reset_state() starts afresh"
             )
         self._size_statistics(features)
@@ -188,12 +191,12 @@ class Tracker(torch.nn.Module):
 
         def convert(tensor: Tensor) -> Tensor:
             moved = fn(tensor)
-            if id(tensor) not in own:
+            if id(tensor) not in state_ids:
                 return moved
             dtype = state_dtype(moved.dtype) if tensor.is_floating_point() else tensor.dtype
             return moved if moved.dtype == dtype else tensor.to(moved.device, dtype)
 
-        own = {id(tensor) for tensor in self._state_buffers().values()}
+        state_ids = {id(tensor) for tensor in self._state_buffers().values()}
         with torch.inference_mode(False):
             super()._apply(convert, recurse)  # type: ignore[no-untyped-call]
         for buffer in self._layout.buffers:
@@ -202,7 +205,7 @@ class Tracker(torch.nn.Module):
         return self
 
     def _state_buffers(self) -> dict[str, Tensor]:
-        """Without any that a user's subclass has added."""
+        """The buffers, without any that a user's subclass has added."""
         return {buffer.key: getattr(self, buffer.key) for buffer in self._layout.buffers}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
@@ -229,11 +232,11 @@ class Tracker(torch.nn.Module):
     def __getstate__(self) -> dict[str, Any]:
         """A pickle holds the arguments and a checkpoint, and names no class but this one."""
         members = super().__getstate__()  # type: ignore[no-untyped-call]
-        own = self._state_buffers()
-        return {key: value for key, value in members.items() if key not in self._derived} | {
-            "_buffers": {key: t for key, t in self._buffers.items() if key not in own},
-            "_checkpoint": own | {checkpoint.HEADER: self.get_extra_state()},
-        }
+        state = self._state_buffers()
+        pickled = {key: value for key, value in members.items() if key not in self._derived}
+        pickled["_buffers"] = {key: t for key, t in self._buffers.items() if key not in state}
+        pickled["_checkpoint"] = state | {checkpoint.HEADER: self.get_extra_state()}
+        return pickled
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         members = {key: value for key, value in state.items() if key != "_checkpoint"}
@@ -262,21 +265,22 @@ class Tracker(torch.nn.Module):
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """Entries whose shape depends on the samples have that of a new layer, or say so."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
-        if world()[1] > 1 and not (self._options.pool_ranks or keep_vars):
+        _, num_ranks = world()
+        if num_ranks > 1 and not (self._options.pool_ranks or keep_vars):
             key = prefix + "_steps"
             destination[key] = OfOneRank.of(destination[key], key)
         if keep_vars or torch.compiler.is_compiling():
             return
-        key = prefix + checkpoint.ROWS
-        if key in destination:
-            destination[key] = checkpoint.trimmed(destination[key])
+        rows_key = prefix + checkpoint.ROWS
+        if rows_key in destination:
+            destination[rows_key] = checkpoint.trimmed(destination[rows_key])
         if self._width() > 1:
             used = self._has_statistics()  # or else the width is a leftover, or a copy's guess
             for key in (prefix + name for name in self._layout.by_feature):
                 entry = destination[key]
                 destination[key] = AnyShape.of(entry, key) if used else entry[..., :1].clone()
-        elif key in destination and destination[key].shape[-2] > BASIC_ROWS:
-            destination[key] = AnyShape.of(destination[key], key)
+        elif rows_key in destination and destination[rows_key].shape[-2] > BASIC_ROWS:
+            destination[rows_key] = AnyShape.of(destination[rows_key], rows_key)
 
     def _load_from_state_dict(self, state_dict: dict[str, Any], prefix: str, *args: Any) -> None:
         saved = {k.removeprefix(prefix): t for k, t in state_dict.items() if k.startswith(prefix)}
@@ -286,7 +290,8 @@ class Tracker(torch.nn.Module):
             if saved[self._main].is_meta or any(saved[key].any() for key in self._layout.counters):
                 self._size_statistics(saved[keys[0]].shape[-1])
             for key in keys:  # statistics of nothing fit any width
-                if saved[key].shape != (shape := getattr(self, key).shape):
+                shape = getattr(self, key).shape
+                if saved[key].shape != shape:
                     saved[key] = saved[key][..., :1].expand(shape).contiguous()
             state_dict.update({prefix + key: t for key, t in saved.items()})  # torch's own copy
         super()._load_from_state_dict(state_dict, prefix, *args)
@@ -298,11 +303,13 @@ class Tracker(torch.nn.Module):
         """The checkpoint in today's form, or an error. The layer takes its `detrend` from it."""
         saved = {key: t.detach() if isinstance(t, StateEntry) else t for key, t in saved.items()}
         options, layout = self._options, self._layout
-        found = checkpoint.header(saved, own := checkpoint.Header.of(options, layout))
-        if found and found.code == own.code and found.detrend != own.detrend:
+        expected = checkpoint.Header.of(options, layout)
+        found = checkpoint.header(saved, expected)
+        if found and found.code == expected.code and found.detrend != expected.detrend:
             options, layout = self._resolve(self._arguments | {"detrend": found.detrend}, dtype)
         saved = checkpoint.fitted(saved, layout)
-        if reasons := checkpoint.objections(saved, own, layout, dtype):
+        reasons = checkpoint.objections(saved, expected, layout, dtype)
+        if reasons:
             raise RuntimeError(f"cannot load {name}: {'; '.join(reasons)}")
         self._set_detrend(options.detrend)
         self._diagnosis.restart()
@@ -340,8 +347,10 @@ def _follow_in_average(parent: torch.nn.Module, name: str, module: torch.nn.Modu
     """
     if isinstance(parent, torch.optim.swa_utils.AveragedModel) and module is not None:
         for layer in module.modules():
-            if isinstance(layer, Tracker) and layer._original and (original := layer._original()):
-                original._averages.add(layer)
+            if isinstance(layer, Tracker) and layer._original:
+                original = layer._original()
+                if original:
+                    original._averages.add(layer)
 
 
 register_module_module_registration_hook(_keep_from_ddp)

@@ -26,12 +26,14 @@ def number(name: str, value: Any) -> float:
 
 
 def positive(name: str, value: Any) -> float:
-    if not 0 < (checked := number(name, value)) < math.inf:
+    result = number(name, value)
+    if not 0 < result < math.inf:
         raise ValueError(f"expected {name} to be positive and finite, got {value}")
-    return checked
+    return result
 
 
 def between(name: str, value: Any, low: float, high: float) -> float:
-    if not (low <= (checked := number(name, value)) <= high and math.isfinite(checked)):
+    result = number(name, value)
+    if not (low <= result <= high and math.isfinite(result)):
         raise ValueError(f"expected {name} between {low} and {high}, got {value}")
-    return checked
+    return result

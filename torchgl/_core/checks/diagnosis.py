@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchgl._core.checks.rounding import Digits
+from torchgl._core.checks.rounding import RoundingWatch
 from torchgl._core.checks.warning import warn
 from torchgl._core.options import Options
 
 WINDOW = 32  # steps that are watched at the start, and then each time that the count has doubled
-# Before anything is said, since a few may be chance.
+# A warning waits for this many steps and readings, since a few may be chance.
 MIN_STEPS = 8
 MIN_READINGS = 4
 
@@ -30,7 +30,7 @@ class Diagnosis:
     def __deepcopy__(self, memo: Any) -> "Diagnosis":
         twin = copy.copy(self)
         twin.warned_of = set(self.warned_of)
-        twin.digits = Digits()
+        twin.rounding = RoundingWatch()
         twin.mark_count_unknown()  # `AveragedModel` fills its buffers directly
         return twin
 
@@ -39,13 +39,13 @@ class Diagnosis:
         self.sample_count_is_known = False
 
     def restart(self) -> None:
-        """The layer has been reset."""
+        """Start again, as the layer has been reset."""
         self.steps = 0
         self.watched = 0
         self.unused = True
-        self.due: float = 0 if self.options.check_input else float("inf")
+        self.next_watch: float = 0 if self.options.check_input else float("inf")
         self.counts: Tensor | int = 0
-        self.digits = Digits()
+        self.rounding = RoundingWatch()
 
     def count_steps(self, steps: int) -> None:
         if not torch.compiler.is_compiling():
@@ -53,7 +53,7 @@ class Diagnosis:
 
     def is_due(self) -> bool:
         """Whether `watch` should see the steps that were counted last."""
-        return not torch.compiler.is_compiling() and self.steps > self.due
+        return not torch.compiler.is_compiling() and self.steps > self.next_watch
 
     def watch(self, xs: Tensor, connected: Tensor) -> None:
         """Warn of what keeps the nodes that are not `connected`, [(B,) N], from getting edges."""
@@ -70,22 +70,24 @@ class Diagnosis:
             if self.watched >= MIN_STEPS:
                 self._explain_isolated(~connected.cpu(), *self.counts)
         if self.watched >= WINDOW:
-            self.due = 2 * max(self.steps, WINDOW)
+            self.next_watch = 2 * max(self.steps, WINDOW)
             self.watched = 0
             self.counts = 0
 
-    def watch_digits(self, xs: Tensor, state: torch.dtype) -> None:
+    def watch_rounding(self, xs: Tensor, state: torch.dtype) -> None:
         """Warn of readings that have too few digits for a layer of this precision."""
         if xs.is_meta or not len(xs):
             return
-        if found := self.digits.watch(xs, state):
-            self.warn_once("digits", f"the graph is unsound at {self.named(found[0])}: {found[1]}")
-        elif self.digits.steps:
+        found = self.rounding.watch(xs, state)
+        if found:
+            nodes, reason = found
+            self.warn_once("digits", f"the graph is unsound at {self.named(nodes)}: {reason}")
+        elif self.rounding.steps:
             self.keep_watching()
 
     def keep_watching(self) -> None:
         """Let the next call be due too."""
-        self.due = self.steps
+        self.next_watch = self.steps
 
     def _explain_isolated(self, isolated: Tensor, read: Tensor, alone: Tensor) -> None:
         apart = isolated & (alone > 0) & (alone == read)
@@ -122,7 +124,7 @@ class Diagnosis:
             )
 
     def inherit(self, old: "Diagnosis", index: Tensor) -> None:
-        """Go on from that of a module whose nodes `index` are this one's."""
+        """Go on from the diagnosis of a module whose nodes `index` are this one's."""
         self.unused = old.unused and not old.steps
         self.sample_count_is_known = old.sample_count_is_known
         if old.names is not None:
@@ -154,9 +156,11 @@ def in_words(chosen: Tensor, names: Sequence[object] | None) -> str:
     """The first few of the nodes that a mask, [(B,) N], has `chosen`."""
     words = []
     for *stream, node in chosen.nonzero()[:5].tolist():
-        word = str(node) if names is None or names[node] is None else repr(names[node])
+        name = None if names is None else names[node]
+        word = str(node) if name is None else repr(name)
         words.append(f"{word} of stream {stream[0]}" if stream else word)
-    if (count := int(chosen.sum())) == 1:
+    count = int(chosen.sum())
+    if count == 1:
         return f"node {words[0]}"
     more = f" and {count - 5} more" if count > 5 else ""
     return f"nodes {', '.join(words)}{more}"

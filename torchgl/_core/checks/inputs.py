@@ -57,19 +57,25 @@ def as_edge_index(edge_index: Any, name: str) -> Tensor:
     return index.long()
 
 
+def _table_values(table: Any) -> Any:
+    """The values of a pandas table or column, with NaN for pandas' own missing value."""
+    dtypes = list(table.dtypes.items()) if table.ndim == 2 else [(table.name, table.dtype)]
+    not_numeric = [f"{name!r} ({dtype})" for name, dtype in dtypes if dtype.kind not in "biufc"]
+    if not_numeric:
+        raise TypeError(
+            f"expected columns of numbers, got {', '.join(not_numeric[:5])}; drop them, or move "
+            "them to the index"
+        )
+    has_numpy_dtypes = all(isinstance(dtype, np.dtype) for _, dtype in dtypes)
+    if has_numpy_dtypes and table.to_numpy().dtype != object:
+        return table.to_numpy()
+    return table.to_numpy(float, na_value=np.nan)
+
+
 def _as_array(x: Any) -> np.ndarray:
     """A copy, as torch takes no read-only, reversed or big-endian arrays."""
     if hasattr(x, "iloc"):
-        kinds = list(x.dtypes.items()) if x.ndim == 2 else [(x.name, x.dtype)]
-        if others := [f"{name!r} ({kind})" for name, kind in kinds if kind.kind not in "biufc"]:
-            raise TypeError(
-                f"expected columns of numbers, got {', '.join(others[:5])}; drop them, or move "
-                "them to the index"
-            )
-        plain = (
-            all(isinstance(kind, np.dtype) for _, kind in kinds) and x.to_numpy().dtype != object
-        )
-        x = x.to_numpy() if plain else x.to_numpy(float, na_value=np.nan)
+        x = _table_values(x)
     if not isinstance(x, np.ndarray):
         raise TypeError(f"expected a tensor or a NumPy array, got {type(x).__name__}")
     if x.dtype.kind not in "biufc":
@@ -83,12 +89,16 @@ def as_distances(z: Array) -> Tensor:
     """Return a vector of distances as floats."""
     z = as_real(z)
     if z.dim() == 1 and len(z) and not z.detach().min() >= 0:
-        p = int((~(z >= 0)).nonzero()[0])
+        at = int((~(z >= 0)).nonzero()[0])
         raise ValueError(
             "expected distances of 0 or more, or infinity for a pair with no edge, "
-            f"got {float(z.detach()[p]):g} at index {p}"
+            f"got {float(z.detach()[at]):g} at index {at}"
         )
-    return z if z.is_floating_point() else z.to(torch.get_default_dtype())
+    return _as_floating(z)
+
+
+def _as_floating(x: Tensor) -> Tensor:
+    return x if x.is_floating_point() else x.to(torch.get_default_dtype())
 
 
 def count_nodes(z: Tensor) -> int:
@@ -111,7 +121,7 @@ def as_features(x: Any, max_dense: float = math.inf) -> Tensor:
     if hasattr(x, "tocoo") or (isinstance(x, Tensor) and x.layout != torch.strided):
         table = _as_sparse(x)
         if table.numel() > max_dense and _can_stay_sparse(table):
-            return table if table.is_floating_point() else table.to(torch.get_default_dtype())
+            return _as_floating(table)
         if table.numel() > MAX_DENSIFIED:
             raise ValueError(
                 "expected a sparse table that is small enough to make dense, got one of "
@@ -123,7 +133,8 @@ def as_features(x: Any, max_dense: float = math.inf) -> Tensor:
 
 
 def _can_stay_sparse(x: Tensor) -> bool:
-    if x.requires_grad or x.is_complex() or not x.sparse_dim() == x.dim() == 2:
+    is_sparse_matrix = x.dim() == 2 and x.sparse_dim() == 2
+    if x.requires_grad or x.is_complex() or not is_sparse_matrix:
         return False
     return bool(x.values().isfinite().all())
 
@@ -131,10 +142,12 @@ def _can_stay_sparse(x: Tensor) -> bool:
 def _as_dense_features(x: Tensor) -> Tensor:
     if x.dim() not in (1, 2) or 0 in x.shape[1:]:
         raise ValueError(f"expected shape [N] or [N, F] with F >= 1, got {list(x.shape)}")
-    x = x if x.is_floating_point() else x.to(torch.get_default_dtype())
-    x = x if x.dim() == 2 else x[:, None]
+    x = _as_floating(x)
+    if x.dim() == 1:
+        x = x[:, None]
     limit = largest_reading(torch.float64, x.shape[1])
-    if (beyond := x.detach().abs() > min(limit, torch.finfo(x.dtype).max)).any():
+    beyond = x.detach().abs() > min(limit, torch.finfo(x.dtype).max)
+    if beyond.any():
         node, feature = beyond.nonzero()[0].tolist()
         raise ValueError(
             f"expected features within ±{limit:.1e}, or NaN for a missing one, "
@@ -188,19 +201,23 @@ class Block:
         return Block(self.values.cpu(), self.shape, self.names)
 
 
-def as_block(x: Array, nodes: tuple[int, ...], block: bool) -> Block:
-    """Check the shape of one sample, or of a `block` of them."""
+def as_block(x: Array, nodes: tuple[int, ...], several: bool) -> Block:
+    """Check the shape of one sample, or of `several`."""
     x = as_real(x)
-    full = (*x.shape,) if block else (1, *x.shape)
-    if (shape := full[1:]) == nodes:
-        return Block(x, (*full, 1))
-    if shape[:-1] == nodes and shape[-1]:
-        return Block(x, full)
-    axes = ("T, " if block else "") + ", ".join(map(str, nodes))
-    several = not block and nodes[-1] in shape[len(nodes) :]
+    shape = (*x.shape,) if several else (1, *x.shape)
+    sample_shape = shape[1:]
+    if sample_shape == nodes:
+        return Block(x, (*shape, 1))
+    if sample_shape[:-1] == nodes and sample_shape[-1] > 0:
+        return Block(x, shape)
+    axes = ", ".join(map(str, nodes))
+    hint = ""
+    if several:
+        axes = f"T, {axes}"
+    elif nodes[-1] in sample_shape[len(nodes) :]:
+        hint = "; update() takes several steps, and so does scan()"
     raise ValueError(
-        f"expected shape [{axes}] or [{axes}, F] with F >= 1, got {list(x.shape)}"
-        + ("; update() takes several steps, and so does scan()" if several else "")
+        f"expected shape [{axes}] or [{axes}, F] with F >= 1, got {list(x.shape)}{hint}"
     )
 
 
@@ -214,10 +231,10 @@ def as_cost(cost: Array, like: Tensor, nodes: tuple[int, ...], pairs: int) -> tu
     vectors = [(pairs,), (*streams, pairs)] if pairs else []
     shapes = [*vectors, (n, n), (*streams, n, n)]
     if cost.shape not in shapes:
-        shown = " or ".join(str(list(shape)) for shape in dict.fromkeys(shapes))
+        allowed = " or ".join(str(list(shape)) for shape in dict.fromkeys(shapes))
+        hint = "" if pairs else "; LearnedCost needs directed=True for this layer"
         raise ValueError(
-            f"expected a cost of shape {shown}, one for each pair, got {list(cost.shape)}"
-            + ("" if pairs else "; LearnedCost needs directed=True for this layer")
+            f"expected a cost of shape {allowed}, one for each pair, got {list(cost.shape)}{hint}"
         )
     check_device("cost", cost, like.device)
     return cost.to(like.dtype), cost.shape not in vectors
@@ -230,9 +247,10 @@ def check_cost(cost: Tensor | None) -> None:
     least, most = cost.aminmax()
     if not (float(least) > 0 and float(most) < math.inf):
         at = (~((cost > 0) & cost.isfinite())).nonzero()[0].tolist()
+        pair = at[-1] if cost.dim() < 3 else at[-2:]
         raise ValueError(
             f"expected a cost that is positive and finite in {cost.dtype}, "
-            f"got {float(cost[tuple(at)]):g} at pair {at[-1] if cost.dim() < 3 else at[-2:]}"
+            f"got {float(cost[tuple(at)]):g} at pair {pair}"
         )
 
 
@@ -257,8 +275,12 @@ def in_range(x: Tensor, dtype: torch.dtype, features: int) -> Tensor:
 def check_readings(xs: Tensor, dtype: torch.dtype, steps_taken: Tensor | None = None) -> None:
     """Refuse the first reading that is infinite, or whose square would overflow."""
     limit = largest_reading(dtype, xs.shape[-1])
-    if not xs.is_meta and (beyond := xs.to(dtype).abs() > limit).any():
-        t, *stream, node, _ = at = beyond.nonzero()[0].tolist()
+    if xs.is_meta:
+        return
+    beyond = xs.to(dtype).abs() > limit
+    if beyond.any():
+        at = beyond.nonzero()[0].tolist()
+        t, *stream, node, _ = at
         place = f"node {node} of stream {stream[0]}" if stream else f"node {node}"
         when = f"step {t}"
         if steps_taken is not None:

@@ -31,7 +31,8 @@ def refuse_replay(xs: Tensor) -> None:
     if torch.compiler.is_compiling():
         return
     refuse_transforms(xs)
-    if torch._C._current_graph_task_id() >= 0 and (torch.is_grad_enabled() or _in_checkpoint()):
+    in_backward_pass = torch._C._current_graph_task_id() >= 0
+    if in_backward_pass and (torch.is_grad_enabled() or _in_checkpoint()):
         raise RuntimeError(
             "expected the graph layer outside activation checkpointing, whose backward pass would "
             "take the step a second time and give wrong gradients; call the layer first, and pass "
@@ -59,6 +60,6 @@ def _is_transformed(given: object) -> bool:
 
 
 def _in_checkpoint() -> bool:
-    """A backward hook may feed a layer, and is told from a recomputation by this."""
+    """Tell a checkpoint's recomputation from a backward hook, which may feed a layer."""
     modules = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
     return "torch.utils.checkpoint" in modules

@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchgl._core.precision import least_distance
 
-STEPS = 32  # that are watched at a time
-MIN_READINGS = 16  # that a node needs among them
+STEPS = 32  # steps that are watched at a time
+MIN_READINGS = 16  # readings that a node needs among them
 COARSE = 32  # units in the last place. A smaller range puts several percent of noise into a node.
 
 
-class Digits:
+class RoundingWatch:
     """Keeps each node's range over a few steps."""
 
     def __init__(self) -> None:
@@ -32,7 +32,7 @@ class Digits:
         self.low = low
         self.high = high
         self.readings = readings
-        self.steps = self.steps + len(x)
+        self.steps += len(x)
         if self.steps < STEPS:
             return None
         self.steps = 0
@@ -42,18 +42,19 @@ class Digits:
         span = self.high - self.low
         size = self.high.abs().maximum(self.low.abs())
         known = (self.readings >= MIN_READINGS) & (size > 0)
-        moving, still = known & (span > 0), known & (span == 0)
+        moving = known & (span > 0)
+        still = known & (span == 0)
 
         def coarse(dtype: torch.dtype) -> Tensor:
             return moving & (span < COARSE * torch.finfo(dtype).eps * 2 ** size.log2().floor())
 
         # A sensor may be stuck, but if most are, and could hide large changes, rounding did it.
-        still &= (given.itemsize < 4) | (size * torch.finfo(given).eps > 1)
-        rounded = coarse(given) | (still & (2 * still.sum() >= known.sum()))
+        is_half = given.itemsize < 4
+        still &= is_half | (size * torch.finfo(given).eps > 1)
+        most_are_still = 2 * still.sum() >= known.sum()
+        rounded = coarse(given) | (still & most_are_still)
         if rounded.any():
-            mixed = (
-                '; under Lightning, use "bf16-mixed" or "16-mixed"' if given.itemsize < 4 else ""
-            )
+            mixed = '; under Lightning, use "bf16-mixed" or "16-mixed"' if is_half else ""
             return rounded.any(-1), (
                 f"they come as {given}, which rounds away their changes beside their level. "
                 f"Subtract the level before that cast, or give the layer more precise input{mixed}"
@@ -63,7 +64,8 @@ class Digits:
                 f"the layer is {state}, which rounds away their changes beside their level. "
                 "Subtract the level, or call .double() on the layer"
             )
-        if (tiny := moving & (span < COARSE * math.sqrt(least_distance(state)))).any():
+        tiny = moving & (span < COARSE * math.sqrt(least_distance(state)))
+        if tiny.any():
             way = "" if state == torch.float64 else ", or call .double() on the layer"
             return tiny.any(-1), f"their squares are too small for {state}. Scale them up{way}"
         return None

@@ -46,14 +46,15 @@ class Traced(Wrapper):
 
     def accept(self, block: Block, cost: Tensor | None) -> Samples:
         if self.options.check_input:
-            return _checked(block.tensor().detach(), cost, self.dtype, self.steps)
+            return _checked_copy(block.tensor().detach(), cost, self.dtype, self.steps)
         return super().accept(block, cost)
 
     def update(self, xs: Tensor, cost: Tensor | None) -> None:
         if not self.opaque:
             return self.inner.update(xs, cost)
         scalars = [key for key, t in self.buffers.items() if not t.dim()]
-        tensors = [t if t.dim() else t[None] for t in self.buffers.values()]  # or writes get lost
+        # An operator's writes to a tensor with no axis would get lost.
+        tensors = [t if t.dim() else t[None] for t in self.buffers.values()]
         _advance(tensors, self.options.as_json, " ".join(self.buffers), " ".join(scalars), xs, cost)
 
 
@@ -69,11 +70,11 @@ def checked_cost(cost: Tensor) -> Tensor:
         inputs.check_cost(cost.detach())
         return cost
     zero = cost.new_zeros(1, 1, 1)
-    return cost + _checked(zero, cost.detach(), cost.dtype, zero).sum()  # type: ignore[no-any-return]
+    return cost + _checked_copy(zero, cost.detach(), cost.dtype, zero).sum()  # type: ignore[no-any-return]
 
 
 def check_torch() -> None:
-    """Everything else runs on torch 2.6."""
+    """Refuse a torch that cannot compile a layer. Everything else runs on torch 2.6."""
     if torch.__version__ < "2.13":
         raise RuntimeError(
             f"expected torch 2.13 or later to compile or export a graph layer, got "
@@ -100,9 +101,8 @@ def advance(options: Options, buffers: Buffers, xs: Tensor, cost: Tensor | None)
         buffers = {**buffers, key: pad(rows, (0, 0, 0, conditioning.SPARE_ROWS))}
     pairs = method_named(options.method).pairs(options, buffers)
     backend = eager(options, buffers, pairs, kernels_allowed())
-    backend.update(
-        backend.accept(Block(xs, (*xs.shape,)), None), None if cost is None else cost.contiguous()
-    )
+    samples = backend.accept(Block(xs, (*xs.shape,)), None)
+    backend.update(samples, None if cost is None else cost.contiguous())
     if buffers[key] is not rows:
         rows.copy_(buffers[key][..., :count, :])
 
@@ -129,7 +129,9 @@ def _advance(
 
 
 @torch.library.custom_op("torchgl::checked", mutates_args=(), **READS_FROM_DEVICE)
-def _checked(xs: Tensor, cost: Tensor | None, dtype: torch.dtype, steps_taken: Tensor) -> Tensor:
+def _checked_copy(
+    xs: Tensor, cost: Tensor | None, dtype: torch.dtype, steps_taken: Tensor
+) -> Tensor:
     """A copy of `xs` in `dtype`. The step needs it, and so cannot come before the checks."""
     inputs.check_readings(xs, dtype, steps_taken)
     inputs.check_cost(cost)
@@ -141,5 +143,7 @@ def _copy(t: Tensor) -> Tensor:
     return t.clone()
 
 
-_checked.register_fake(lambda xs, cost, dtype, steps_taken: xs.new_empty(xs.shape, dtype=dtype))
+_checked_copy.register_fake(
+    lambda xs, cost, dtype, steps_taken: xs.new_empty(xs.shape, dtype=dtype)
+)
 _copy.register_fake(torch.empty_like)

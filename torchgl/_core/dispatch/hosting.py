@@ -82,16 +82,19 @@ class Host:
         spans = {}
         start = 0
         with torch.inference_mode(False):
-            own = {k: torch.empty(t.shape, dtype=t.dtype, device=CPU) for k, t in buffers.items()}
+            on_cpu = {
+                key: torch.empty(like.shape, dtype=like.dtype, device=CPU)
+                for key, like in buffers.items()
+            }
             for key in filled:
                 like = buffers[key]
                 spans[key] = slice(start, start + like.nbytes)
                 start += like.nbytes
                 # Through NumPy, since autograd would take a write to one view for a write to all.
-                own[key] = torch.from_numpy(memory[spans[key]]).view(like.dtype).view(like.shape)
+                on_cpu[key] = torch.from_numpy(memory[spans[key]]).view(like.dtype).view(like.shape)
             self._bytes = torch.from_numpy(memory)
             self._spans = spans
-            self.buffers = own
+            self.buffers = on_cpu
 
 
 def _description(buffers: dict[str, Tensor]) -> list[tuple[torch.Size, torch.dtype]]:
@@ -123,7 +126,7 @@ def _moved(tensors: Sequence[Tensor], device: torch.device) -> list[Tensor]:
 
 
 class _Move(torch.autograd.Function):
-    """`_moved`. Autograd would launch a fill for each tensor that the loss does not use."""
+    """`_moved`, without the fill that autograd would launch for each tensor that has no grad."""
 
     @staticmethod
     def forward(ctx: Any, device: torch.device, *tensors: Tensor) -> tuple[Tensor, ...]:

@@ -15,7 +15,8 @@ from typing import Any
 
 import torch
 
-SIGNALS = [getattr(_signal, n) for n in ("SIGINT", "SIGTERM", "SIGALRM") if hasattr(_signal, n)]
+SIGNAL_NAMES = ("SIGINT", "SIGTERM", "SIGALRM")
+SIGNALS = [getattr(_signal, name) for name in SIGNAL_NAMES if hasattr(_signal, name)]
 
 
 def held() -> AbstractContextManager[None]:
@@ -29,14 +30,19 @@ class _Held:
     __slots__ = ("handlers", "is_holding", "pending")
 
     def __enter__(self) -> None:
-        self.handlers = {n: own for n in SIGNALS if callable(own := _signal.getsignal(n))}
+        self.handlers = {}
+        for number in SIGNALS:
+            handler = _signal.getsignal(number)
+            if callable(handler):
+                self.handlers[number] = handler
         self.pending: list[tuple[int, Any]] = []
         self.is_holding = False
         try:
             for number in self.handlers:
                 _exchange(number, self._receive)
         except BaseException as error:
-            if not (isinstance(error, ValueError) and "main thread" in str(error)):
+            in_other_thread = isinstance(error, ValueError) and "main thread" in str(error)
+            if not in_other_thread:
                 self._restore()
                 raise
             self.handlers = {}  # only the main thread runs them

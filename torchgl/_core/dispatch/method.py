@@ -40,7 +40,8 @@ REGISTRY: dict[str, Entry] = {}  # by name
 
 def register(entry: Entry) -> None:
     """Let the entry's code stand for its module in checkpoints."""
-    if (taken := name_of(entry.code)) not in (None, entry.name):
+    taken = name_of(entry.code)
+    if taken not in (None, entry.name):
         raise ValueError(f"expected a new code for {entry.name}, got that of {taken}")
     REGISTRY[entry.name] = entry
 
@@ -58,5 +59,8 @@ def method_named(name: str) -> Method[Any, Any]:
 def eager(options: Options, buffers: Buffers, pairs: PairSet, kernels: bool) -> Backend:
     """The back end of one rank outside a trace: with `kernels` if there are any, or in tensors."""
     method = method_named(options.method)
-    fast = method.kernels() if kernels and method.kernels and buffers["w"].is_cpu else None
-    return (fast or method.tensor)(options, buffers, pairs)
+    if kernels and method.kernels and buffers["w"].is_cpu:
+        build = method.kernels()
+        if build is not None:
+            return build(options, buffers, pairs)
+    return method.tensor(options, buffers, pairs)

@@ -12,15 +12,17 @@ from torchgl._core.graphs import Graph
 
 def world() -> tuple[int, int]:
     """This process's rank, and the number of ranks."""
-    started = dist.is_available() and dist.is_initialized()
-    return (dist.get_rank(), dist.get_world_size()) if started else (0, 1)
+    if dist.is_available() and dist.is_initialized():
+        return dist.get_rank(), dist.get_world_size()
+    return 0, 1
 
 
 class Pooled(Wrapper):
     """Orders the samples by step and then by rank, and gives the graphs after this rank's own."""
 
     def accept(self, block: Block, cost: Tensor | None) -> Samples:
-        if world()[1] > 1:
+        _, ranks = world()
+        if ranks > 1:
             xs = block.tensor().detach()
             if self.options.check_input and not torch.compiler.is_compiling():
                 self._check_alike(xs)
@@ -32,12 +34,12 @@ class Pooled(Wrapper):
         rank, ranks = world()
         graphs = []
         start = 0
-        for t, own in enumerate(range(rank, len(xs), ranks)):
-            self.inner.update(xs[start:own], cost)
-            graphs.append(self.inner.step(xs[own : own + 1], cost))
+        for t, position in enumerate(range(rank, len(xs), ranks)):
+            self.inner.update(xs[start:position], cost)
+            graphs.append(self.inner.step(xs[position : position + 1], cost))
             if record is not None:
                 record(t, graphs[t])
-            start = own + 1
+            start = position + 1
         self.inner.update(xs[start:], cost)
         return graphs
 
@@ -51,11 +53,11 @@ class Pooled(Wrapper):
             )
 
 
-def _gather(own: Tensor) -> list[Tensor]:
-    sent = own.to(_carrier(own.device.type) or own.device).contiguous()
+def _gather(local: Tensor) -> list[Tensor]:
+    sent = local.to(_carrier(local.device.type) or local.device).contiguous()
     parts = [torch.empty_like(sent) for _ in range(dist.get_world_size())]
     dist.all_gather(parts, sent)
-    return [part.to(own.device) for part in parts]
+    return [part.to(local.device) for part in parts]
 
 
 @outside_trace

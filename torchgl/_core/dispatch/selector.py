@@ -81,7 +81,7 @@ class Selector(Generic[PairsT]):
         if features is not None:
             layer._expect_features(features)
         replaced = any(map(is_not, layer._buffers.values(), self.tensors))
-        if replaced or [*map(Tensor.data_ptr, self.public)] != self.addresses:
+        if replaced or list(map(Tensor.data_ptr, self.public)) != self.addresses:
             options = self.options
             buffers = layer._state_buffers()
             method = method_named(options.method)
@@ -93,7 +93,7 @@ class Selector(Generic[PairsT]):
                 backend = eager(options, buffers, self.pairs, self.kernels)
             self.backend = Pooled(backend) if options.pool_ranks else backend
             self.tensors = list(layer._buffers.values())
-            self.public = [t for key, t in buffers.items() if key[0] != "_"]
+            self.public = [t for key, t in buffers.items() if not key.startswith("_")]
             self.addresses = [t.data_ptr() for t in self.public]  # `.data =` and sharing move them
         return self.backend, self.pairs
 
@@ -107,12 +107,14 @@ class Selector(Generic[PairsT]):
             compiling.check_exported_features(layer._layout, layer._buffers, features)
             pairs = method_named(options.method).pairs(options, layer._buffers)
         backend = self.build(options, layer._state_buffers(), pairs)
-        return Pooled(backend) if options.pool_ranks else backend, pairs
+        if options.pool_ranks:
+            backend = Pooled(backend)
+        return backend, pairs
 
 
 @compiling.outside_trace
 def _prepare(layer: Owner, features: int | None) -> bool:
-    """Make now, for real, what a first step would make: the second would have to compile again."""
+    """Make what a first step would make, outside the trace, or the second would compile again."""
     compiling.check_torch()
     _, pairs = layer._selector.refreshed(layer, features)
     layer._selector.traced = True

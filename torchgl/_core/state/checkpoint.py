@@ -52,25 +52,35 @@ class Header(NamedTuple):
 
 
 def version(saved: Saved) -> int:
-    return int(saved[HEADER].flatten()[:1].nan_to_num().sum()) if HEADER in saved else 0
+    """The number of the checkpoint's format, or 0 if it states none."""
+    if HEADER not in saved or not saved[HEADER].numel():
+        return 0
+    first = saved[HEADER].flatten()[0]
+    return int(first.nan_to_num())
 
 
-def header(saved: Saved, own: Header) -> Header | None:
-    """That of a checkpoint of any known format, or None if it has no sound one."""
-    if not 1 <= (format_ := version(saved)) <= FORMAT_VERSION:
+def header(saved: Saved, expected: Header) -> Header | None:
+    """The header of a checkpoint of any known format, or None if it has no sound one."""
+    format_ = version(saved)
+    if not 1 <= format_ <= FORMAT_VERSION:
         return None
     found = saved[HEADER].cpu()
-    if found.dim() != 1 or len(found) < 2 or (format_ > 2 and found.dtype != torch.int64):
+    if found.dim() != 1 or len(found) < 2:
         return None
-    values = (found[1:].clone().view(torch.float64) if format_ > 2 else found[1:].double()).tolist()
-    if format_ >= 4:
-        word = int(found[1])
-        result = Header(word % 2**8, (word >> 8) % 2**24, word >> 32, values[1:])
-        return result if result.detrend <= MAX_SPAN else None
-    if format_ < 3 and not found.is_floating_point():  # it was copied into a header of today
-        pairs = zip(values[1:], own.identity, strict=False)
-        values[1:] = [ours if theirs == int(ours) else theirs for theirs, ours in pairs]
-    return Header(int(values[0]), 0, 0, values[1:]) if values[0] in range(2**8) else None
+    if format_ < 3:
+        code, *identity = found[1:].double().tolist()
+        if not found.is_floating_point():  # a copy into a header of today has cut off the fractions
+            both = zip(identity, expected.identity, strict=False)
+            identity = [ours if theirs == int(ours) else theirs for theirs, ours in both]
+    elif found.dtype == torch.int64:
+        code, *identity = found[1:].clone().view(torch.float64).tolist()
+    else:
+        return None
+    if format_ < 4:
+        return Header(int(code), 0, 0, identity) if code in range(2**8) else None
+    word = int(found[1])
+    result = Header(word % 2**8, (word >> 8) % 2**24, word >> 32, identity)
+    return result if result.detrend <= MAX_SPAN else None
 
 
 def trimmed(rows: Tensor) -> Tensor:
@@ -83,11 +93,12 @@ def trimmed(rows: Tensor) -> Tensor:
 
 
 def fitted(saved: Saved, layout: Layout) -> dict[str, Tensor]:
-    """With as many rows of `conditioning` as this layout has.
+    """The checkpoint with as many rows of `conditioning` as this layout has.
 
     Between two layers that agree on `detrend` and `period`, only refinements can be cut off.
     """
-    rows, wanted = saved.get(ROWS), layout.sizes.get("R", 0)
+    rows = saved.get(ROWS)
+    wanted = layout.sizes.get("R", 0)
     if rows is None or rows.dim() < 3 or rows.shape[-2] == wanted:
         return dict(saved)
     spare = conditioning.count_spare(rows.shape[-2])
@@ -102,15 +113,17 @@ def fitted(saved: Saved, layout: Layout) -> dict[str, Tensor]:
         return {**saved, ROWS: torch.cat([main_rows, spare_rows], -2)}
 
 
-def objections(saved: Saved, own: Header, layout: Layout, dtype: torch.dtype) -> list[str]:
+def objections(saved: Saved, expected: Header, layout: Layout, dtype: torch.dtype) -> list[str]:
     """Say why a layer of this header, layout and precision cannot load `saved` whole."""
     if HEADER not in saved:
         return [f"expected the whole state, got one without {HEADER}"]
-    if (found := version(saved)) > FORMAT_VERSION:
+    found = version(saved)
+    if found > FORMAT_VERSION:
         return [f"expected format version {FORMAT_VERSION}, got {found}; upgrade the package"]
-    if reasons := _other_options(saved, own, layout):
+    if reasons := _other_options(saved, expected, layout):
         return reasons
-    if missing := [buffer.key for buffer in layout.buffers if buffer.key not in saved]:
+    missing = [buffer.key for buffer in layout.buffers if buffer.key not in saved]
+    if missing:
         return [f"expected the whole state, got one without {', '.join(missing)}"]
     if reason := layout.other_candidates(saved):
         return [reason]
@@ -121,22 +134,26 @@ def objections(saved: Saved, own: Header, layout: Layout, dtype: torch.dtype) ->
     ]
     if wrong_shapes:
         return wrong_shapes
-    return [reason for buffer in layout.buffers if (reason := _unsound(buffer, saved, dtype))]
+    damage = [_unsound(buffer, saved, dtype) for buffer in layout.buffers]
+    return [reason for reason in damage if reason]
 
 
-def _other_options(saved: Saved, own: Header, layout: Layout) -> list[str]:
-    found = header(saved, own)
-    if found and found.code != own.code and (other := name_of(found.code)):
-        return [f"expected a checkpoint of the solver {name_of(own.code)}, got the solver {other}"]
-    if not found or found.code != own.code or len(found.identity) != len(own.identity):
+def _other_options(saved: Saved, expected: Header, layout: Layout) -> list[str]:
+    found = header(saved, expected)
+    if found and found.code != expected.code and name_of(found.code):
+        return [
+            f"expected a checkpoint of the solver {name_of(expected.code)}, "
+            f"got the solver {name_of(found.code)}"
+        ]
+    if not found or found.code != expected.code or len(found.identity) != len(expected.identity):
         return [f"expected the header of a torchgl layer, got {saved[HEADER].tolist()}"]
 
     streams = layout.sizes.get("B", 0)
     their_streams = sum(saved["_steps"].shape) if "_steps" in saved else streams
-    ours = layout.identity | {"period": float(own.period), "num_streams": float(streams)}
+    ours = layout.identity | {"period": float(expected.period), "num_streams": float(streams)}
     theirs = [*found.identity, found.period, their_streams]
     differences = [
-        (_shown(name, value or 0, value), _shown(name, their, value))
+        (_as_keyword(name, value or 0, value), _as_keyword(name, their, value))
         for (name, value), their in zip(ours.items(), theirs, strict=True)
         if (value or 0) != their
     ]
@@ -153,10 +170,12 @@ def _kind_of_pairs(has_list: bool, renews: bool) -> str:
     return 'candidates="auto"' if renews else "a list of candidates"
 
 
-def _shown(name: str, value: float, like: object) -> str:
+def _as_keyword(name: str, value: float, like: object) -> str:
     if isinstance(like, bool):
         return f"{name}={bool(value)}"
-    return f"{name}={value:.12g}" if value or isinstance(like, int) else f"{name}=None"
+    if value or isinstance(like, int):
+        return f"{name}={value:.12g}"
+    return f"{name}=None"
 
 
 def _unsound(buffer: Buffer, saved: Saved, dtype: torch.dtype) -> str | None:
@@ -165,6 +184,7 @@ def _unsound(buffer: Buffer, saved: Saved, dtype: torch.dtype) -> str | None:
         return None
     values = typed(buffer, {buffer.key: saved[buffer.key].detach().contiguous()})
     for value in torch.stack(values.aminmax()).to(buffer.dtype or dtype).tolist():
-        if not (buffer.least <= value <= buffer.most and (buffer.infinite or math.isfinite(value))):
+        in_bounds = buffer.least <= value <= buffer.most
+        if not in_bounds or (math.isinf(value) and not buffer.infinite):
             return f"expected sound values in {buffer.key}, got {value:g}; the state is damaged"
     return None

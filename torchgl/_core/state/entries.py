@@ -52,8 +52,9 @@ class OfOneRank(StateEntry):
     def __create_write_items__(self, name: str, _: Any) -> list[Any]:
         from torch.distributed.checkpoint.planner_helpers import _create_write_items
 
-        own = str(world()[0]) in re.findall(r"\d+", name.removesuffix(self.key))
-        if not own and _is_collective():
+        rank, _ = world()
+        names_rank = str(rank) in re.findall(r"\d+", name.removesuffix(self.key))
+        if not names_rank and _is_collective():
             raise ValueError(
                 f"expected a key with the rank's number above {name!r}: each rank has its own "
                 "graph, and torch.distributed.checkpoint would save a mixture of them. Save and "

@@ -59,7 +59,8 @@ class Layout:
         for buffer in self.buffers:
             shape = [sizes[axis] if axis in sizes else int(axis) for axis in self.axes(buffer)]
             empty = torch.empty(shape, device=device, dtype=buffer.dtype or dtype)
-            empty = empty.view(torch.uint8) if buffer.dtype == torch.int16 else empty
+            if buffer.dtype == torch.int16:
+                empty = empty.view(torch.uint8)
             made[buffer.key] = _on_huge_pages(empty)
         return made
 
@@ -72,7 +73,8 @@ class Layout:
 
     def expected(self, buffers: Buffers) -> dict[str, Tensor]:
         """Meta tensors like those that these buffers should be, given their precision and F."""
-        features = max(buffers[self.by_feature[0]].shape[-1:], default=1)
+        shape = buffers[self.by_feature[0]].shape
+        features = shape[-1] if shape else 1
         return self.allocate("meta", state_dtype(buffers[self.main].dtype), features)
 
     def check(self, buffers: Buffers) -> None:
@@ -97,27 +99,30 @@ class Layout:
 
     def other_candidates(self, buffers: Buffers) -> str | None:
         """Say why the pairs in these buffers cannot be the layer's."""
-        if (own := self.candidates) is None:
+        if self.candidates is None:
             return None
-        if (ends := buffers["_ends"]).shape != own.shape or ends.dtype != own.dtype:
-            return f"expected int64 candidates of shape {list(own.shape)}, got {list(ends.shape)}"
+        ends = buffers["_ends"]
+        shape = self.candidates.shape
+        if ends.shape != shape or ends.dtype != self.candidates.dtype:
+            return f"expected int64 candidates of shape {list(shape)}, got {list(ends.shape)}"
         if ends.is_meta:
             return None
         if self.renews and not is_tidy(ends, self.sizes["N"]):
             return "expected candidates that are sorted and in range, got damaged ones"
-        if not self.renews and not torch.equal(ends.cpu(), own):
+        if not self.renews and not torch.equal(ends.cpu(), self.candidates):
             return "expected the layer's own candidates, got other pairs"
         return None
 
 
 def mapped(function: Callable[[Any], Any], state: Any) -> Any:
     """A state of the same groups, with `function` of each member."""
-    return type(state)(*[type(group)(*[function(part) for part in group]) for group in state])
+    groups = [type(group)(*[function(member) for member in group]) for group in state]
+    return type(state)(*groups)
 
 
 def members(state: Any) -> tuple[Any, ...]:
     """The members of all the groups."""
-    return tuple(part for group in state for part in group)
+    return tuple(member for group in state for member in group)
 
 
 def typed(buffer: Buffer, buffers: Buffers) -> Tensor:

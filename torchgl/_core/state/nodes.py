@@ -14,21 +14,25 @@ from torchgl._core.state.layout import Buffers, Layout, typed
 
 def as_index(index: Any, num_nodes: int) -> Tensor:
     """The argument of `with_nodes`, as int64 on the CPU."""
-    plain = isinstance(index, list | tuple | range)
-    nodes = inputs.as_real(np.asarray(index) if plain else index).cpu()
-    if nodes.dim() != 1 or len(nodes) < 2 or nodes.is_floating_point() or nodes.dtype == torch.bool:
-        hint = "; for a mask, pass mask.nonzero()[:, 0]" if nodes.dtype == torch.bool else ""
+    if isinstance(index, list | tuple | range):
+        index = np.asarray(index)
+    nodes = inputs.as_real(index).cpu()
+    is_mask = nodes.dtype == torch.bool
+    if nodes.dim() != 1 or len(nodes) < 2 or nodes.is_floating_point() or is_mask:
+        hint = "; for a mask, pass mask.nonzero()[:, 0]" if is_mask else ""
         raise ValueError(
             "expected index to hold the numbers of at least 2 nodes, "
             f"got {nodes.dtype} of shape {list(nodes.shape)}{hint}"
         )
     nodes = nodes.long()
-    if (outside := nodes[(nodes < -1) | (nodes >= num_nodes)]).numel():
+    outside = nodes[(nodes < -1) | (nodes >= num_nodes)]
+    if len(outside):
         raise ValueError(
             f"expected index among the nodes 0 to {num_nodes - 1}, or -1 for a new one, "
             f"got {int(outside[0])}"
         )
-    if (twice := (nodes[nodes >= 0].bincount() > 1).nonzero()).numel():
+    twice = (nodes[nodes >= 0].bincount() > 1).nonzero()
+    if len(twice):
         raise ValueError(f"expected each node at most once in index, got {int(twice[0])} again")
     return nodes
 
@@ -47,12 +51,12 @@ def origins(old_ends: Tensor, listed: Tensor | None, n: int, directed: bool = Fa
     if listed is None:
         at = first * n + second if directed else Pairs(n, None, first.device).locate(first, second)
         return torch.where((old_ends < 0).any(0), -1, at)
-    own = keys(listed[0].cpu(), listed[1].cpu(), n, directed)
+    old_keys = keys(listed[0].cpu(), listed[1].cpu(), n, directed)
     wanted = keys(first, second, n, directed)
-    if not len(own):
+    if not len(old_keys):
         return torch.full_like(first, -1)
-    at = torch.searchsorted(own, wanted).clamp(max=len(own) - 1)
-    return torch.where((own[at] == wanted) & (first >= 0) & (second >= 0), at, -1)
+    at = torch.searchsorted(old_keys, wanted).clamp(max=len(old_keys) - 1)
+    return torch.where((old_keys[at] == wanted) & (first >= 0) & (second >= 0), at, -1)
 
 
 def taken(values: Tensor, axis: int, origin: Tensor, fill: float) -> Tensor:
