@@ -151,7 +151,7 @@ def test_the_calm_after_a_wave_is_filled_as_well_as_by_the_last_reading(fill):
     gaps = with_gaps(truth)
     calm = gaps[380:].isnan()
     ours, last = (
-        (own - truth)[380:][calm].abs().mean() for own in (fill(gaps), last_readings(gaps))
+        (filled - truth)[380:][calm].abs().mean() for filled in (fill(gaps), last_readings(gaps))
     )
     assert ours < 1.2 * last
 
@@ -162,7 +162,9 @@ def test_a_block_equals_its_steps_around_faults():
     filler = GapFiller(8).double()
     steps = [filler(x, *COMPLETE, return_std=True) for x in dirty]
     whole = GapFiller(8).double().scan(dirty, COMPLETE, return_std=True)
-    torch.testing.assert_close([torch.stack(own) for own in zip(*steps, strict=True)], list(whole))
+    torch.testing.assert_close(
+        [torch.stack(part) for part in zip(*steps, strict=True)], list(whole)
+    )
 
 
 def weather(steps=60):

@@ -16,9 +16,10 @@ def cycle(xs: ndarray, period: int, known: int | None = None) -> ndarray:
     table = pd.DataFrame(xs[:known].reshape(len(xs[:known]), -1))
     means = _phase_means(table, period)
     with_gaps = table.loc[:, table.isna().any()]
-    for _ in range(0 if with_gaps.empty else GAP_ROUNDS):
-        so_far = means[with_gaps.columns].to_numpy()[table.index % period]
-        means[with_gaps.columns] += _phase_means(with_gaps - so_far, period)
+    if not with_gaps.empty:
+        for _ in range(GAP_ROUNDS):
+            so_far = means[with_gaps.columns].to_numpy()[table.index % period]
+            means[with_gaps.columns] += _phase_means(with_gaps - so_far, period)
     means = means * (table.max() > table.min())  # or rounding would make a constant vary
     return np.asarray(means.to_numpy()[np.arange(len(xs)) % period].reshape(xs.shape))
 

@@ -21,27 +21,31 @@ def checked_bounds(bounds: Any) -> Bounds | None:
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise TypeError(f"expected bounds to be (low, high), as in (0, None), got {bounds!r}")
     low, high = (_as_array(side, limit) for side, limit in zip(bounds, OPEN, strict=True))
-    if low.shape == high.shape or not low.ndim or not high.ndim:
+    has_single_number = low.ndim == 0 or high.ndim == 0
+    if low.shape == high.shape or has_single_number:  # other shapes wait until F is known
         _check_order(low, high)
     return low.tolist(), high.tolist()
 
 
 def by_position(bounds: Any, names: Sequence[object] | None) -> Any:
-    """With a list in place of a side that is a dict or a pandas Series by the nodes' names."""
+    """Turn a side that is a dict or a pandas Series by the nodes' names into a list."""
     if not isinstance(bounds, tuple | list):
         return bounds
+    node_names = names or ()
     sides = []
     for side in bounds:
-        if isinstance(side, Mapping) or (hasattr(side, "iloc") and names is not None):
-            if unknown := [name for name in side.keys() if name not in (names or ())]:  # noqa: SIM118
+        is_pandas_by_name = hasattr(side, "iloc") and names is not None
+        if isinstance(side, Mapping) or is_pandas_by_name:
+            unknown = [name for name in side.keys() if name not in node_names]  # noqa: SIM118
+            if unknown:
                 raise ValueError(f"expected bounds by the nodes' names, got one for {unknown[0]!r}")
-            side = [[side.get(name)] for name in names or ()]
+            side = [[side.get(name)] for name in node_names]
         sides.append(side)
     return sides
 
 
 def renumbered(bounds: Bounds, num_nodes: int, index: list[int]) -> Bounds:
-    """Those of the nodes `index`. A new node, -1, has none of those that are given by node."""
+    """The bounds of the nodes `index`. A new node, -1, gets none that are given by node."""
     sides = []
     for side, limit in zip(bounds, OPEN, strict=True):
         values = np.array(side)
@@ -62,7 +66,7 @@ class Limits:
         self._made: dict[object, tuple[Tensor, Tensor]] = {}
 
     def like(self, xs: Tensor) -> tuple[Tensor, Tensor]:
-        """The low and the high one, for samples like `xs`, [T, N, F]."""
+        """The low and the high bound, for samples like `xs`, [T, N, F]."""
         if torch.compiler.is_compiling():
             return self._tensors(xs)
         key = xs.shape[1:], xs.dtype, xs.device
@@ -102,7 +106,8 @@ def _as_array(side: Any, limit: float) -> np.ndarray:
 
 def _check_order(low: np.ndarray, high: np.ndarray) -> None:
     low, high = np.broadcast_arrays(low, high)
-    if (crossed := low > high).any():
+    crossed = low > high
+    if crossed.any():
         raise ValueError(
             f"expected bounds with low ≤ high, got {low[crossed][0]:g} and {high[crossed][0]:g}"
         )

@@ -141,7 +141,8 @@ def estimate(state: State, xs: Tensor, graphs: Sequence[Graph]) -> Estimate:
     correction.masked_fill_(is_doubtful | is_out_of_reach(state, last), 0)
     filled = last.addcmul(correction, state.variance.sqrt())
     filled.clamp_(state.least.minimum(last), state.most.maximum(last))
-    if not (x.is_cpu and ever_read.all()):
+    all_known_read = x.is_cpu and ever_read.all()  # another device is not asked
+    if not all_known_read:
         filled = _with_unread(filled, ever_read, neighbours)
     age = age.where(ever_read, -1)
     return Estimate(filled, readings, last, age, anchors, final_signals, final_levels)
@@ -181,7 +182,8 @@ def _is_implausible(state: State, x: Tensor) -> Tensor:
     latest = state.readings.index_select(0, (state.steps[None] - 1) % REFIT_PERIOD)
     before = torch.cat([latest, x[:-1]])
     was_far = ((before - state.centre).abs_().mul_(state.tightness) > 1) & before.isfinite()
-    return is_far & ~(was_far & ((before != x) | is_idle(x, state.centre)))
+    is_signal = was_far & ((before != x) | is_idle(x, state.centre))
+    return is_far & ~is_signal
 
 
 def _levels(start: Tensor, signals: Tensor) -> list[Tensor]:

@@ -11,7 +11,7 @@ from torchgl._filling.archive import tables
 from torchgl._filling.units import REACH, REACH_PAST_ZERO, REACH_READINGS
 
 MIN_DISTINCT = 8  # values of one sign, for a channel to be taken as having that sign
-SIGN_READINGS = 64  # so few readings reach one more span past 0, and half as many two
+SIGN_READINGS = 64  # the reach past 0 grows by this many spans, divided by the number of readings
 MAX_IDLE = 0.02  # of the readings. A commoner value towards 0 is a state, such as being off.
 MIN_MOVES = 4  # among far readings in a row, for them to be a real signal
 SMALL_MOVE = 0.25  # of the distance to the bulk
@@ -25,7 +25,7 @@ class Far(NamedTuple):
 
 
 def find(x: Tensor) -> Far:
-    """In a table, [C, T].
+    """The far readings of a table, [C, T].
 
     The bulk is measured among the distinct values, so a code is found however often it comes.
     """
@@ -44,9 +44,8 @@ def _shifted(x: Tensor, is_far: Tensor) -> Tensor:
         is_there = (other >= 0) & (other < x.shape[1])
         other = other.clamp(0, x.shape[1] - 1)
         move = (x - x.gather(1, other)).abs()
-        is_near = (
-            is_far & is_there & is_far.gather(1, other) & (move < SMALL_MOVE * (x - bulk).abs())
-        )
+        both_far = is_far & is_there & is_far.gather(1, other)
+        is_near = both_far & (move < SMALL_MOVE * (x - bulk).abs())
         stays |= is_near
         moves |= is_near & (move > 0)
     is_signal = moves.sum(1, keepdim=True) >= MIN_MOVES
@@ -78,7 +77,8 @@ def _implausible(x: Tensor) -> Tensor:
     is_idle = is_far & estimate.is_idle(x, middle)
     often_idles = is_idle.sum(1, keepdim=True) > MAX_IDLE * count
     lowest, highest = tables.extremes(x.where(is_idle, torch.nan))
-    return is_far & ~(is_idle & often_idles & (lowest == highest))
+    is_off = is_idle & often_idles & (lowest == highest)
+    return is_far & ~is_off
 
 
 def _is_leap(

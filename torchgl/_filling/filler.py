@@ -148,7 +148,8 @@ class GapFiller(Tracker):
                 "expected graphs to be a list of (edge_index, edge_weight), or one such pair, "
                 f"got {type(graphs).__name__}"
             )
-        if len(graphs) == 2 and not isinstance(graphs[0], Sequence):
+        is_one_graph = len(graphs) == 2 and not isinstance(graphs[0], Sequence)
+        if is_one_graph:
             graphs = [cast(AnyGraph, graphs)] * block.shape[0]
         if len(graphs) != block.shape[0]:
             raise ValueError(
@@ -181,8 +182,8 @@ class GapFiller(Tracker):
         self._unread = UnreadNodes()
 
     def extra_repr(self) -> str:
-        shown = self._arguments | {"track_in_eval": self.track_in_eval}
-        return ", ".join(f"{name}={value}" for name, value in shown.items())
+        arguments = self._arguments | {"track_in_eval": self.track_in_eval}
+        return ", ".join(f"{name}={value}" for name, value in arguments.items())
 
     def _fill(self, block: Block, given: Sequence[Any], with_std: bool) -> Any:
         x = block.values
@@ -197,9 +198,9 @@ class GapFiller(Tracker):
         _prepare(self, block.shape[-1])
         inputs.check_device("input", x, self._like.device)
         if all(graph is given[0] for graph in given):
-            graphs = [self._checked(given[0])] * len(given)
+            graphs = [self._as_graph(given[0])] * len(given)
         else:
-            graphs = [self._checked(graph) for graph in given]
+            graphs = [self._as_graph(graph) for graph in given]
         if not learns:
             misuse.refuse_transforms(x)
         if self._is_hosted():
@@ -224,6 +225,7 @@ class GapFiller(Tracker):
             )
         if torch.compiler.is_compiling():
             return steps.fill_in_trace(self._options, self._buffers, xs, graphs, learns, with_std)
+        self._unread.count_steps(len(xs))
         ages = self._age.clone() if self._unread.is_due(self._options, xs) else None
         estimates = steps.fill(self._options, self._buffers, xs, graphs, learns, with_std)
         self._diagnosis.remember_names(block.names)
@@ -233,7 +235,7 @@ class GapFiller(Tracker):
             self._diagnosis.count_steps(len(graphs))
         return estimates
 
-    def _checked(self, graph: Any) -> Graph:
+    def _as_graph(self, graph: Any) -> Graph:
         """Check all that can be known of a graph without reading a value."""
         if not isinstance(graph, Sequence) or len(graph) != 2:
             raise TypeError(
@@ -265,10 +267,10 @@ class GapFiller(Tracker):
     def _accepted(
         self, saved: dict[str, Tensor], name: str, dtype: torch.dtype
     ) -> dict[str, Tensor]:
-        is_old = checkpoint.version(saved) == 4
+        is_format_4 = checkpoint.version(saved) == 4
         saved = super()._accepted(saved, name, dtype)
         self._unread = UnreadNodes()
-        if is_old:
+        if is_format_4:
             with torch.inference_mode(False):
                 saved["_moments"] = saved["_moments"].clone(memory_format=torch.contiguous_format)
                 refit.upgrade(state.view(saved))
@@ -289,7 +291,9 @@ def _merged(
     if limits is not None:
         estimates = estimates.clamp(*limits)
     filled = torch.where(is_real, x, estimates.view(x.shape))
-    return (filled, std.view(x.shape).masked_fill(is_real, 0)) if with_std else filled
+    if not with_std:
+        return filled
+    return filled, std.view(x.shape).masked_fill(is_real, 0)
 
 
 def _prepare(filler: GapFiller, features: int) -> None:

@@ -101,8 +101,10 @@ def fill_gaps(
     values = inputs.as_real(inputs.values_of(xs))
     inputs.check_series_shape(values.shape)
     names = inputs.names_of(xs, axis=1)
-    period = None if period is None else checked_period(period) or 0
-    limit = None if limit is None else integer("limit", limit, least=0)
+    if period is not None:
+        period = checked_period(period) or 0  # here None means to look for one
+    if limit is not None:
+        limit = integer("limit", limit, least=0)
     if causal and period:
         warn("period has no effect on a causal fill, in which the neighbours carry the cycle")
     request = Request(bool(causal), period, limit, bool(return_std), names)
@@ -113,7 +115,7 @@ def fill_gaps(
     limits = Limits(checked_bounds(by_position(bounds, names))).like(series[:0].to(dtype))
     series = series.to(state_dtype(dtype))
     with full_precision(series):
-        estimates, std = _by_rows(series, _stretches(xs, series), request)
+        estimates, std = _by_stretches(series, _stretches(xs, series), request)
 
     is_gap = values.isnan()
     estimates = cast_within_range(estimates, dtype).clamp(*limits).view(values.shape)
@@ -139,7 +141,7 @@ def _stretches(xs: Any, series: Tensor) -> list[rows.Stretch]:
     return [rows.Stretch.in_order(np.arange(len(series)))]
 
 
-def _by_rows(
+def _by_stretches(
     series: Tensor, stretches: list[rows.Stretch], request: Request
 ) -> tuple[Tensor, Tensor | None]:
     """Put each stretch on even steps, and take its estimates back to their rows."""
@@ -150,18 +152,19 @@ def _by_rows(
     estimates = torch.empty_like(series)
     std = torch.empty_like(series) if request.with_std else None
     for stretch in stretches:
-        own, steps = (torch.tensor(positions, device=series.device) for positions in stretch)
+        table_rows = torch.tensor(stretch.rows, device=series.device)
+        steps = torch.tensor(stretch.steps, device=series.device)
         even = series.new_full((int(stretch.steps[-1]) + 1, *series.shape[1:]), torch.nan)
-        even[steps] = series[own]
-        own_estimates, own_std = _estimates(even, request)
-        estimates[own] = own_estimates[steps]
-        if std is not None and own_std is not None:
-            std[own] = own_std[steps]
+        even[steps] = series[table_rows]
+        even_estimates, even_std = _estimates(even, request)
+        estimates[table_rows] = even_estimates[steps]
+        if std is not None and even_std is not None:
+            std[table_rows] = even_std[steps]
     return estimates, std
 
 
 def _estimates(series: Tensor, request: Request) -> tuple[Tensor, Tensor | None]:
-    """For the even steps `series`, [T, N, F]."""
+    """The estimates for a series of even steps, [T, N, F], and their standard deviations."""
 
     def by_step(table: Tensor) -> Tensor:
         return table.T.reshape(series.shape)
@@ -233,13 +236,13 @@ def _warn_of_faults(series: Tensor, is_far: Tensor, names: Sequence[object] | No
 
 def _warn_of_unread(series: Tensor, estimates: Tensor, request: Request) -> None:
     is_gap = series.isnan()
-    borrows = (is_gap[0] if request.causal else is_gap.all(0)).cpu()
+    never_read = is_gap.all(0).cpu()
+    borrows = is_gap[0].cpu() if request.causal else never_read
     if not borrows.any():
         return
-    at_odds = (
-        borrows & (unread.differ_in_scale(series) | unread.proved_far(series, estimates)).cpu()
-    )
-    never_read = is_gap.all(0).cpu() & ~at_odds
+    units_differ = unread.differ_in_scale(series) | unread.proved_far(series, estimates)
+    at_odds = borrows & units_differ.cpu()
+    never_read = never_read & ~at_odds
     if at_odds.any():
         warn(unread.message(in_words(at_odds.any(1), request.names)))
     if never_read.any():

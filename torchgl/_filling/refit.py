@@ -27,13 +27,13 @@ def refitted(state: State, forgetting: float) -> dict[str, Tensor]:
     """The new values of the members of the state that a refit changes."""
     rows, usable = _samples(state)
     inputs, target = rows[:-1], rows[-1]
-    new = usable.sum(-2)
+    new_samples = usable.sum(-2)
     prediction = (inputs * state.coefficients[:, :, None]).sum(0)
-    record = _record(state, prediction * state.trust[:, None], target, new)
+    record = _track_record(state, prediction * state.trust[:, None], target, new_samples)
     return {
         **record,
         **units.refitted(state._replace(**record), _is_still(inputs, target), forgetting),
-        **_regressions(state, rows, prediction, new, forgetting),
+        **_regressions(state, rows, prediction, new_samples, forgetting),
         "upgraded": torch.full_like(state.upgraded, -1),
     }
 
@@ -56,19 +56,19 @@ def upgrade(state: State) -> None:
 
 def _is_still(inputs: Tensor, target: Tensor) -> Tensor:
     """Whether a channel moved far less than its neighbours and the network did."""
-    own = target.abs().sum((0, 1))
-    others = inputs[:2].abs().sum((1, 2)).amax(0)
-    return own < STILL * others
+    moves = target.abs().sum((0, 1))
+    moves_of_others = inputs[:2].abs().sum((1, 2)).amax(0)
+    return moves < STILL * moves_of_others
 
 
 def _regressions(
-    state: State, rows: Tensor, prediction: Tensor, new: Tensor, forgetting: float
+    state: State, rows: Tensor, prediction: Tensor, new_samples: Tensor, forgetting: float
 ) -> dict[str, Tensor]:
-    keep = (1 - forgetting) ** new.to(rows.dtype)
+    keep = (1 - forgetting) ** new_samples.to(rows.dtype)
     inputs, target = rows[:-1], rows[-1]
     # Weighing by the target itself would favour the samples in which little changed.
     size = inputs.square().sum(0) + (target - prediction).square()
-    samples = keep * state.samples + new
+    samples = keep * state.samples + new_samples
     sizes = keep * state.sizes + size.sum(-2)
     mean_size = (sizes / samples.clamp(min=1))[:, None]
     weight = (FULL_WEIGHT_SIZE * mean_size / size).nan_to_num(0).clamp(max=1)
@@ -77,7 +77,7 @@ def _regressions(
     moments = product(rows[:, :, :-1], rows.mT)
     moments.addcmul_(state.moments.movedim(-1, 1), keep[..., None, None])
     prior = moments.sum(1, keepdim=True) / samples.sum(1).clamp(min=1)[:, None, None, None]
-    return _trust(state, prediction, target, weight, new) | {
+    return _trust(state, prediction, target, weight, new_samples) | {
         "samples": samples,
         "sizes": sizes,
         "moments": moments.movedim(1, -1),
@@ -86,14 +86,14 @@ def _regressions(
 
 
 def _trust(
-    state: State, prediction: Tensor, target: Tensor, weight: Tensor, new: Tensor
+    state: State, prediction: Tensor, target: Tensor, weight: Tensor, new_samples: Tensor
 ) -> dict[str, Tensor]:
     """The slope, within 0 and 1, of the targets on what was predicted before they were fitted.
 
     It is near 0 for a fit to chance, as on a random walk. A channel has few samples for it, so the
     mean of all channels counts as much as its own.
     """
-    keep = (1 - TRUST_FORGETTING) ** new.to(weight.dtype)
+    keep = (1 - TRUST_FORGETTING) ** new_samples.to(weight.dtype)
     weighted = weight * prediction
     predicted = keep * state.predicted + (weighted * prediction).sum(-2)
     confirmed = keep * state.confirmed + (weighted * target).sum(-2)
@@ -103,7 +103,9 @@ def _trust(
     return {"predicted": predicted, "confirmed": confirmed, "trust": trust}
 
 
-def _record(state: State, correction: Tensor, target: Tensor, new: Tensor) -> dict[str, Tensor]:
+def _track_record(
+    state: State, correction: Tensor, target: Tensor, new_samples: Tensor
+) -> dict[str, Tensor]:
     """How each regression has fared beside the last reading.
 
     After a wave, corrections that were once negligible can dwarf all of a channel's moves, while
@@ -116,13 +118,13 @@ def _record(state: State, correction: Tensor, target: Tensor, new: Tensor) -> di
     fails = misses > torch.where(in_doubt, moves, CLEAR_LOSS * moves)
     doubt = DOUBT * correction.abs().amax(-2).where(fails, 0)
 
-    count = new.clamp(min=1)
-    share = 1 - (1 - TRUST_FORGETTING) ** new.to(target.dtype)
-    share = share.maximum(new / (state.samples + count))  # a plain mean, at the start
+    count = new_samples.clamp(min=1)
+    share = 1 - (1 - TRUST_FORGETTING) ** new_samples.to(target.dtype)
+    share = share.maximum(new_samples / (state.samples + count))  # a plain mean, at the start
     return {
         "misses": state.misses.lerp(misses / count, share),
         "moves": state.moves.lerp(moves / count, share),
-        "doubt": doubt.where(new > 0, state.doubt),
+        "doubt": doubt.where(new_samples > 0, state.doubt),
     }
 
 

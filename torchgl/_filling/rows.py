@@ -14,8 +14,8 @@ MAX_REPEATED = 0.1  # the share of rows that may repeat a time, as when clocks g
 OFF_STEP = 0.25  # of a step: how far a row may be from its time
 MAX_OFF_STEP = 0.01  # the share of rows that may be further
 MAX_GROWTH = 10  # times the rows, to which skipped steps may bring a large table
+SMALL_TABLE = 10**6  # cells, to which they may bring any table
 TIME_WORDS = re.compile("time|date|year|month|week|day|hour|minute|second|step|epoch|^ts?$", re.I)
-SMALL_TABLE = 10**6  # cells, to which they may bring any
 
 
 class Stretch(NamedTuple):
@@ -42,8 +42,8 @@ def stretches(index: pd.Index, channels: int, are_times: bool = False) -> list[S
     levels = [index.get_level_values(k) for k in range(index.nlevels)]
     dated = [k for k, level in enumerate(levels) if _as_dates(level) is not None]
     numbered = [k for k, level in enumerate(levels) if level.dtype.kind in "iuf"]
-    time_levels = dated or numbered
-    time_levels = sorted({*time_levels, *(k for k, own in enumerate(levels) if _names_a_time(own))})
+    named = [k for k, level in enumerate(levels) if _names_a_time(level)]
+    time_levels = sorted({*(dated or numbered), *named})
     site_levels = [k for k in range(index.nlevels) if k not in time_levels]
     if len(dated) == 1 and levels[dated[0]].is_unique:
         return [_stretch(levels[dated[0]], rows, channels, are_times=True)]
@@ -61,10 +61,11 @@ def stretches(index: pd.Index, channels: int, are_times: bool = False) -> list[S
             f"the index stacks {sites.ngroups:,} series by its level {names}, so each is filled on "
             f"its own. To let them inform each other, put them side by side with unstack([{names}])"
         )
-    groups = [own.to_numpy() for _, own in sites]
+    groups = [group.to_numpy() for _, group in sites]
     if len(time_levels) > 1:
-        return [Stretch.in_order(own) for own in groups]
-    return [_stretch(levels[time_levels[0]][own], own, channels, False) for own in groups]
+        return [Stretch.in_order(group) for group in groups]
+    times = levels[time_levels[0]]
+    return [_stretch(times[group], group, channels, are_times=False) for group in groups]
 
 
 def _stretch(index: pd.Index, rows: ndarray, channels: int, are_times: bool) -> Stretch:
@@ -89,7 +90,8 @@ def _stretch(index: pd.Index, rows: ndarray, channels: int, are_times: bool) -> 
         order = len(rows) - 1 - np.argsort(numbers[::-1], kind="stable")
     moves = _moves(np.diff(numbers[order]), clock.interval(numbers[order]), times[order])
     most = max(MAX_GROWTH * len(rows), SMALL_TABLE // channels)
-    return Stretch(rows[order], np.append(0, _shortened(moves, most, times[order]).cumsum()))
+    moves = _shortened(moves, most, times[order])
+    return Stretch(rows[order], np.append(0, moves.cumsum()))
 
 
 def _moves(differences: ndarray, step: float | None, times: pd.Index) -> ndarray:
@@ -117,7 +119,7 @@ def _moves(differences: ndarray, step: float | None, times: pd.Index) -> ndarray
 
 
 def _shortened(moves: ndarray, most: int, times: pd.Index) -> ndarray:
-    """With the longest leaps cut, if the steps would be more than `most`."""
+    """Cut the longest leaps, if there would be more than `most` steps."""
     longest = moves.max()
     while np.minimum(moves, longest).sum() > most:
         longest //= 2
@@ -132,10 +134,13 @@ def _shortened(moves: ndarray, most: int, times: pd.Index) -> ndarray:
 
 def _as_times(index: pd.Index, are_times: bool) -> pd.Index | None:
     """Numbers need a name that says so. Sorting a table leaves its row labels in any order."""
-    if (dates := _as_dates(index)) is not None:
+    dates = _as_dates(index)
+    if dates is not None:
         return dates
+    if index.dtype.kind not in "iuf":
+        return None
     is_unnamed_float = index.dtype.kind == "f" and index.name is None
-    if index.dtype.kind not in "iuf" or not (are_times or is_unnamed_float or _names_a_time(index)):
+    if not (are_times or is_unnamed_float or _names_a_time(index)):
         return None
     if index.dtype.kind != "f" and len(index):  # as in 20240131
         text = index.astype(str)

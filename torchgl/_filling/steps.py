@@ -49,30 +49,34 @@ def fill(
 ) -> Tensor:
     """The samples `xs`, [T, N, F], filled. If it `learns`, each moves the state on.
 
-    `with_std`, the result is [2 T, N, F], and its second half holds the standard deviations.
+    If `with_std`, the result is [2 T, N, F], and its second half holds the standard deviations.
     """
-    s = state.view(buffers)
+    current = state.view(buffers)
     if options.check_input:
-        inputs.check_readings(xs, s.last.dtype, s.steps)
+        inputs.check_readings(xs, current.last.dtype, current.steps)
         for graph in graphs:
             _check_graph(graph, options.num_nodes)
-    may_read = s.steps.is_cpu or (options.check_input and not s.steps.is_meta)
-    result = s.last.new_empty(_shape_of_result(xs, with_std))
+    # Reading a value makes the host wait for the device, which the checks do anyway.
+    reads_anyway = options.check_input and not current.steps.is_meta
+    may_read = current.steps.is_cpu or reads_anyway
+    result = current.last.new_empty(_shape_of_result(xs, with_std))
     start = 0
-    until_refit = REFIT_PERIOD - int(s.steps) % REFIT_PERIOD if may_read else 1
-    with torch.inference_mode(), full_precision(xs):  # the first makes small operations quicker
+    until_refit = REFIT_PERIOD - int(current.steps) % REFIT_PERIOD if may_read else 1
+    # Inference mode makes small operations quicker.
+    with torch.inference_mode(), full_precision(xs):
         while start < len(xs):
-            stop = min(start + (until_refit if learns else 1), len(xs))
+            length = until_refit if learns else 1
+            stop = min(start + length, len(xs))
             part = xs[start:stop].to(result.dtype).contiguous()
-            new = estimate.estimate(s, part, graphs[start:stop])
+            new = estimate.estimate(current, part, graphs[start:stop])
             result[start:stop] = new.filled.view_as(part)
             if with_std:
-                result[len(xs) + start : len(xs) + stop] = uncertainty.std(s, new, part.shape)
+                result[len(xs) + start : len(xs) + stop] = uncertainty.std(current, new, part.shape)
             if learns:
                 with interrupts.held():
-                    estimate.remember(s, new)
+                    estimate.remember(current, new)
                     if len(part) == until_refit:
-                        _refit(s, options.forgetting, is_known_due=may_read)
+                        _refit(current, options.forgetting, is_known_due=may_read)
             start = stop
             until_refit = REFIT_PERIOD if may_read else 1
     return result
@@ -83,11 +87,11 @@ def _shape_of_result(xs: Tensor, with_std: bool) -> tuple[int, ...]:
     return (2 * steps if with_std else steps, n, features)
 
 
-def _refit(s: State, forgetting: float, is_known_due: bool) -> None:
-    """A caller that reads nothing cannot know if it is due. Then the result is kept only if so."""
-    is_due = s.steps % REFIT_PERIOD == 0
-    for name, new in refit.refitted(s, forgetting).items():
-        old = getattr(s, name)
+def _refit(current: State, forgetting: float, is_known_due: bool) -> None:
+    """Refit in place. If the caller cannot know that it is due, the result is kept only if so."""
+    is_due = current.steps % REFIT_PERIOD == 0
+    for name, new in refit.refitted(current, forgetting).items():
+        old = getattr(current, name)
         if is_known_due:
             old.copy_(new)
         else:

@@ -17,7 +17,7 @@ STD_PER_MEAN_ERROR = 2.25 / Z_90
 
 
 def std(state: State, new: Estimate, shape: torch.Size) -> Tensor:
-    """For the steps of an estimate, as [T, N, F]."""
+    """The standard deviations of the steps of an estimate, as [T, N, F]."""
     age = new.age.clamp(min=1).to(new.filled.dtype)
     with_neighbours = _at_age(state.misses, age)
     alone = _at_age(state.moves, age).maximum(with_neighbours)
@@ -28,13 +28,12 @@ def std(state: State, new: Estimate, shape: torch.Size) -> Tensor:
     deviation = state.variance.sqrt()
     measured = (STD_PER_MEAN_ERROR * error * deviation).minimum(state.most - state.least)
     result = measured.where(state.moves[-1] > 0, math.sqrt(2) * deviation)
-    return result.view(shape).where(
-        (state.seen >= MIN_READINGS).view(shape[1:]), _blind(new, shape)
-    )
+    has_units = (state.seen >= MIN_READINGS).view(shape[1:])
+    return result.view(shape).where(has_units, _blind(new, shape))
 
 
 def _at_age(errors: Tensor, age: Tensor) -> Tensor:
-    """From the errors at the LAGS. Between them and beyond, they grow as a random walk's do."""
+    """The error at this age, from those at the LAGS. It grows as a random walk's does."""
     errors = errors.cummax(0).values
     result = errors[0].expand_as(age)
     for k in range(1, len(LAGS)):

@@ -15,8 +15,8 @@ from torchgl._filling.state import SIGNALS, State, U
 
 MIN_READINGS = 8  # for a channel's variance to be trusted
 MARGIN = 0.1  # of the range: how far an estimate may lie outside it
-REACH = 3.0  # and a plausible reading
-REACH_READINGS = 256  # a range from so few readings has one more span of reach, from half two
+REACH = 3.0  # of the range: how far a plausible reading may lie outside it
+REACH_READINGS = 256  # the reach grows by this many ranges, divided by the number of readings
 REACH_PAST_ZERO = 0.5  # for a channel that has kept its sign
 PATIENCE = 48  # readings that the units do not suit, before they start afresh
 
@@ -32,7 +32,8 @@ def refitted(state: State, is_still: Tensor, forgetting: float) -> dict[str, Ten
     is_stuck = has_left & ~has_changed
 
     # A constant, such as the output of an inverter at night, says nothing of the units.
-    is_still = is_still & torch.lt(*_range(state.readings, read))
+    least_read, greatest_read = _range(state.readings, read)
+    is_still = is_still & (least_read < greatest_read)
 
     misfits = (state.misfits + count).where(is_stuck | is_still | (count == 0), 0)
     has_lasted = misfits >= PATIENCE
@@ -68,7 +69,7 @@ def widened(low: Tensor, high: Tensor, share: Tensor | float) -> tuple[Tensor, T
 
 
 def _limits(low: Tensor, high: Tensor, seen: Tensor) -> dict[str, Tensor]:
-    """Those of the estimates, and of the plausible readings. A constant has none of the latter."""
+    """The limits of the estimates and of the plausible readings. A constant has only the first."""
     least, most = widened(low, high, MARGIN)
     span = high - low
     floor, ceiling = widened(low, high, REACH + REACH_READINGS / seen.clamp(min=1))
@@ -82,14 +83,14 @@ def _limits(low: Tensor, high: Tensor, seen: Tensor) -> dict[str, Tensor]:
 def _updated(state: State, learned: Tensor, afresh: Tensor, forgetting: float) -> dict[str, Tensor]:
     readings = state.readings.where(learned, torch.inf)
     seen = state.seen.masked_fill(afresh, 0)
-    new = learned.sum(0)
-    x = _without_spikes(readings, new, state.variance.sqrt().masked_fill(afresh, 0))
+    new_count = learned.sum(0)
+    x = _without_spikes(readings, new_count, state.variance.sqrt().masked_fill(afresh, 0))
     first = x.amin(0).nan_to_num(posinf=0)  # exact for a constant, whose variance then stays 0
     origin = torch.where(seen > 0, state.mean, first)
     deviations = (x - origin).where(learned, 0)
 
-    kept = seen * (1 - forgetting) ** new.to(x.dtype)
-    count = kept + new
+    kept = seen * (1 - forgetting) ** new_count.to(x.dtype)
+    count = kept + new_count
     divisor = count.clamp(min=1)
     shift = deviations.sum(0) / divisor
     squares = kept * (state.variance + shift.square())

@@ -24,9 +24,11 @@ class UnreadNodes:
     def stop(self) -> None:
         self.steps_until_due = torch.inf
 
+    def count_steps(self, steps: int) -> None:
+        self.steps_until_due -= steps
+
     def is_due(self, options: Options, xs: Tensor) -> bool:
-        """Count these steps, and say whether `watch` should see them."""
-        self.steps_until_due -= len(xs)
+        """Whether `watch` should see the steps that were just counted."""
         return self.steps_until_due < 0 and options.check_input and not xs.is_meta
 
     def watch(

@@ -63,19 +63,21 @@ def compare_graphs(
     """
     horizon = integer("horizon", horizon, least=1)
     period = checked_period(period)
-    series = _checked(inputs.values_of(xs), horizon, period)
+    series = _as_series(inputs.values_of(xs), horizon, period)
     n = series.shape[1]
     split = int(EARLY * len(series))
     given = {name: rival_graphs.given(name, graph, n) for name, graph in (graphs or {}).items()}
-    rest = series - torch.from_numpy(cycle(series.numpy(), period, split)) if period else series
+    rest = series
+    if period:
+        rest = series - torch.from_numpy(cycle(series.numpy(), period, split))
     forecaster = Forecaster(rest, split, horizon)
-    every = rival_graphs.plain(rest[:split], standardized(rest, split)[:split])
-    every |= rival_graphs.learned(standardized(series, split)[:split], horizon, detrend, period)
-    every |= given
+    rivals = rival_graphs.plain(rest[:split], standardized(rest, split)[:split])
+    rivals |= rival_graphs.learned(standardized(series, split)[:split], horizon, detrend, period)
+    rivals |= given
 
-    by_node = forecaster.squared_errors(every["none"]).sum(0)
+    by_node = forecaster.squared_errors(rivals["none"]).sum(0)
     _warn_of_single_nodes(forecaster.rescaled, by_node, inputs.node_names(xs, n))
-    blocks = torch.stack([_in_blocks(forecaster, graph) for graph in every.values()])
+    blocks = torch.stack([_in_blocks(forecaster, graph) for graph in rivals.values()])
     error = (blocks.sum(1) / forecaster.counts().sum()).sqrt()
     ratio, margin = _against(blocks, 0)
     behind, doubt = _against(blocks, int(error.argmin()))
@@ -84,13 +86,14 @@ def compare_graphs(
         "gain": 100 * (1 - ratio),
         "uncertainty": 100 * margin,
         "tied": behind - 1 <= doubt + 1e-9,
-        "degree": error.new_tensor([len(weight) / n for _, weight in every.values()]),
+        "degree": error.new_tensor([len(weight) / n for _, weight in rivals.values()]),
     }
-    table["beats_random"] = torch.tensor(
-        [_beats_random(forecaster, *each) for each in zip(every.values(), blocks, strict=True)],
-        device="cpu",
-    )
-    index = pd.Index(list(every), name="graph")
+    beats_random = [
+        _beats_random(forecaster, graph, errors)
+        for graph, errors in zip(rivals.values(), blocks, strict=True)
+    ]
+    table["beats_random"] = torch.tensor(beats_random, device="cpu")
+    index = pd.Index(list(rivals), name="graph")
     frame = pd.DataFrame({name: column.numpy() for name, column in table.items()}, index)
     return frame.sort_values("error", kind="stable")
 
@@ -113,9 +116,10 @@ def _beats_random(forecaster: Forecaster, graph: Graph, blocks: Tensor) -> bool:
         if len(draws) == 2 and all(draw.sum() <= blocks.sum() for draw in draws):
             return False
     random = torch.stack(draws)
-    ratio, margin = (part[0] for part in _against(torch.stack([blocks, random.mean(0)]), 1))
+    ratios, margins = _against(torch.stack([blocks, random.mean(0)]), 1)
     spread = (random.sum(1) / (random.mean(0).sum() + 1e-300)).sqrt().std()
-    return bool(1 - ratio > margin.hypot(T_DRAWS * spread * math.sqrt(1 + 1 / DRAWS)) + 1e-9)
+    margin_of_draws = T_DRAWS * spread * math.sqrt(1 + 1 / DRAWS)
+    return bool(1 - ratios[0] > margins[0].hypot(margin_of_draws) + 1e-9)
 
 
 def _against(blocks: Tensor, reference: int) -> tuple[Tensor, Tensor]:
@@ -135,7 +139,8 @@ def _warn_of_single_nodes(rescaled: Tensor, errors: Tensor, names: Sequence[obje
             f"{in_words(rescaled, names)} moved far more in the last quarter than before it, and "
             "would decide the table alone, so the errors there are in units of that later spread"
         )
-    if (errors > 0).sum() >= 5 and (largest := errors > errors.sum() / 2).any():
+    largest = errors > errors.sum() / 2
+    if (errors > 0).sum() >= 5 and largest.any():
         warn(
             f"{in_words(largest, names)} makes up {float(errors.max() / errors.sum()):.0%} of the "
             "squared error with no graph, so the table is mostly about that node; leave it out to "
@@ -143,10 +148,11 @@ def _warn_of_single_nodes(rescaled: Tensor, errors: Tensor, names: Sequence[obje
         )
 
 
-def _checked(xs: inputs.Array, horizon: int, period: int | None) -> Tensor:
+def _as_series(xs: inputs.Array, horizon: int, period: int | None) -> Tensor:
     series = inputs.as_real(xs).detach().cpu().double()
     inputs.check_series_shape(series.shape)
-    if len(series) < (least := 4 * (LAGS + (BLOCKS + 1) * horizon)):
+    least = 4 * (LAGS + (BLOCKS + 1) * horizon)
+    if len(series) < least:
         raise ValueError(
             f"expected at least {least} steps for horizon={horizon}, got {len(series)}: the series "
             "is too short to tell graphs apart. Its first axis has to be time"

@@ -33,14 +33,16 @@ class Forecaster:
         self.split = split
         self.horizon = horizon
         read = self.scaled.isfinite()
-        if (varying := int(read.any(0).any(-1).sum())) < 2:
+        varying = int(read.any(0).any(-1).sum())
+        if varying < 2:
             raise ValueError(
                 f"expected 2 nodes that vary in the first {split} steps, got {varying}"
             )
         latest = (torch.arange(len(series), device="cpu")[:, None, None] * read).cummax(0).values
         self.filled = self.scaled.gather(0, latest).nan_to_num()
         self.rescaled = self._rescale_outliers()
-        if (scored := int((self.counts() > 0).sum())) < BLOCKS * horizon:
+        scored = int((self.counts() > 0).sum())
+        if scored < BLOCKS * horizon:
             raise ValueError(
                 f"expected more readings in the last quarter of the series, from step {split} on, "
                 f"got {scored} steps to score: it is too short to tell graphs apart"
@@ -66,7 +68,7 @@ class Forecaster:
         return read.unfold(0, self.horizon, 1).sum(-1)
 
     def squared_errors(self, graph: Graph) -> Tensor:
-        """Their sum for each later step and node, after a fit on this graph."""
+        """Fit on this graph, and sum the squared errors for each later step and node."""
         hops = self._hops(graph)
         width = 3 * LAGS * self.filled.shape[-1] + 1
         grams = hops.new_zeros(self.horizon * self.filled.shape[-1], width, width)
@@ -91,9 +93,10 @@ class Forecaster:
         mean = torch.sparse_coo_tensor(
             places, weight / total[target], (n, n), device="cpu", check_invariants=False
         )
-        own = self.filled.transpose(0, 1).flatten(1)
-        hops = [own, near := mean @ own, mean @ near]
-        return torch.cat([h.view(n, steps, width) for h in hops], -1).transpose(0, 1)
+        by_node = self.filled.transpose(0, 1).flatten(1)
+        one_hop = mean @ by_node
+        hops = [by_node, one_hop, mean @ one_hop]
+        return torch.cat([hop.view(n, steps, width) for hop in hops], -1).transpose(0, 1)
 
     def _examples(self, hops: Tensor, first: int, stop: int) -> Iterator[tuple[Tensor, Tensor]]:
         """Inputs and targets, [steps, N, ·], from step `first` on. Targets end before `stop`."""

@@ -14,21 +14,25 @@ from torchgl._predictive.layer import PredictiveGraph
 from torchgl._smooth.exact.nearest import k_nearest
 from torchgl._smooth.opadmm import OPADMM
 
-OWN = ("none", "correlation kNN", "distance kNN", "smooth", "predictive")
+BUILT_IN = ("none", "correlation kNN", "distance kNN", "smooth", "predictive")
 
 
 def plain(raw: Tensor, scaled: Tensor) -> dict[str, Graph]:
     """No graph, and the two of nearest neighbours. A node missing from `scaled` has none."""
     degree = min(DEFAULT_DEGREE, raw.shape[1] - 1)
-    knn = [_nearest(x.transpose(0, 1).flatten(1), degree) for x in (scaled, raw + 0 * scaled)]
+    raw = raw.masked_fill(~scaled.isfinite(), torch.nan)
     none = torch.empty(2, 0, dtype=torch.int64, device="cpu"), raw.new_empty(0)
-    return dict(zip(OWN[:3], [none, *knn], strict=True))
+    return {
+        "none": none,
+        "correlation kNN": _nearest(scaled, degree),
+        "distance kNN": _nearest(raw, degree),
+    }
 
 
 def learned(
     scaled: Tensor, horizon: int, detrend: int | None, period: int | None
 ) -> dict[str, Graph]:
-    """Those of the two layers, which forget nothing and clip nothing."""
+    """The graphs of the two layers, which forget nothing and clip nothing."""
     options: dict[str, Any] = {"forgetting": 0, "period": period, "check_input": False}
     options |= {"device": "cpu", "dtype": scaled.dtype}
     if detrend is not None:
@@ -53,24 +57,30 @@ def rewired(graph: Graph, usable: Tensor, generator: torch.Generator) -> Graph:
     return torch.stack([torch.cat(sources), target[order]]), weight[order]
 
 
-def _nearest(x: Tensor, k: int) -> Graph:
+def _nearest(series: Tensor, k: int) -> Graph:
     """Each node's k nearest. Among standardised rows they are the most correlated."""
-    near, source = k_nearest(features.Points(x), k)
-    target, rank = near.isfinite().nonzero().T
+    x = series.transpose(0, 1).flatten(1)
+    distances, source = k_nearest(features.Points(x), k)
+    target, rank = distances.isfinite().nonzero().T
     return torch.stack([source[target, rank], target]), x.new_ones(len(target))
 
 
 def given(name: str, graph: Any, n: int) -> Graph:
     """A user's graph, in any of its forms."""
-    if name in OWN:
-        raise ValueError(f"expected a name for each graph other than {OWN}, got {name!r}")
+    if name in BUILT_IN:
+        raise ValueError(f"expected a name for each graph other than {BUILT_IN}, got {name!r}")
     if hasattr(graph, "edge_index"):  # a PyG `Data`
         graph = graph.edge_index, getattr(graph, "edge_weight", None)
-    index, weight = graph if isinstance(graph, tuple | list) and len(graph) == 2 else (graph, None)
+    is_pair = isinstance(graph, tuple | list) and len(graph) == 2
+    index, weight = graph if is_pair else (graph, None)
     if hasattr(index, "toarray"):
         index = index.toarray()
-    index = inputs.as_real(index.to_dense() if torch.is_tensor(index) else index).detach().cpu()
-    if weight is None and index.shape == (n, n) and (n > 2 or index.is_floating_point()):
+    if torch.is_tensor(index):
+        index = index.to_dense()
+    index = inputs.as_real(index).detach().cpu()
+    may_be_edges = n == 2 and not index.is_floating_point()  # two edges have the shape [2, 2] too
+    is_matrix = weight is None and index.shape == (n, n) and not may_be_edges
+    if is_matrix:
         matrix = index.double()
         index = (matrix != 0).nonzero().T
         weight = matrix[matrix != 0]

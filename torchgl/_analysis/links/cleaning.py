@@ -23,7 +23,8 @@ def cleaned(xs: ndarray, period: int | None) -> ndarray:
     """
     x = xs.reshape(len(xs), -1)
     x = x - np.fmin.reduce(x)
-    x /= np.where((extent := np.fmax.reduce(x)) > 0, extent, np.nan)
+    extent = np.fmax.reduce(x)
+    x /= np.where(extent > 0, extent, np.nan)
     x[_spikes(x)] = np.nan
     if period:
         x -= cycle(x, period)
@@ -77,6 +78,8 @@ def _trend(x: ndarray, read: ndarray, jumps: ndarray) -> ndarray:
     whole = np.linalg.qr(basis(np.arange(len(x))))[0]
     trend = whole @ (whole.T @ x)
     for k in np.flatnonzero(read.any(0) & ~read.all(0)):
-        own = basis(steps := np.flatnonzero(read[:, k]))
-        trend[steps, k] = own @ np.linalg.lstsq(own.T @ own, x[steps, k] @ own, rcond=1e-12)[0]
+        steps = np.flatnonzero(read[:, k])
+        curves = basis(steps)
+        coefficients = np.linalg.lstsq(curves.T @ curves, x[steps, k] @ curves, rcond=1e-12)[0]
+        trend[steps, k] = curves @ coefficients
     return np.asarray(trend)

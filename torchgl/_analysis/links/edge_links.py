@@ -19,9 +19,9 @@ def by_pair(links: pd.DataFrame, leads: bool) -> dict[tuple[Any, Any], EdgeLink]
     """
     found: dict[tuple[Any, Any], EdgeLink] = {}
     columns = links.sort_values("p_value", kind="stable")[["source", "target", "lag", "p_value"]]
-    for source, target, lag, p in columns.itertuples(index=False):
-        if lag or not leads:
-            found.setdefault((source, target), EdgeLink(lag, p, False))
+    for source, target, lag, p_value in columns.itertuples(index=False):
+        if lag != 0 or not leads:
+            found.setdefault((source, target), EdgeLink(lag, p_value, reverse=False))
         if not leads:
-            found.setdefault((target, source), EdgeLink(lag, p, lag > 0))
+            found.setdefault((target, source), EdgeLink(lag, p_value, reverse=lag > 0))
     return found

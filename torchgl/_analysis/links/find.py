@@ -62,16 +62,18 @@ def find_links(
     """
     max_lag = integer("max_lag", max_lag, least=1, most=MAX_LAG)
     period = checked_period(period)
-    if not 0 < (level := number("level", level)) < 1:
+    level = number("level", level)
+    if not 0 < level < 1:
         raise ValueError(f"expected level above 0 and below 1, such as 0.05, got {level:g}")
-    series = _checked(inputs.values_of(xs), max_lag, period)
+    series = _as_series(inputs.values_of(xs), max_lag, period)
     steps, n, _ = series.shape
     names = inputs.node_names(xs, n)
     chance = min(LENIENCY * level / (n * max_lag), 0.05)
+    threshold = NormalDist().inv_cdf(max(chance, 1e-300) / 2) ** 2  # the χ² that has this chance
     bar = "{desc}: {percentage:3.0f}%|{bar}| {elapsed}<{remaining}"
     with tqdm(desc="Finding links", total=4, delay=PATIENCE, leave=False, bar_format=bar) as stages:
         lagged = Lagged(cleaning.cleaned(series, period), max_lag)
-        finder = Finder(lagged, NormalDist().inv_cdf(max(chance, 1e-300) / 2) ** 2, stages.update)
+        finder = Finder(lagged, threshold, stages.update)
         finder.start(series, names)
         links = finder.lagged_links() + finder.links_within_a_step()
 
@@ -81,7 +83,8 @@ def find_links(
     p = np.array([math.erfc(z * math.sqrt(kept_share / 2)) for z in table.pop("z")])
     table["p_value"] = _benjamini_hochberg(p, n * (n - 1) * (max_lag + 0.5))
     table = table[table.p_value <= level]
-    _warn_of_doubts(table.target[table.pop("is_doubtful")].to_numpy(), names)
+    is_doubtful = table.pop("is_doubtful")
+    _warn_of_doubts(table.target[is_doubtful].to_numpy(), names)
     for end in ("source", "target"):
         table[end] = pd.Index(names, tupleize_cols=False)[table[end]]
     return table
@@ -102,7 +105,7 @@ def _benjamini_hochberg(p: ndarray, tests: float) -> ndarray:
     return np.asarray(np.minimum.accumulate(corrected[::-1])[::-1].clip(max=1))
 
 
-def _checked(xs: inputs.Array, max_lag: int, period: int | None) -> ndarray:
+def _as_series(xs: inputs.Array, max_lag: int, period: int | None) -> ndarray:
     """The series as [T, N, F] in float64. Its size is checked before anything is copied."""
     shape = tuple(getattr(xs, "shape", None) or inputs.as_real(xs).shape)
     inputs.check_series_shape(shape)
@@ -112,7 +115,8 @@ def _checked(xs: inputs.Array, max_lag: int, period: int | None) -> ndarray:
             f"expected at most {MAX_COLUMNS // (max_lag + 2):,} nodes for max_lag={max_lag}, got "
             f"{n:,}; take fewer nodes or lags. The first axis has to be time"
         )
-    if steps < (least := least_steps(max_lag)):
+    least = least_steps(max_lag)
+    if steps < least:
         raise ValueError(
             f"expected at least {least} steps for max_lag={max_lag}, got {steps}: the series is "
             "too short to tell a link from chance. Its first axis has to be time"

@@ -87,7 +87,7 @@ class Finder:
             self.threshold *= max(self._redundancy(), 1)
 
     def _redundancy(self) -> float:
-        """That of a typical test, from each node's errors and the past of the node before it."""
+        """The redundancy of a typical test, of a node's errors on the previous node's past."""
         nodes = np.flatnonzero(self.active)
         shape = (-1, *self.lagged.level.shape[1:])
         pasts = self.lagged.columns((nodes[:-1] * self.lagged.width).tolist()).reshape(shape)
@@ -96,28 +96,31 @@ class Finder:
     def lagged_links(self) -> list[Link]:
         lagged = self.lagged
         links = []
-        width = self.lagged.width
+        width = lagged.width
+        max_lag = width - 2
         gram, cross = lagged.moments(self.errors, self.weights, self.progress)
         barred = np.flatnonzero(np.repeat(~self.active, width)).tolist()
         for target in self._each_node(1):
             rows = lagged.usable[target]
-            own = lagged.own(target)
+            own_past = lagged.columns_of(target)
             search = selection.Search(gram, cross[target] / rows.sum(), width, barred)
-            for column in own:
+            for column in own_past:
                 search.residual_covariance[column] = 0  # whatever gaps the errors have
                 search.enter(column)
-            others = [k for k in self._run(search, target) if k not in own]
+            others = [k for k in self._run(search, target) if k not in own_past]
             # A column that cannot be a link must not take the place of one that can.
-            thresholds = [self.threshold * (1 if k % width < width - 2 else 2) for k in others]
-            f = self._fit(target, own + others, np.array([OWN_THRESHOLD] * width + thresholds))
-            if not (kept := [(own + others)[place] for place in f.kept]):
+            thresholds = [self.threshold * (1 if k % width < max_lag else 2) for k in others]
+            offered = own_past + others
+            fitted = self._fit(target, offered, np.array([OWN_THRESHOLD] * width + thresholds))
+            kept = [offered[place] for place in fitted.kept]
+            if not kept:
                 continue
             read = lagged.were_read(kept)
-            self.explained[target] = _with_readings(rows, read, f, self.threshold)[0]
+            self.explained[target] = _with_readings(rows, read, fitted, self.threshold)[0]
             for k, column in enumerate(kept):
                 source, delay = divmod(column, width)
-                if source != target and delay < width - 2:
-                    coefficient, z, is_doubtful = self._test(f, k, rows, read)
+                if source != target and delay < max_lag:
+                    coefficient, z, is_doubtful = self._test(fitted, k, rows, read)
                     effect = coefficient * lagged.spread[source] / lagged.spread[target]
                     links.append(Link(source, target, delay + 1, effect, z, is_doubtful))
         return links
@@ -132,14 +135,16 @@ class Finder:
             cross = gram[target] / self.lagged.usable[target].mean()
             in_its_sum = np.flatnonzero(self.in_a_sum & self.in_a_sum[target]).tolist()
             search = selection.Search(gram, cross, 1, [target, *barred, *in_its_sum])
-            if others := self._run(search, target):
-                rows = self.explained[target]
-                x = self.errors[others][:, rows]
-                y = self.errors[target, rows]
-                f = selection.fit(x, y, self.weights[rows], np.full(len(others), self.threshold))
-                kept = [others[place] for place in f.kept]
-                for k, source in enumerate(kept):
-                    found[source, target] = self._test(f, k, rows, self.lagged.usable[kept])
+            others = self._run(search, target)
+            if not others:
+                continue
+            rows = self.explained[target]
+            x = self.errors[others][:, rows]
+            y = self.errors[target, rows]
+            fitted = selection.fit(x, y, self.weights[rows], np.full(len(others), self.threshold))
+            kept = [others[place] for place in fitted.kept]
+            for k, source in enumerate(kept):
+                found[source, target] = self._test(fitted, k, rows, self.lagged.usable[kept])
         links = []
         for (source, target), (there, z, is_doubtful) in found.items():
             back, other_z, _ = found.get((target, source), (0, 0, False))
@@ -149,29 +154,32 @@ class Finder:
         return links
 
     def _test(
-        self, f: selection.Fit, k: int, rows: ndarray, read: ndarray
+        self, fitted: selection.Fit, k: int, rows: ndarray, read: ndarray
     ) -> tuple[float, float, bool]:
         """The coefficient of column k, its evidence, and whether that is in doubt.
 
         Where a strong source has a gap, whatever is related to it stands in for it. So a column is
         tested on the rows that have real readings of it and of all stronger columns.
         """
-        complete, is_doubtful = _with_readings(rows, read, f, f.t[k] ** 2)
-        coefficient = f.coefficients[k]
+        complete, is_doubtful = _with_readings(rows, read, fitted, fitted.t[k] ** 2)
+        coefficient = fitted.coefficients[k]
         if (complete != rows).any():
             roots = np.sqrt(self.weights[complete])
-            x = f.x[:, complete[rows]]
-            y = (f.errors + f.coefficients @ f.x)[complete[rows]]
-            f = selection.fit(x / roots, y / roots, self.weights[complete], np.zeros(len(x)))
-            if k not in f.kept or f.coefficients[k := f.kept.index(k)] * coefficient <= 0:
+            x = fitted.x[:, complete[rows]]
+            y = (fitted.errors + fitted.coefficients @ fitted.x)[complete[rows]]
+            fitted = selection.fit(x / roots, y / roots, self.weights[complete], np.zeros(len(x)))
+            if k not in fitted.kept:
+                return coefficient, 0, is_doubtful
+            k = fitted.kept.index(k)
+            if fitted.coefficients[k] * coefficient <= 0:  # the sign has not held
                 return coefficient, 0, is_doubtful
         features = self.lagged.level.shape[1]
-        z = selection.evidence(f, k, complete.reshape(features, -1))
-        return f.coefficients[k], z, is_doubtful
+        z = selection.evidence(fitted, k, complete.reshape(features, -1))
+        return fitted.coefficients[k], z, is_doubtful
 
     def _explain_by_own_past(self) -> None:
         for target in self._each_node(0.5):
-            self._fit(target, self.lagged.own(target), np.zeros(self.lagged.width))
+            self._fit(target, self.lagged.columns_of(target), np.zeros(self.lagged.width))
 
     def _fit(self, target: int, columns: list[int], thresholds: ndarray) -> selection.Fit:
         """Regress a node's readings on these columns, and keep its errors."""
@@ -179,9 +187,9 @@ class Finder:
         rows = slice(None) if usable.all() else usable
         x = self.lagged.columns(columns)[:, rows]
         y = self.lagged.targets[target, rows]
-        f = selection.fit(x, y, self.weights[rows], thresholds)
-        self.errors[target, rows] = f.errors / np.sqrt(self.weights[rows])
-        return f
+        fitted = selection.fit(x, y, self.weights[rows], thresholds)
+        self.errors[target, rows] = fitted.errors / np.sqrt(self.weights[rows])
+        return fitted
 
     def _run(self, search: selection.Search, target: int) -> list[int]:
         rows = int(self.lagged.usable[target].sum())
@@ -196,21 +204,23 @@ class Finder:
 
     def _each_node(self, share: float) -> Iterator[int]:
         """The nodes that take part, as this `share` of the progress."""
-        for node in (nodes := np.flatnonzero(self.active).tolist()):
+        nodes = np.flatnonzero(self.active).tolist()
+        for node in nodes:
             yield node
             self.progress(0.999 * share / len(nodes))
 
 
 def _with_readings(
-    rows: ndarray, read: ndarray, f: selection.Fit, least: float
+    rows: ndarray, read: ndarray, fitted: selection.Fit, least: float
 ) -> tuple[ndarray, bool]:
     """Those of `rows` in which each column with a t² of `least` or more was `read`.
 
     A column that would leave too few rows is passed over, and the second result says if any was.
     """
-    enough = max(MIN_ROWS, ROWS_A_COLUMN * len(f.kept))
+    enough = max(MIN_ROWS, ROWS_A_COLUMN * len(fitted.kept))
     passed_over = False
-    for k in np.argsort(-np.abs(f.t))[: int((f.t**2 >= least).sum())]:
+    strong_count = int((fitted.t**2 >= least).sum())
+    for k in np.argsort(-np.abs(fitted.t))[:strong_count]:
         fewer = rows & read[k]
         if fewer.sum() >= min(enough, rows.sum()):
             rows = fewer

@@ -29,8 +29,8 @@ class Lagged:
         filled = table.ffill().bfill().fillna(0)
         level = filled.ewm(span=SPAN).mean().shift().bfill()
 
-        def by_node(own: pd.DataFrame) -> ndarray:
-            return np.ascontiguousarray(own.to_numpy().T).reshape(n, -1, steps)
+        def by_node(frame: pd.DataFrame) -> ndarray:
+            return np.ascontiguousarray(frame.to_numpy().T).reshape(n, -1, steps)
 
         read = by_node(table.notna())
         self.filled = by_node(filled)
@@ -41,12 +41,12 @@ class Lagged:
         self.read = read
         self.usable = (read & (read.cumsum(2) > self.lags))[..., self.lags :].reshape(n, -1)
 
-    def own(self, node: int) -> list[int]:
+    def columns_of(self, node: int) -> list[int]:
         """The numbers of a node's columns."""
         return list(range(node * self.width, (node + 1) * self.width))
 
     def columns(self, chosen: list[int]) -> ndarray:
-        """[columns, rows]."""
+        """The values of the chosen columns, [columns, rows]."""
         found = [self._column(*divmod(column, self.width), slice(None)) for column in chosen]
         return np.stack(found).reshape(len(chosen), -1)
 
@@ -67,7 +67,8 @@ class Lagged:
         size = n * self.width
         roots = np.sqrt(weights).reshape(features, steps)
         gram = torch.zeros(size, size, dtype=torch.float64, device="cpu")
-        cross, sums = gram.new_zeros(n, size), gram.new_zeros(size)
+        cross = gram.new_zeros(n, size)
+        sums = gram.new_zeros(size)
         errors = errors.reshape(n, features, steps)
         length = max(CHUNK // size // features, 1)
         for start in range(0, steps, length):

@@ -14,15 +14,15 @@ class Search:
     """Forward selection on covariances alone. Each node has `width` columns, as in `Lagged`.
 
     Attributes:
-        residual_covariance: That of each column with what is still unexplained.
-        residual_variance: Each column's own, beyond the columns so far.
+        residual_covariance: The covariance of each column with what is still unexplained.
+        residual_variance: The variance of each column that the columns so far leave.
         with_next: The same for its covariance with the next column.
     """
 
     def __init__(self, gram: ndarray, cross: ndarray, width: int, barred: list[int]) -> None:
         self.gram = gram
         self.width = width
-        self.factors = list[ndarray]()
+        self.factors: list[ndarray] = []
         self.residual_covariance = cross.copy()
         self.residual_variance = gram.diagonal().copy()
         self.with_next = gram.diagonal(1).copy()
@@ -53,7 +53,7 @@ class Search:
         """
         is_lag = np.arange(len(self.residual_covariance)) % self.width < max(self.width - 2, 1)
         allowed = is_lag.copy()
-        chosen = list[int]()
+        chosen: list[int] = []
         least = TINY * variance
         while len(chosen) < most and variance > least:
             residual_variance = np.where(
@@ -64,12 +64,14 @@ class Search:
             score = rows * gains.max() / variance
             if self.width > 1:
                 both = (gains[:-1] + self._gains_of_next(residual_variance)) * is_lag[:-1]
-                if (joint := rows * both.max() / variance - PAIR_PENALTY) > score:
+                pair_score = rows * both.max() / variance - PAIR_PENALTY
+                if pair_score > score:
                     best = [int(both.argmax()), int(both.argmax()) + 1]
-                    score = joint
+                    score = pair_score
             if score < threshold:
                 break
-            variance -= sum(self.enter(k) for k in best)
+            explained = [self.enter(k) for k in best]
+            variance -= sum(explained)
             chosen += best
             first = best[0] - best[0] % self.width
             allowed[first : first + self.width] = True
@@ -106,14 +108,16 @@ def fit(x: ndarray, y: ndarray, weights: ndarray, thresholds: ndarray) -> Fit:
     while True:
         inverse = np.linalg.inv(gram[kept][:, kept])
         b = inverse @ cross[kept]
-        noise = max(total - b @ cross[kept], TINY * total, 1e-300) / max(len(y) - len(kept) - 1, 1)
+        freedom = max(len(y) - len(kept) - 1, 1)
+        noise = max(total - b @ cross[kept], TINY * total, 1e-300) / freedom
         t = b / np.sqrt(noise * np.abs(inverse.diagonal()))
         if (t * t >= thresholds[kept]).all():
             return Fit(kept, b, t, x[kept], inverse, y - b @ x[kept])
-        del kept[(t * t / thresholds[kept].clip(TINY)).argmin()]
+        weakest = (t * t / thresholds[kept].clip(TINY)).argmin()
+        del kept[weakest]
 
 
-def evidence(f: Fit, k: int, rows: ndarray | None = None) -> float:
+def evidence(fitted: Fit, k: int, rows: ndarray | None = None) -> float:
     """How far coefficient k is from 0, in standard deviations.
 
     The usual test takes errors of one size, and rows that are independent. It is scaled down by
@@ -122,15 +126,17 @@ def evidence(f: Fit, k: int, rows: ndarray | None = None) -> float:
 
     `rows` is a mask, [features, steps], of the rows that were fitted. By default they are a run.
     """
-    column = f.inverse[k] @ f.x / f.inverse[k, k]  # what the other columns leave of this one
-    target = f.errors + f.coefficients[k] * column  # and of the target
-    freedom = max(len(column) - len(f.kept) - 1, 1)
-    explained = f.t[k] ** 2 / (f.t[k] ** 2 + freedom)
+    # These are what the other columns leave of column k and of the target.
+    column = fitted.inverse[k] @ fitted.x / fitted.inverse[k, k]
+    target = fitted.errors + fitted.coefficients[k] * column
+    freedom = max(len(column) - len(fitted.kept) - 1, 1)
+    explained = fitted.t[k] ** 2 / (fitted.t[k] ** 2 + freedom)
     independent = max(float((column @ column) * (target @ target)), 1e-300)
 
     # A link alone raises the first by twice what it explains, which only a strong one is allowed.
     in_time = len(column) * np.square(column * target).sum() / independent / (1 + 2 * explained**2)
-    rows = np.ones((1, len(column)), bool) if rows is None else rows
+    if rows is None:
+        rows = np.ones((1, len(column)), bool)
     both = np.zeros((2, *rows.shape))
     both[:, rows] = column, target
     in_frequency = redundancy(*both)

@@ -1,5 +1,7 @@
 """What each channel usually reads at each step of a cycle."""
 
+import math
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -17,30 +19,30 @@ def usual_cycle(z: Tensor, period: int) -> Tensor:
     its mean would fit them better than it fits the gaps.
     """
     channels, steps = z.shape
-    count = -(-steps // period)
+    count = math.ceil(steps / period)
     padded = pad(z, (0, count * period - steps), value=torch.nan)
     cycles = padded.view(channels, count, period).transpose(0, 1).reshape(count, -1)
     del padded
     number = torch.arange(count, device=z.device)
     means = torch.empty_like(cycles)
     for start in range(0, count, REACH):
-        own = slice(start, start + REACH)
+        part = slice(start, start + REACH)
         nearby = slice(max(start - REACH, 0), start + 2 * REACH)
-        apart = (number[own, None] - number[nearby]).abs()
-        means[own] = _weighted_means(cycles[own], cycles[nearby], (apart > 0) & (apart <= REACH))
+        apart = (number[part, None] - number[nearby]).abs()
+        means[part] = _weighted_means(cycles[part], cycles[nearby], (apart > 0) & (apart <= REACH))
     del cycles
     by_channel = means.view(count, channels, period).transpose(0, 1)
     return tables.interpolated(by_channel.reshape(channels, -1)[:, :steps])  # over unread phases
 
 
-def _weighted_means(own: Tensor, others: Tensor, allowed: Tensor) -> Tensor:
+def _weighted_means(cycles: Tensor, others: Tensor, allowed: Tensor) -> Tensor:
     """Each other cycle counts by the inverse square of its mean squared distance."""
-    own_read = (~own.isnan()).to(own.dtype)
-    others_read = (~others.isnan()).to(own.dtype)
-    own = own.nan_to_num()
+    cycles_read = (~cycles.isnan()).to(cycles.dtype)
+    others_read = (~others.isnan()).to(cycles.dtype)
+    cycles = cycles.nan_to_num()
     others = others.nan_to_num()
-    squares = product(own.square(), others_read.T) + product(own_read, others.square().T)
-    distances = (squares - 2 * product(own, others.T)) / product(own_read, others_read.T)
+    squares = product(cycles.square(), others_read.T) + product(cycles_read, others.square().T)
+    distances = (squares - 2 * product(cycles, others.T)) / product(cycles_read, others_read.T)
     # A cycle that shares no reading is as far as two unrelated ones.
     distances = distances.nan_to_num(2, 2, 2).clamp(min=1e-4)
     weights = distances.pow(-2) * allowed

@@ -41,24 +41,26 @@ class Ensemble:
         self.scale = tables.mean_and_deviation(x)[1]
         low, _ = tables.extremes(x)
         self.is_nonnegative = low >= 0
-        roots = [False, True] if self.is_nonnegative.any() else [False]
-        variants = [Variant(own, cycle) for own in roots for cycle in sorted({0, period})]
+        with_roots = [False, True] if self.is_nonnegative.any() else [False]
+        variants = [Variant(roots, cycle) for roots in with_roots for cycle in sorted({0, period})]
         ridges = OTHER_RIDGES if x.shape[1] < SHORT else ()
         bar.total = len(variants) + len(ridges) + MEMBERS + 2 * with_std
 
         rest = x.masked_fill(hidden, torch.nan)
         self.truth = x[hidden]
         self.unit = self.scale.expand_as(x)[hidden]
+        # Each variant's estimates of the hidden readings. None stands for interpolation.
         self.trials: dict[Variant | None, Tensor] = {None: tables.interpolated(rest)[hidden]}
         for number, variant in enumerate(variants):
             self.trials[variant] = self._run(rest, variant, number % 2)[0][hidden]
         best = self._best()
-        for variant in (best._replace(ridge=ridge) for ridge in ridges):
+        for ridge in ridges:
+            variant = best._replace(ridge=ridge)
             self.trials[variant] = self._run(rest, variant, variants.index(best) % 2)[0][hidden]
         self.best = self._best()
         self.members = self._chosen()
         self.trial = self._mean_trial(self.members)
-        self.misfits = self._misfits(hidden)
+        self.is_misfit = self._misfits(hidden)
         self.trial_std = None
         if with_std:
             self.trial_std = self._run(rest, self.best, 0, with_std=True)[1][hidden]
@@ -72,12 +74,12 @@ class Ensemble:
             else:
                 total += self._run(self.x, variant, number)[0]
         total /= MEMBERS
-        if self.misfits.any():
-            total[self.misfits] = tables.interpolated(self.x[self.misfits])
+        if self.is_misfit.any():
+            total[self.is_misfit] = tables.interpolated(self.x[self.is_misfit])
         return total
 
     def std(self) -> Tensor:
-        """That of the best variant, scaled so that it holds 90% of the hidden readings."""
+        """The best variant's standard deviations, scaled to hold 90% of the hidden readings."""
         assert self.trial_std is not None
         std = self._run(self.x, self.best, 0, with_std=True)[1]
         ratios = ((self.trial - self.truth).abs() / self.trial_std).nan_to_num_()
@@ -90,7 +92,7 @@ class Ensemble:
         return min(variants, key=lambda variant: self._error([variant]))
 
     def _chosen(self) -> list[Variant | None]:
-        """One at a time, each the one that lowers the error of the average most."""
+        """Add members one at a time, each the one that lowers the error of the average most."""
         members: list[Variant | None] = []
         for _ in range(MEMBERS):
             members.append(min(self.trials, key=lambda new: self._error([*members, new])))
@@ -100,10 +102,10 @@ class Ensemble:
 
     def _misfits(self, hidden: Tensor) -> Tensor:
         """The channels at which interpolation was far better, as it can be on a smooth trend."""
-        ours = (self.trial - self.truth).abs()
-        theirs = (self.trials[None] - self.truth).abs()
+        model_errors = (self.trial - self.truth).abs()
+        interpolation_errors = (self.trials[None] - self.truth).abs()
         excess = torch.zeros_like(self.x)
-        excess[hidden] = ours - CLEAR_LOSS * theirs
+        excess[hidden] = model_errors - CLEAR_LOSS * interpolation_errors
         return (excess.sum(1) > 0) & (tables.counts(hidden)[:, 0] >= MIN_HIDDEN_A_CHANNEL)
 
     def _mean_trial(self, members: list[Variant | None]) -> Tensor:

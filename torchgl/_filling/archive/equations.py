@@ -17,17 +17,16 @@ RIDGE_PASSES = 3  # which settle the ridge and the variance that it leaves
 MIN_RIDGE = 1e-6  # of a regressor's own moment, which keeps the solve within float32
 MIN_VARIANCE = 1e-6
 FIRST_VARIANCE = 0.1
-BORROWED = (
-    0.5  # a season's regressions also see the whole table, with the weight of so many seasons
-)
+# A season's regressions also see the whole table, with the weight of so many seasons.
+BORROWED = 0.5
 
 
 class Regressions:
-    """Those of one season. They take tables whose first OWN_LAGS steps only serve as lags."""
+    """The regressions of one season. In their tables, the first OWN_LAGS steps are only lags."""
 
     def __init__(self, coefficients: Tensor, now: Neighbours, before: Neighbours) -> None:
         counts = [OWN_LAGS, now.ids.shape[1], before.ids.shape[1], 1]
-        self.own, b_now, b_before, self.c = torch.split(coefficients, counts, 1)
+        self.on_lags, b_now, b_before, self.c = torch.split(coefficients, counts, 1)
         self.now = SparseMatrix(now.ids, b_now)  # B₀
         self.before = SparseMatrix(before.ids, b_before)  # B₁
 
@@ -36,7 +35,7 @@ class Regressions:
         e = self.now.times(x)
         e[:, 1:] += self.before.times(x)[:, :-1]
         for lag in range(1, OWN_LAGS + 1):
-            e[:, lag:].addcmul_(x[:, :-lag], self.own[:, lag - 1, None])
+            e[:, lag:].addcmul_(x[:, :-lag], self.on_lags[:, lag - 1, None])
         return torch.sub(x, e, out=e)[:, OWN_LAGS:]
 
     def transposed_times(self, e: Tensor, power: int = 1) -> Tensor:
@@ -45,16 +44,16 @@ class Regressions:
         x = self.now.transposed_times(e, power)
         x[:, :-1] += self.before.transposed_times(e, power)[:, 1:]
         for lag in range(1, OWN_LAGS + 1):
-            x[:, :-lag].addcmul_(e[:, lag:], self.own[:, lag - 1, None] ** power)
+            x[:, :-lag].addcmul_(e[:, lag:], self.on_lags[:, lag - 1, None] ** power)
         return torch.add(e, x, alpha=(-1) ** power, out=x)
 
     @cached_property
     def on_constants(self) -> SparseMatrix:
         """For squaring: -A on a table that does not change with time."""
-        identity = torch.arange(len(self.own), device=self.own.device)[:, None]
-        own = self.own.sum(1, keepdim=True) - 1
+        identity = torch.arange(len(self.on_lags), device=self.on_lags.device)[:, None]
+        diagonal = self.on_lags.sum(1, keepdim=True) - 1
         ids = torch.cat([identity, self.now.ids, self.before.ids], 1)
-        values = torch.cat([own, self.now.values, self.before.values], 1)
+        values = torch.cat([diagonal, self.now.values, self.before.values], 1)
         # A channel may stand in a row twice. Its entries add up before they are squared.
         for rows in tables.chunks(ids, ids.shape[1] ** 2):
             same = ids[rows, :, None] == ids[rows, None]
@@ -91,15 +90,15 @@ class Equations:
         steps = x.shape[1] - OWN_LAGS
         spans = list(pairwise(OWN_LAGS + steps * k // seasons for k in range(seasons + 1)))
         moments = x.new_empty(seasons, len(x), used.shape[1], used.shape[1])
-        for (start, stop), own in zip(spans, moments, strict=True):
-            _moments(x[:, start - OWN_LAGS : stop], weights[:, start:stop], now, before, out=own)
+        for (start, stop), season in zip(spans, moments, strict=True):
+            _moments(x[:, start - OWN_LAGS : stop], weights[:, start:stop], now, before, out=season)
         borrowed = moments.mean(0) * (BORROWED if seasons > 1 else 0)
 
         self.tiles: list[Tile] = []
         size = tables.tile_steps(x)
-        for (start, stop), own in zip(spans, moments, strict=True):
-            own = (own + borrowed) * used[:, None] * used[..., None]
-            regressions = Regressions(_ridge_regression(own, ridges), now, before)
+        for (start, stop), season in zip(spans, moments, strict=True):
+            pooled = (season + borrowed) * used[:, None] * used[..., None]
+            regressions = Regressions(_ridge_regression(pooled, ridges), now, before)
             for first in range(start, stop, size):
                 end = min(first + size, stop)
                 self.tiles.append(
@@ -131,25 +130,25 @@ class Equations:
         """What a step adds to Σ precision e², if a long stretch of its channel is shifted by 1."""
         result = torch.zeros_like(precision)
         for regressions, steps, _ in self.tiles:
-            own = precision[:, steps].contiguous()
-            result[:, steps] = regressions.on_constants.transposed_times(own, power=2)
+            part = precision[:, steps].contiguous()
+            result[:, steps] = regressions.on_constants.transposed_times(part, power=2)
         return result
 
 
 def _moments(x: Tensor, weights: Tensor, now: Neighbours, before: Neighbours, out: Tensor) -> None:
-    """Write those of each channel's regressors, a constant and its target."""
+    """Write the moments of each channel's regressors, a constant and its target."""
 
     def lagged(rows: Tensor, lag: int) -> Tensor:
         return rows[..., OWN_LAGS - lag : x.shape[1] - lag]
 
     for part in tables.chunks(x, x.shape[1] * (now.ids.shape[1] + before.ids.shape[1])):
-        own = x[part, None]
+        target = x[part, None]
         columns = [
-            *(lagged(own, lag) for lag in range(1, OWN_LAGS + 1)),
+            *(lagged(target, lag) for lag in range(1, OWN_LAGS + 1)),
             lagged(x, 0)[now.ids[part]],
             lagged(x, 1)[before.ids[part]],
-            torch.ones_like(lagged(own, 0)),
-            lagged(own, 0),
+            torch.ones_like(lagged(target, 0)),
+            lagged(target, 0),
         ]
         samples = torch.cat(columns, 1).mul_(weights[part, None].sqrt())
         out[part] = product(samples, samples.mT)

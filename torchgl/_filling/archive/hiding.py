@@ -31,7 +31,8 @@ def like_the_gaps(read: Tensor, features: int, seed: int = 0) -> Tensor:
         hidden |= gaps.roll((copy * features, int(shift)), (0, 1)) & read
         if hidden.sum() >= enough:
             break
-    if (lacking := enough / 4 - int(hidden.sum())) > 0:
+    lacking = enough / 4 - int(hidden.sum())
+    if lacking > 0:
         hidden |= read & (tables.uniform(read.shape, seed, read.device) < lacking / readings)
     return tables.by_rows(_at_most_half, hidden, read)
 

@@ -1,4 +1,4 @@
-"""A whole series in, and out: channels that can be modelled, and rules for those that cannot."""
+"""Filling a whole table: by the model where it can be fitted, and by simple rules elsewhere."""
 
 import torch
 from torch import Tensor
@@ -76,7 +76,9 @@ def _by_model(
     hidden = hiding.like_the_gaps(~table.isnan(), features)
     with tqdm(desc="Filling", unit="fit", delay=PROGRESS_DELAY, leave=False) as bar:
         ensemble = Ensemble(table, hidden, period, with_std, bar)
-        return ensemble.filled(), ensemble.std() if with_std else None
+        filled = ensemble.filled()
+        std = ensemble.std() if with_std else None
+    return filled, std
 
 
 def _of_few_readings(x: Tensor, count: Tensor) -> Tensor:
@@ -91,13 +93,14 @@ def _of_few_readings(x: Tensor, count: Tensor) -> Tensor:
 def _bridge_shifts(x: Tensor, shifted: Tensor, filled: Tensor, std: Tensor | None) -> None:
     """While a channel is at another level than the one that was modelled, interpolate it."""
     for row in shifted.any(1).nonzero()[:, 0].tolist():
-        own = x[row, None]
-        read = ~own.isnan()
-        is_within = tables.interpolated(shifted[row, None].to(x.dtype).where(read, torch.nan)) == 1
-        filled[row] = tables.interpolated(own).where(is_within, filled[row])[0]
+        channel = x[row, None]
+        read = ~channel.isnan()
+        shift_marks = shifted[row, None].to(x.dtype).where(read, torch.nan)
+        is_within = tables.interpolated(shift_marks) == 1
+        filled[row] = tables.interpolated(channel).where(is_within, filled[row])[0]
         if std is not None:
             reach = tables.bridge_variance(read).sqrt()
-            there = own.where(shifted[row], torch.nan)
+            there = channel.where(shifted[row], torch.nan)
             unit = ((there - tables.left_out(there)).abs() / reach).nanmean()
             std[row] = (STD_PER_MEAN_ERROR * unit * reach).where(is_within, std[row])[0]
 
@@ -106,11 +109,12 @@ def _lend_to_unread(is_unread: Tensor, features: int, filled: Tensor, std: Tenso
     """A channel with no reading gets the median of its feature at the other nodes, or 0."""
     for feature in range(features):
         unread = is_unread[feature::features, 0]
-        own = filled[feature::features]
+        of_feature = filled[feature::features]
         if unread.all() or not unread.any():
             continue
-        others = own[~unread]
-        own[unread] = median = quantiles.median(others, 0)
+        others = of_feature[~unread]
+        median = quantiles.median(others, 0)
+        of_feature[unread] = median
         if std is not None:
             apart = (others - median).square().mean(0).sqrt()
             over_time = tables.mean_and_deviation(median)[1]

@@ -41,7 +41,8 @@ class Model:
         self._is_reversed = member % 2 == 1
         near = neighbours.find(z)
         rank = _ranks(near, member)
-        z = z.flip(1) if self._is_reversed else z
+        if self._is_reversed:
+            z = z.flip(1)
         self._lead = min(MIRRORED, z.shape[1] - 1)
         z = torch.cat([z[:, 1 : self._lead + 1].flip(1), z], 1)
 
@@ -90,7 +91,7 @@ class Model:
         return (total / tables.counts(self._read).clamp(min=1)).clamp(min=MIN_VARIANCE)
 
     def _local_variance(self) -> Tensor:
-        """The channel's own nearby. Where it has no readings, it follows the whole network's."""
+        """The variance of a channel's nearby residuals. In a gap, it follows the network's."""
         residuals = self._equations.residuals(self._x)
         variance = self._mean_square(residuals)
         squares = residuals.square_().mul_(self._read).div_(variance)
@@ -100,8 +101,8 @@ class Model:
             return total / (tables.moving_sum(counts.to(total.dtype), LOCAL_STEPS) + LOCAL_PRIOR)
 
         network = around(squares.sum(0, keepdim=True), self._read.sum(0, keepdim=True), 1.0)
-        own = tables.by_rows(lambda own, read: around(own, read, network), squares, self._read)
-        return own.mul_(variance).clamp_(min=MIN_VARIANCE**2)
+        local = tables.by_rows(lambda rows, read: around(rows, read, network), squares, self._read)
+        return local.mul_(variance).clamp_(min=MIN_VARIANCE**2)
 
     def _as_given(self, x: Tensor) -> Tensor:
         x = x[:, self._lead :]

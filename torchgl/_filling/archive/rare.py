@@ -28,7 +28,7 @@ def estimates(table: Tensor, rare: Tensor) -> tuple[Tensor, Tensor]:
     guide = neighbours.guide(z, complete)[rare]
     z = z[rare]
     parts = [_estimates(z[rows], guide[rows]) for rows in tables.chunks(z, 8 * z.shape[1])]
-    filled, std = (torch.cat(own) * deviation[rare] for own in zip(*parts, strict=True))
+    filled, std = (torch.cat(part) * deviation[rare] for part in zip(*parts, strict=True))
     return filled + mean[rare], std
 
 
@@ -37,9 +37,8 @@ def _estimates(z: Tensor, guide: Tensor) -> tuple[Tensor, Tensor]:
     plain_misses = z - tables.left_out(z)
     part = neighbours.followed_part(z, guide)
     guided_misses = z - part - tables.left_out(z - part)
-    plain_error, guided_error = (
-        own.abs().nanmean(1, keepdim=True) for own in (plain_misses, guided_misses)
-    )
+    plain_error = plain_misses.abs().nanmean(1, keepdim=True)
+    guided_error = guided_misses.abs().nanmean(1, keepdim=True)
     follows = (guided_error < plain_error) & (read.sum(1, keepdim=True) >= MIN_GUIDED)
     part = part * follows
     error = torch.where(follows, guided_error, plain_error)

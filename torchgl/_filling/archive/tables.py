@@ -37,12 +37,12 @@ def tile_steps(x: Tensor) -> int:
 
 
 def counts(mask: Tensor) -> Tensor:
-    """In each row, [C, 1]. A plain sum would first copy the whole mask into 8 bytes a cell."""
+    """The count in each row, [C, 1]. A plain sum would copy the whole mask into 8 bytes a cell."""
     return by_rows(lambda rows: rows.sum(1, keepdim=True), mask)
 
 
 def mean_and_deviation(x: Tensor) -> tuple[Tensor, Tensor]:
-    """Of each row, [C, 1]. They are 0 and 1 where they are unknown, and a deviation is never 0."""
+    """Both are by row, [C, 1]. They are 0 and 1 where unknown, and a deviation is never 0."""
     row_means = partial(torch.nanmean, dim=1, keepdim=True)
     mean = by_rows(row_means, x).nan_to_num_()
     deviation = by_rows(row_means, (x - mean).square_()).sqrt_()
@@ -82,7 +82,7 @@ def left_out(x: Tensor) -> Tensor:
 
 
 def bridge_variance(read: Tensor) -> Tensor:
-    """That of a random walk at each step, given its other readings."""
+    """The variance of a random walk at each step, given its other readings."""
     before, after = other_readings(read)
     step = torch.arange(read.shape[1], device=read.device)
     from_before = (before >= 0) / (step - before)
@@ -99,7 +99,7 @@ def _between(x: Tensor, before: Tensor, after: Tensor) -> Tensor:
 
 
 def moving_sum(x: Tensor, width: int) -> Tensor:
-    """Over the `width` steps around each. It adds by doubling, as running sums lose small terms."""
+    """Sum the `width` steps around each. It adds by doubling, as running sums lose small terms."""
     steps = x.shape[1]
     sums = pad(x, (width // 2, width - width // 2))  # of `span` steps, from each on
     total = torch.zeros_like(x)
