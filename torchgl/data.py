@@ -126,8 +126,6 @@ def read_series(
             result = layouts.read(source, request, dialect)
     elif has_stations:
         result = folder.read_stations(directory, key, request, dialect)
-    elif transpose:
-        result = folder.read_transposed(directory, key, request, dialect)
     else:
         result = folder.read_sensors(directory, key, request, dialect)
 

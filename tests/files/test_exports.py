@@ -104,7 +104,7 @@ def test_folders_that_cannot_be_joined(tmp_path):
         read_series(tmp_path)
     TABLE[:20].to_csv(tmp_path / "monday.csv")
     TABLE[20:].to_csv(tmp_path / "tuesday.csv")
-    with pytest.warns(UserWarning, match="hardly any time is in two files"):
+    with pytest.warns(UserWarning, match="most files share no time"):
         read_series(tmp_path)
     TABLE.tz_localize("UTC").to_csv(tmp_path / "zoned.csv")
     with pytest.raises(ValueError, match="UTC offset in all files or in none"):

@@ -30,25 +30,43 @@ def test_sensors_are_resampled_before_they_are_joined(tmp_path, interval):
     assert_is_table(series, joined.resample(interval).mean())
 
 
-@pytest.mark.parametrize("form", ["%Y-%m-%d", "log_%Y%m%d", "%d.%m.%Y", "%d %b %Y site"])
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%Y%m%d", "%d.%m.%Y", "%d %b %Y"])
 @pytest.mark.parametrize("resample", [None, "2D"])
 def test_files_named_by_day_are_one_series(tmp_path, form, resample):
     table = TABLE.set_axis(pd.date_range("2031-04-29", periods=40, freq="3h"))
     for day, rows in table.groupby(table.index.floor("D")):
         rows.to_csv(tmp_path / f"{day:{form}}.csv")
-    with pytest.warns(UserWarning, match="read as stretches of one series"):
-        series = read_series(tmp_path, resample=resample)
+        assert read_series(tmp_path).names == [*"abc"]  # from the first file on, as --state needs
+    series = read_series(tmp_path, resample=resample)
     assert_is_table(series, table.resample(resample).mean() if resample else table)
 
 
-@pytest.mark.parametrize("options", [{}, {"value": "level"}])
-def test_a_file_for_each_sensor_and_month(tmp_path, options):
-    table = TABLE.set_axis(pd.date_range("2031-11-20", periods=40, freq="2D"))
+@pytest.mark.parametrize("options", [{}, {"value": "level"}, {"resample": "2D"}])
+def test_a_file_for_each_sensor_and_month_is_pointed_out(tmp_path, options):
+    table = TABLE.set_axis(pd.date_range("2031-11-21", periods=40, freq="2D"))[:20]
     for name in table:
         for month, rows in table[name].groupby(table.index.strftime("%Y-%m")):
             rows.rename("level").to_csv(tmp_path / f"{name}_{month}.csv")
-    with pytest.warns(UserWarning, match="such as a_2031-11, a_2031-12, are read as stretches"):
-        assert_is_table(read_series(tmp_path, **options), table)
+    with pytest.warns(UserWarning, match="put each sensor's rows in one file"):
+        names = read_series(tmp_path, **options).names
+    assert names == [f"{name}_2031-{month}" for name in "abc" for month in (11, 12)]
+
+
+def test_a_file_for_each_day_with_a_row_for_each_sensor(tmp_path):
+    days = pd.date_range("2031-04-01", periods=40)
+    for day, row in zip(days, TABLE.to_numpy(), strict=True):
+        pd.Series(row, name="value").to_csv(tmp_path / f"{day:%Y-%m-%d}.csv", index_label="time")
+    series = read_series(tmp_path)
+    assert list(series.times) == list(days)
+    np.testing.assert_allclose(series.values, TABLE, rtol=1e-6)
+
+
+def test_a_folder_with_dates_can_be_transposed(tmp_path):
+    for name in TABLE:
+        TABLE[name].to_csv(tmp_path / f"{name}.csv")
+    series = read_series(tmp_path, transpose=True)
+    assert list(pd.to_datetime(series.names)) == list(TIMES)
+    np.testing.assert_allclose(series.values, TABLE.T, rtol=1e-6)
 
 
 def test_files_named_by_date_that_overlap_are_nodes(tmp_path):
@@ -62,7 +80,7 @@ def test_files_named_by_date_that_overlap_are_nodes(tmp_path):
 def test_stretches_with_other_names_are_pointed_out(tmp_path, resample):
     TABLE[:24].to_csv(tmp_path / "first.csv")
     TABLE[24:].to_csv(tmp_path / "second.csv")
-    with pytest.warns(UserWarning, match="stretches of one series, name them by date"):
+    with pytest.warns(UserWarning, match="name it by its date alone"):
         assert len(read_series(tmp_path, resample=resample).names) == 6
 
 

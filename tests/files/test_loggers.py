@@ -67,6 +67,21 @@ def test_days_that_may_be_years_are_pointed_out(read):
     assert read(text, dayfirst=True).times[-1] == pd.Timestamp("2019-04-21")
 
 
+def test_yearly_dates_keep_their_year_last(read):
+    warnings.filterwarnings("ignore", "dates such as .* are read with the year last")
+    years = [*(f"01.01.{year}" for year in range(10, 24)), "01.07.23"]
+    assert read(TABLE[:15].set_axis(years).to_csv()).times[-1] == pd.Timestamp("2023-07-01")
+
+    campaigns = [f"07/04/{year} {hour:02}:00" for year in range(15, 23) for hour in range(5)]
+    times = read(TABLE.set_axis(campaigns).to_csv(), dayfirst=False).times
+    assert times[-1] == pd.Timestamp("2022-07-04 04:00")
+
+    starts = {"a": 15, "b": 10}
+    rows = [f"31.12.{y},{node},{y}.5" for node in starts for y in range(starts[node], 24)]
+    series = read("\n".join(["date,node,value", *rows]), node="node", value="value")
+    assert list(series.times.year) == list(range(2010, 2024))
+
+
 def test_a_single_day_has_its_year_first_if_the_day_is_said_not_to_be(read):
     text = TABLE[:12].to_csv(date_format="%y.%m.%d %H:%M")
     assert_is_table(read(text, dayfirst=False), TABLE[:12])
@@ -123,8 +138,9 @@ def test_a_spreadsheets_serial_dates(read, columns):
 
 
 def test_other_counts_are_no_serial_dates(read):
-    for name, step in [("step", 1), ("time", 0.01), ("Julian date", 1)]:
+    for name, step in [("step", 1), ("time", 0.01), ("Julian date", 1), ("Time (s)", 1 / 24)]:
         assert read(with_columns(**{name: 45000 + step * np.arange(40)})).times[0] == 45000
+    assert read(with_columns(date=19700 + np.arange(40))).times[0] == 19700  # days since 1970
 
 
 def test_times_that_may_be_seconds_or_days_are_pointed_out(read):

@@ -76,7 +76,9 @@ def _check_same_source(ledger: Ledger, series: Series, path: Path) -> None:
             f"--state {path} is of a file with another kind of time or other readings{hint}"
         )
     if set(series.names).isdisjoint(ledger.names):
-        raise ValueError(f"--state {path} is of other nodes, such as {ledger.names[0]!r}")
+        raise ValueError(
+            f"--state {path} is of other nodes, such as {ledger.names[0]!r}; start another state"
+        )
 
 
 def _grown(layer: Layer, added: int, make_layer: Callable[[int], Layer], path: Path) -> Layer:

@@ -16,11 +16,11 @@ MARKERS = frozenset(
 )
 CLOCK = r"\d{1,2}:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?(?: ?(?:z|utc|gmt|[+-]\d\d:?(?:\d\d)?))?"
 SLOT = r"(\d\d?:\d\d(?::\d\d)?)( ?[-–] ?)(\d\d?:\d\d(?::\d\d)?)$"  # as in 00:00-00:15
-MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
     r"(?:[a-z]{3,9},? )?(?:\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d{4}[-/]\d\d"
     r"|\d\d? \d\d? \d{4}|\d{4} \d\d \d\d|\d{4}-?q[1-4]|\d{8}(?=[t ])"
-    rf"|(?:\d{{1,4}}[-/. ]*)?{MONTH}[-/ ]*(?:\d{{1,2}},? )?\d{{2,4}})"
+    rf"|(?:\d{{1,4}}[-/. ]*)?{_MONTH}[-/ ]*(?:\d{{1,2}},? )?\d{{2,4}})"
 )
 _MOMENT = rf"{_DATE}(?:(?:,? +|t|_)(?:{CLOCK}|\d{{1,6}}z?))?|{CLOCK}"
 # The first group is the time, without the end of an interval or the name of a zone.

@@ -58,7 +58,7 @@ def _with_year_first(
         return [year_first]
     if is_usual:
         return year_last if _is_likelier(year_last[0], year_first) else [*year_last, year_first]
-    if dayfirst is None and _is_yearly(year_last[0]):
+    if dayfirst is None and _leaps(year_last[0], year_first):
         may_be_month = example[:2] <= "12"
         advice = "write it with four digits" if may_be_month else "pass dayfirst=False"
         warn(
@@ -69,14 +69,19 @@ def _with_year_first(
 
 
 def _is_likelier(times: pd.Series, rival: pd.Series) -> bool:
-    """Days that are taken for years make the times leap, and years taken for days go back."""
-    if _is_yearly(rival):
+    """Days that are taken for years make the times leap, and years taken for days go back.
+
+    Leaps alone prove nothing, as the readings may be yearly. So the rival must be out of order too.
+    """
+    if are_in_order(rival.drop_duplicates()) or not are_in_order(times.drop_duplicates()):
         return False
-    if 4 * _days_travelled(times) < _days_travelled(rival):
+    if _leaps(rival, times):
         return True
-    if rival.is_monotonic_increasing or _is_even(rival.sort_values()):
-        return False
-    return times.is_monotonic_increasing and _is_even(times)
+    return _is_even(times) and not _is_even(rival.sort_values())
+
+
+def _leaps(times: pd.Series, rival: pd.Series) -> bool:
+    return _days_travelled(times) > 4 * _days_travelled(rival)
 
 
 def _gaps(times: pd.Series) -> pd.Series:
@@ -91,7 +96,3 @@ def _days_travelled(times: pd.Series) -> float:
 def _is_even(times: pd.Series) -> bool:
     gaps = _gaps(times)
     return bool(gaps.max() <= 5 * gaps.median())
-
-
-def _is_yearly(times: pd.Series) -> bool:
-    return are_in_order(times) and bool(_gaps(times).min() > pd.Timedelta(days=350))

@@ -3,7 +3,6 @@
 import re
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple
 
@@ -21,11 +20,7 @@ from torchgl._files.source import Dialect
 
 QUICK_SAMPLE = 2**13  # A file's layout is first tried on this many bytes.
 PACKING = (".gz", ".bz2", ".xz", ".zip")
-# A date in a file's name, with its year left to fill in.
-DATE_IN_NAME = (
-    rf"(?i)[-_ .]*(?:(?<![a-z\d])(?:\d\d[-_ .]?){{0,2}}(?:{cells.MONTH}[-_ ]?)?|(?<!\d))YEAR"
-    rf"(?:[-_ .]?(?:{cells.MONTH}|[qwt]?\d\d?))*"
-)
+DATE_IN_DIGITS = re.compile(r"(19|20)\d\d(\d\d){1,2}")
 
 
 class Part(NamedTuple):
@@ -52,6 +47,25 @@ class _ChoiceInFile(Choice):
 
 
 def read_sensors(folder: Path, key: Key, request: Request, dialect: Dialect) -> Result:
+    """The files' series side by side, or transposed, with a step for each file.
+
+    As for any table, it is transposed by default if its columns are named by times.
+    """
+    if request.transpose:
+        joined = _join_sensors(folder, key, request._replace(resample=None), dialect)
+    else:
+        joined = _join_sensors(folder, key, request, dialect)
+    table = pd.DataFrame(joined.values, joined.times, joined.names, copy=False)
+    transposes = request.transpose
+    if transposes is None and not times.are_typed(table.index):
+        transposes = bool(layouts.columns_named_by_times(Frame(table[:1], dialect).table))
+    if not transposes:
+        return joined
+    request = request._replace(choice=Choice(None, []), missing={}, transpose=True)
+    return layouts.read(Frame(table, dialect), request, dialect)
+
+
+def _join_sensors(folder: Path, key: Key, request: Request, dialect: Dialect) -> Result:
     """A node has its file's name, and if the file has several, then its column's too."""
     parts, request = _read_parts(folder, key, request, dialect)
     names = []
@@ -65,14 +79,6 @@ def read_sensors(folder: Path, key: Key, request: Request, dialect: Dialect) -> 
     values = _side_by_side([part.table.to_numpy() for part in parts], dialect)
     part_of_node = np.repeat(np.arange(len(parts)), [part.table.shape[1] for part in parts])
     return _join(parts, values, names, part_of_node, request, dialect)
-
-
-def read_transposed(folder: Path, key: Key, request: Request, dialect: Dialect) -> Result:
-    """The joined table with its rows as nodes, and so with a step for each file."""
-    joined = read_sensors(folder, key, request._replace(resample=None), dialect)
-    table = pd.DataFrame(joined.values, joined.times, joined.names)
-    request = request._replace(choice=Choice(None, []), missing={})
-    return layouts.read(Frame(table, dialect), request, dialect)
 
 
 def read_stations(folder: Path, key: Key, request: Request, dialect: Dialect) -> Result:
@@ -139,7 +145,10 @@ def _read_parts(
     _check_kinds_of_time([part.table.index for part in parts])
     exclude = [name for name in exclude if name not in choice.found]
     request = request._replace(choice=replace(request.choice, exclude=exclude))
-    return _chain_stretches(parts, folder.resolve().name), request
+    if _are_stretches(parts) and not request.transpose:
+        tables = sorted((part.table for part in parts), key=lambda table: table.index.min())
+        parts = [Part(folder.resolve().name, pd.concat(tables), keeps_names=True)]
+    return parts, request
 
 
 def _read_file(path: Path, key: Key, request: Request, dialect: Dialect) -> pd.DataFrame:
@@ -174,43 +183,27 @@ def _check_kinds_of_time(indexes: list[pd.Index]) -> None:
         raise ValueError("expected times with a UTC offset in all files or in none, got both")
 
 
-def _chain_stretches(parts: list[Part], folder_name: str) -> list[Part]:
-    """Make one part of files whose names differ only in a date, and whose times do not overlap."""
-    groups: dict[str, list[Part]] = {}
+def _are_stretches(parts: list[Part]) -> bool:
+    """Whether each file is named by a date and nothing else, and no two overlap in time.
+
+    With more in a name, a date cannot be told from a sensor's number.
+    """
     for part in parts:
-        groups.setdefault(_without_date(part), []).append(part)
-    is_chain = {stem: _follow_each_other(group) for stem, group in groups.items()}
-    chains = [group for stem, group in groups.items() if is_chain[stem]]
-    if not chains:
-        return parts
-    examples = columns.list_names([part.stem for part in chains[0][:2]])
-    warn(f"files that are named by date, such as {examples}, are read as stretches of one series")
-
-    result = []
-    for stem, group in groups.items():
-        if is_chain[stem]:
-            tables = sorted((part.table for part in group), key=lambda table: table.index.min())
-            result.append(Part(stem or folder_name, pd.concat(tables), len(groups) == 1))
-        else:
-            result += group
-    return result
+        if not (cells.TIME_CELL.fullmatch(part.stem) or DATE_IN_DIGITS.fullmatch(part.stem)):
+            return False
+    return _share_apart(parts) == 1
 
 
-def _without_date(part: Part) -> str:
-    """The file's name without a date in one of the years that it covers."""
-    ends = times.counts_as_dates(part.table.index[[0, -1]], wanted=True)
-    if not isinstance(ends, pd.DatetimeIndex):
-        return part.stem
-    years = "|".join(map(str, ends.year))
-    return re.sub(DATE_IN_NAME.replace("YEAR", f"(?:{years})"), "", part.stem).strip("-_ .")
-
-
-def _follow_each_other(parts: list[Part]) -> bool:
-    """Whether there are several, and each starts no earlier than the one before it ends."""
-    spans = sorted((part.table.index.min(), part.table.index.max()) for part in parts)
-    if len(spans) < 2 or len(set(spans)) < len(spans):
-        return False
-    return all(end <= start for (_, end), (start, _) in pairwise(spans))
+def _share_apart(parts: list[Part]) -> float:
+    """The share of the pairs of files in which one ends before the other starts, or as it does."""
+    if len(parts) < 2:
+        return 1
+    starts = pd.Index([part.table.index.min() for part in parts]).to_numpy()
+    ends = pd.Index([part.table.index.max() for part in parts]).to_numpy()
+    starts_later = starts[:, None] < starts
+    starts_after_the_end = ends[:, None] <= starts
+    num_pairs = len(parts) * (len(parts) - 1) // 2
+    return int((starts_later & starts_after_the_end).sum()) / num_pairs
 
 
 def _side_by_side(blocks: list[ndarray], dialect: Dialect) -> ndarray:
@@ -291,11 +284,11 @@ def _warn_if_apart(parts: list[Part], steps_of_parts: list[ndarray], resample: s
     """Nodes that share no step cannot be compared."""
     if len(parts) < 2 or sum(map(len, steps_of_parts)) < ENOUGH_ROWS:
         return
-    if _follow_each_other(parts):
+    if _share_apart(parts) > 0.5:
         warn(
-            "hardly any time is in two files, and each file has its own nodes. If they are "
-            "stretches of one series, name them by date, as in 2024-03.csv, or put their rows in "
-            "one file"
+            "most files share no time, and each has its own nodes. If they are stretches of time, "
+            "put each sensor's rows in one file, or if each file has all sensors, name it by its "
+            "date alone, as in 2024-03.csv"
         )
         return
     occupied = np.concatenate([pd.unique(steps) for steps in steps_of_parts])

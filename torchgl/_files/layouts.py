@@ -33,7 +33,7 @@ def read(source: Source | np.ndarray, request: Request, dialect: Dialect) -> Res
     if isinstance(source, np.ndarray):
         return _array(source, request, dialect)
     table = source.table
-    steps = _columns_named_by_times(table)
+    steps = columns_named_by_times(table)
     if request.transpose:
         return _transposed(source, steps, request)
     is_layout_open = request.transpose is None and request.node is None and request.time is None
@@ -173,7 +173,8 @@ def _transposed(source: Source, steps: list[int], request: Request) -> Result:
     names = [""] * len(values)
     parts = [part for part in texts.values() if part.nunique() > 1] or list(texts.values())
     if parts:
-        names = [" ".join(filter(None, row)) for row in zip(*parts, strict=True)]
+        rows = zip(*(part.astype(str) for part in parts), strict=True)
+        names = [" ".join(filter(None, row)) for row in rows]
     names = [name or str(k) for k, name in enumerate(names)]
     kept = node_choice.among(names, range(len(names)))
     kept_lines = set(lines[kept].tolist())
@@ -216,7 +217,7 @@ def _steps_and_labels(
     return steps, labels
 
 
-def _columns_named_by_times(table: Table) -> list[int]:
+def columns_named_by_times(table: Table) -> list[int]:
     """The columns whose names are times, if that is what most names are."""
     is_time = cells.classify(table.names, ()) == TIME
     has_labels = columns_of(table.kinds, TEXT).any()

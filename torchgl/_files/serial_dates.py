@@ -9,11 +9,10 @@ from torchgl._core.checks.warning import warn
 from torchgl._files import cells
 from torchgl._files.header import TIME_NAME, Table
 
-UNIX_EPOCH = 25569  # 1 January 1970
-YEAR_1950 = 18264
+UNIX_EPOCH = 25569  # 1 January 1970. Lower numbers are more often days since then.
 YEAR_2050 = 54789
 DATE_NAME = re.compile(r"(?i)(?<![a-z])(date|datum|fecha)")
-OTHER_COUNTS = re.compile(r"(?i)julian|jd|since")
+OTHER_COUNTS = re.compile(r"(?i)julian|jd|since|(?<![a-z])(m?s|secs?|seconds)(?![a-z])")
 # These are the usual intervals between a logger's readings.
 USUAL_MINUTES = [1, 2, 5, 10, 15, 20, 30, 60, 120, 240, 480]
 # As days, these are 0.125 to 1, which are usual steps in seconds too.
@@ -28,7 +27,7 @@ def may_be(name: str, column: pd.Series) -> bool:
 
 
 def are_in_range(numbers: np.ndarray) -> bool:
-    return len(numbers) > 0 and bool(YEAR_1950 <= numbers.min() <= numbers.max() < YEAR_2050)
+    return len(numbers) > 0 and bool(UNIX_EPOCH <= numbers.min() <= numbers.max() < YEAR_2050)
 
 
 def are_dates(name: str, numbers: np.ndarray) -> bool:

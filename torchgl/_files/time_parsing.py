@@ -82,7 +82,10 @@ def from_serial_dates(columns: list[pd.Series], name: str) -> pd.Index | None:
         numbers = numbers + fractions
     if np.isnan(numbers).any():
         return None
-    warn(f"the numbers in {cells.mention(name)} are read as a spreadsheet's dates, days since 1900")
+    warn(
+        f"the numbers in {cells.mention(name)} are read as a spreadsheet's dates, days since 1900; "
+        "to keep them as numbers, call the column 'step'"
+    )
     return serial_dates.as_dates(numbers)
 
 

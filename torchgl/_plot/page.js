@@ -86,7 +86,7 @@ function drawGraph() {
 }
 
 function writeStatus() {
-  const typed = search.value_input;
+  const typed = search.value_input.trim();
   const isKnown = name.some((text) => text.toLowerCase().includes(typed.toLowerCase()));
   let text = `${curve.data.label[slider.value]}: ${counted(state.rows.length, "edge")}`;
   if (state.focus !== NONE) text += ` at ${name[state.focus]}`;
@@ -288,7 +288,8 @@ const actions = {
     else markPicked();
   },
   search() {
-    const node = name.indexOf(search.value);
+    const typed = name.includes(search.value) ? search.value : search.value.trim();
+    const node = name.indexOf(typed);
     if (node !== state.focus) setFocus(node);
   },
   type() {
