@@ -99,7 +99,8 @@ def _clip(clipping: ndarray, forgetting: float, x: ndarray, has: ndarray) -> Non
             centre = clipping[i, CLIP_CENTRE, f]
             spread = clipping[i, CLIP_SPREAD, f]
             change = abs(x[f, i] - clipping[i, CLIP_LAST, f])
-            clipping[i, CLIP_COUNT, f] = count + real(change > 0 or count == 0)
+            is_new_value = change > 0 or count == 0
+            clipping[i, CLIP_COUNT, f] = count + real(is_new_value)
             clipping[i, CLIP_LAST, f] = x[f, i]
             if count >= WARM_UP_COUNT:
                 reach = real(CLIP) * spread
@@ -111,7 +112,7 @@ def _clip(clipping: ndarray, forgetting: float, x: ndarray, has: ndarray) -> Non
                     clipping[i, CLIP_SPREAD, f] = np.sqrt(
                         (1 - gamma) * spread * spread + gamma * delta * delta
                     )
-            elif change > 0 or count == 0:
+            elif is_new_value:
                 is_settled = False
                 if count == 1 or (count > 1 and change <= spread):
                     clipping[i, CLIP_CENTRE, f] = x[f, i]

@@ -1,4 +1,4 @@
-"""As in `_core.evidence`."""
+"""How much lighter an edge is if it rests on few samples, as in `_core.evidence`."""
 
 from torchgl._core.evidence import ENOUGH
 from torchgl._kernels.jit import inline

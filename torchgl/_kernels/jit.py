@@ -66,7 +66,7 @@ class Entry:
         return cast(Callable[..., Any], self._known[key])
 
     def _compile(self, signature: tuple[Any, ...]) -> Any:
-        with notice.shown() if self._announced else nullcontext():
+        with notice.while_compiling() if self._announced else nullcontext():
             try:
                 return self.dispatcher.compile(signature)
             except _CUT_SHORT:
@@ -77,16 +77,17 @@ class Entry:
 
 @cache
 def _fingerprint(name: str) -> int:
-    """Of a module's source, and of the kernels, constants and tuples that it takes from others."""
+    """A hash of a module's source, and of the kernels, constants and tuples that it imports."""
     module: Any = sys.modules[name]
     facts: list[object] = [zlib.crc32(module.__loader__.get_data(module.__file__))]
     for value in list(vars(module).values()):
         home = value.__name__ if isinstance(value, ModuleType) else getattr(value, "__module__", "")
+        holds_kernels = not {"cpu", "_kernels"}.isdisjoint(str(home).split(".")[1:])
         if isinstance(value, int | float):
             facts.append(value)
         elif isinstance(value, type) and hasattr(value, "_fields"):
             facts.append(value._fields)
-        elif home != name and {"cpu", "_kernels"} & set(str(home).split(".")[1:]):
+        elif holds_kernels and home != name:
             facts.append(_fingerprint(home) if home.startswith("torchgl.") else 0)
     return zlib.crc32(repr(facts).encode())
 
@@ -130,14 +131,14 @@ def borrow(_: Any, arrays: Any) -> Any:
     def disowned(context: Any, builder: Any, value: Any, kind: Any) -> Any:
         if isinstance(kind, numba.types.Array):
             owner = context.data_model_manager[kind].get_field_position("meminfo")
-            return builder.insert_value(
-                value, builder.extract_value(value, owner).type(None), owner
-            )
+            nobody = builder.extract_value(value, owner).type(None)
+            return builder.insert_value(value, nobody, owner)
         for k, member in enumerate(kind):
             part = disowned(context, builder, builder.extract_value(value, k), member)
             value = builder.insert_value(value, part, k)
         return value
 
-    return arrays(arrays), lambda context, builder, _, args: disowned(
-        context, builder, args[0], arrays
-    )
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return disowned(context, builder, args[0], arrays)
+
+    return arrays(arrays), generate

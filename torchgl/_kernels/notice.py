@@ -33,10 +33,11 @@ class _Notice(event.Listener):  # type: ignore[misc]
             self.ticker.start()
 
     def on_end(self, ended: Any) -> None:
-        """Inner kernels end here too, so it is `shown` that stops the count."""
+        """Inner kernels end here too, so it is `while_compiling` that stops the count."""
 
     def stop(self) -> None:
-        if (ticker := self.ticker) is not None:
+        ticker = self.ticker
+        if ticker is not None:
             self.has_ended.set()
             ticker.join()
             self.ticker = None
@@ -56,7 +57,7 @@ _NOTICE = _Notice()
 
 
 @contextmanager
-def shown() -> Iterator[None]:
+def while_compiling() -> Iterator[None]:
     """Give notice if anything is compiled within the block."""
     try:
         with event.install_listener("numba:compile", _NOTICE):

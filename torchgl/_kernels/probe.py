@@ -12,9 +12,10 @@ def run(deferred: bool) -> None:
     """Raise an error unless kernels compile and give the right result."""
     if numba.config.DISABLE_JIT:
         raise RuntimeError("NUMBA_DISABLE_JIT is set")
-    if not deferred:  # or this success would be found in the cache by the other pipeline's trial
+    if not deferred:  # keep this success apart from the other pipeline's in the cache
         _first.__qualname__ += "_plain"
-    if (result := _entry((np.array([3.0, 1.0, 2.0]),))) != 2:
+    result = _entry((np.array([3.0, 1.0, 2.0]),))
+    if result != 2:
         raise RuntimeError(f"a test kernel gave {result} in place of 2")
 
 

@@ -42,13 +42,20 @@ def _convert(context: Any, builder: Any, value: Any, kind: Any, target: Vector) 
         return builder.shuffle_vector(first, first, _INDICES(None))
     if kind == target:
         return value
-    return (builder.sitofp if target.dtype in types.real_domain else builder.fptosi)(value, vector)
+    if target.dtype in types.real_domain:
+        return builder.sitofp(value, vector)
+    return builder.fptosi(value, vector)
 
 
 def _define(symbol: Any, build: Any, compares: bool = False) -> None:
+    def result_type(a: Any, b: Any) -> Any:
+        if not isinstance(a, Vector):
+            return None
+        return _MASK if compares else a
+
     @type_callable(symbol)
     def _(_: Any) -> Any:
-        return lambda a, b: (_MASK if compares else a) if isinstance(a, Vector) else None
+        return result_type
 
     @lower_builtin(symbol, Vector, types.Any)
     def _(context: Any, builder: Any, signature: Any, args: Any) -> Any:

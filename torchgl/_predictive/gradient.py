@@ -33,13 +33,12 @@ class PredictiveRecorder:
         with full_precision(w):
             costs = sources.in_cost(self.cost, rows // n % streams, rows % n, columns.view_as(w))
             penalty = regression.relative_penalty(costs)
-            change = regression.solve_on(
-                A, -w.sign() * ridge * (penalty - penalty.detach()), w != 0
-            )
+            push = -w.sign() * ridge * (penalty - penalty.detach())  # 0, with the cost's gradient
+            change = regression.solve_on(A, push, w != 0)
         growth = change / w.where(w != 0, 1)  # 0, with the gradient of the weight's logarithm
 
         (source, target), weight = join(graphs, streams * n)
         slot = (nodes[target] == (source % n)[:, None]).byte().argmax(1)
         weight = weight + weight * growth.flatten().index_select(0, target * degree + slot)
-        parts = split(weight, [len(own) for _, own in graphs])
+        parts = split(weight, [len(edge_weight) for _, edge_weight in graphs])
         return [(index, part) for (index, _), part in zip(graphs, parts, strict=True)]

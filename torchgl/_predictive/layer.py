@@ -18,7 +18,7 @@ from torchgl._predictive import state
 from torchgl._predictive.gradient import PredictiveRecorder
 from torchgl._predictive.method import METHOD, load_kernels
 from torchgl._predictive.options import PredictiveOptions
-from torchgl._predictive.seldom_read import Rarity
+from torchgl._predictive.seldom_read import SeldomRead
 from torchgl._predictive.sources import Sources
 from torchgl._predictive.tensor.backend import Predictive
 
@@ -86,7 +86,7 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
     _weight: Tensor
     _method = METHOD
     _directed = True
-    _derived = (*StreamingLayer._derived, "_rarity")
+    _derived = (*StreamingLayer._derived, "_seldom_read")
 
     def __init__(
         self,
@@ -129,31 +129,33 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
     def reset_state(self) -> None:
         """Forget every sample."""
         super().reset_state()
-        self._rarity.restart()
+        self._seldom_read.restart()
         sources = self._sources()
         rows = torch.arange(self.num_nodes, device=self.w.device)
         later = torch.arange(1, self.w.shape[-1] + 1, device=self.w.device)
-        self._columns.copy_((sources.own_columns(rows)[:, None] + later) % sources.width)
+        self._columns.copy_((sources.target_columns(rows)[:, None] + later) % sources.width)
 
     def _repr_options(self) -> dict[str, object]:
-        o = self._options
         names = ("num_nodes", "num_streams", "horizon", "max_degree", "signed", "forgetting")
-        return {name: getattr(o, name) for name in names if getattr(o, name) is not None}
+        values = {name: getattr(self._options, name) for name in names}
+        return {name: value for name, value in values.items() if value is not None}
 
     def _configure(self, arguments: dict[str, Any], dtype: torch.dtype) -> None:
         super()._configure(arguments, dtype)
-        self._rarity = Rarity()
+        self._seldom_read = SeldomRead()
 
     def _diagnose(self, block: Block) -> None:
         super()._diagnose(block)
-        if block.shape[0] and not self.w.is_meta and "rare" not in self._diagnosis.warned_of:
-            self._rarity.watch(block.tensor(), self._weight[..., 0, :] > 0, self._diagnosis)
+        has_values = block.shape[0] > 0 and not self.w.is_meta
+        if has_values and "rare" not in self._diagnosis.warned_of:
+            self._seldom_read.watch(block.tensor(), self._weight[..., 0, :] > 0, self._diagnosis)
 
     def _unwrapped(self, buffers: Buffers, sources: Sources) -> Predictive:
         """A back end on these buffers, for this rank alone."""
         fast = self._selector.takes_kernels(self) and not torch.compiler.is_compiling()
         kernels = load_kernels() if fast else None
-        return (kernels or Predictive)(self._options, buffers, sources)
+        backend = Predictive if kernels is None else kernels
+        return backend(self._options, buffers, sources)
 
     def _sources(self) -> Sources:
         return Sources.of(self._buffers)
@@ -161,18 +163,18 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
     def _describe(
         self, options: PredictiveOptions, candidates: Array | None, dtype: torch.dtype
     ) -> Layout:
-        o = options
         n = options.num_nodes
         streams = options.num_streams or 1
         if candidates is None:
-            check_size(streams * (n * (n - 1) // 2), n, o.max_pairs, 4 * dtype.itemsize)
-            return state.describe(o, None)
-        layout = state.describe(o, lists.given(candidates, n, directed=True))
+            check_size(streams * (n * (n - 1) // 2), n, options.max_pairs, 4 * dtype.itemsize)
+            return state.describe(options, None)
+        layout = state.describe(options, lists.given(candidates, n, directed=True))
         width = layout.sizes["M"]
-        if (pairs := streams * n * (width * (width - 1) // 2)) > o.max_pairs:
+        pairs = streams * n * (width * (width - 1) // 2)
+        if pairs > options.max_pairs:
             raise ValueError(
-                f"expected at most max_pairs={o.max_pairs:,.0f} pairs, got {pairs:,}: each node "
-                f"keeps the pairs among as many sources as any has, here {width - 1:,}, "
+                f"expected at most max_pairs={options.max_pairs:,.0f} pairs, got {pairs:,}: each "
+                f"node keeps the pairs among as many sources as any has, here {width - 1:,}, "
                 f"which would need {pairs * 2 * dtype.itemsize / 1e9:,.1f} GB of memory; give the "
                 "nodes with the most candidates fewer, or raise max_pairs"
             )
@@ -181,9 +183,8 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
     def _as_cost(self, cost: Array, pairs: Sources) -> Tensor:
         """[B, N, N] with a diagonal of 1, or [B, P] with a list."""
         n, listed = self.num_nodes, pairs.listed
-        cost, square = inputs.as_cost(
-            cost, self.w, self._node_axes, 0 if listed is None else listed.shape[1]
-        )
+        num_listed = 0 if listed is None else listed.shape[1]
+        cost, square = inputs.as_cost(cost, self.w, self._node_axes, num_listed)
         if square and listed is not None:
             cost = cost[..., listed[0], listed[1]]
         elif square:
@@ -203,7 +204,8 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
 
     def _graph_under(self, cost: Tensor, pairs: Sources, in_eval: bool) -> Graph:
         """Every row afresh, into copies of the edges."""
-        cost = compiling.checked_cost(cost) if self._options.check_input else cost
+        if self._options.check_input:
+            cost = compiling.checked_cost(cost)
         buffers = self._state_buffers() | {"w": self.w.clone(), "_columns": self._columns.clone()}
         scratch = self._unwrapped(buffers, pairs)
         scratch.solve(torch.arange(self.num_nodes, device=self.w.device), cost.detach())
@@ -229,7 +231,8 @@ class PredictiveGraph(StreamingLayer[PredictiveOptions, Sources]):
 
 def _carry_lists(old: PredictiveGraph, new: PredictiveGraph, index: Tensor) -> None:
     """Move each node's own moments to the columns that its sources now have."""
-    before, after = state.view(old._buffers).moments, state.view(new._buffers).moments
+    before = state.view(old._buffers).moments
+    after = state.view(new._buffers).moments
     rows = index.clamp(min=0)[:, None]
     wanted = index[new._sources().nodes()]
     found = wanted[:, :, None] == old._sources().nodes()[rows]

@@ -14,17 +14,17 @@ class PredictiveOptions(Options):
     signed: bool
 
     def validated(self) -> Self:
-        o = super().validated()
-        if o.renews:
+        base = super().validated()
+        if base.renews:
             raise ValueError(
                 "expected candidates to be an edge_index, got 'auto': only OPADMM finds its own, "
                 "and the edges of its graph can serve here"
             )
-        if o.forgetting == 1:
+        if base.forgetting == 1:
             raise ValueError("expected forgetting below 1, got 1: one sample has no spread")
         return replace(
-            o,
-            horizon=integer("horizon", o.horizon, least=0),
-            max_degree=integer("max_degree", o.max_degree, least=1),
-            signed=bool(o.signed),
+            base,
+            horizon=integer("horizon", base.horizon, least=0),
+            max_degree=integer("max_degree", base.max_degree, least=1),
+            signed=bool(base.signed),
         )

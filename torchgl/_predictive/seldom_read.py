@@ -6,7 +6,7 @@ from torch import Tensor
 from torchgl._core.checks.diagnosis import Diagnosis
 
 SELDOM = 4  # steps from one reading to the next, on average, from which many sources are lost
-# Before anything is said.
+# No warning comes before this many readings and steps.
 MIN_READINGS = 4
 MIN_STEPS = 128
 MAX_WATCHED = 2048  # steps in a row
@@ -14,7 +14,7 @@ MIN_FREQUENT = 16  # readings, at most steps of a run, that clear a node for goo
 MAX_SILENCE = 8  # mean intervals, which random times keep within and an outage does not
 
 
-class Rarity:
+class SeldomRead:
     """Counts readings over a run of steps, for as long as a node may be a rare one.
 
     An outage is told from a slow sensor in two ways: one silence takes up much of the run, or the
@@ -25,7 +25,7 @@ class Rarity:
         self.restart()
 
     def restart(self) -> None:
-        """The layer has been reset."""
+        """Forget every run, as the layer has been reset."""
         self.was_frequent: Tensor | bool = False
         self._start_run()
 
@@ -59,7 +59,8 @@ class Rarity:
                 "find_links, which takes only real readings",
             )
         elif undecided.any() and self.steps < MAX_WATCHED:
-            return diagnosis.keep_watching()
+            diagnosis.keep_watching()
+            return
         self._start_run()
 
     def _count(self, read: Tensor) -> tuple[Tensor, Tensor, Tensor]:

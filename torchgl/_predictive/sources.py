@@ -30,7 +30,7 @@ class Sources(PairSet):
         if self.listed is not None:
             self.nodes()
 
-    def own_columns(self, rows: Tensor) -> Tensor:
+    def target_columns(self, rows: Tensor) -> Tensor:
         """Where the nodes of these rows stand in them."""
         return rows if self.listed is None else torch.zeros_like(rows)
 
@@ -54,8 +54,8 @@ class Sources(PairSet):
             assert self.listed is not None
             at = self.positions()
             size = self.listed.shape[1]
-            own = torch.arange(self.num_nodes, device=self.device)[:, None]
-            return torch.where(at < size, self.listed[0][at.clamp(max=size - 1)], own)
+            targets = torch.arange(self.num_nodes, device=self.device)[:, None]
+            return torch.where(at < size, self.listed[0][at.clamp(max=size - 1)], targets)
 
         return self._table("nodes", make)
 
@@ -85,12 +85,16 @@ class Sources(PairSet):
         streams, n, _ = w.shape
         listed = self.listed
         first = torch.arange(0, streams * n, n, device=w.device)[:, None, None]
-        if sparse is True or (sparse and listed is None):
+        only_chosen = sparse is True or (sparse == "padded" and listed is None)
+        if only_chosen:
             source = (first + self.in_columns(columns)).flatten()
             weight = w.flatten()
-            kept = weight.nonzero()[:, 0] if sparse is True else None
-            source, order = (source if kept is None else source[kept]).sort(stable=True)
-            order = order if kept is None else kept[order]
+            if sparse is True:
+                kept = weight.nonzero()[:, 0]
+                source, order = source[kept].sort(stable=True)
+                order = kept[order]
+            else:
+                source, order = source.sort(stable=True)
             return torch.stack([source, order // w.shape[-1]]), weight[order]
         table = w.new_zeros(streams, n, self.width).scatter(2, columns, w)
         if listed is None:

@@ -82,14 +82,17 @@ def describe(options: PredictiveOptions, candidates: Tensor | None) -> Layout:
     changes: dict[str, dict[str, object]] = {"_columns": {"most": width - 1}}
     sizes = {"N": n, "H": options.horizon + 1, "K": min(options.max_degree, width - 1), "M": width}
     sizes["R"] = conditioning.num_rows(options, has_means=True)
-    sizes |= {"B": options.num_streams} if options.num_streams else {}
+    if options.num_streams:
+        sizes["B"] = options.num_streams
     if candidates is not None:
         changes |= {"_gram": {"axes": "BNMM"}, "_cross": {"axes": "BNM"}}
         sizes["P"] = candidates.shape[1]
     buffers = [b._replace(**changes.get(b.key, {})) for b in members(BUFFERS)]
+    if candidates is not None:
+        buffers.append(ENDS)
     return Layout(
         {name: getattr(options, name) for name in ("num_nodes", "horizon", "max_degree", "signed")},
-        (*buffers, ENDS) if candidates is not None else tuple(buffers),
+        tuple(buffers),
         sizes,
         by_feature=("_mean", "_recent", "_squares", "_limits"),
         candidates=candidates,

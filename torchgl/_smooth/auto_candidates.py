@@ -17,12 +17,13 @@ from torch import Tensor
 
 from torchgl._core import quantiles
 from torchgl._core.dispatch import interrupts
-from torchgl._core.dispatch.backend import Backend, Samples, Wrapper
+from torchgl._core.dispatch.backend import Samples, Wrapper
 from torchgl._core.graphs import Graph
 from torchgl._core.state.layout import Buffers
 from torchgl._smooth import candidate_search, state
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.tensor import overlap, samples
+from torchgl._smooth.tensor.step import Smooth
 
 DECAY = 0.75  # the share of its energy that a column of the sketch keeps when it is fed
 PERIOD = 32  # steps between two renewals
@@ -31,14 +32,16 @@ EARLY = 128  # steps that count as the start
 START_FACTOR = 2.5  # a new pair starts at this many times its estimated distance
 START_SAMPLES = 16  # the weight of that start
 TYPICAL_START = 1.75  # that start over the true distance, as selection makes estimates low
+MEDIAN_NODES = 1001  # the first that are read, whose median centres a sample
 
 
-class Renewing(Wrapper):
+class AutoCandidates(Wrapper):
     """A back end whose list of pairs changes in place between steps."""
 
     options: SmoothOptions
+    inner: Smooth
 
-    def __init__(self, inner: Backend, buffers: Buffers, may_read: bool) -> None:
+    def __init__(self, inner: Smooth, buffers: Buffers, may_read: bool) -> None:
         super().__init__(inner)
         self.may_read = may_read
         self.count = 0
@@ -52,14 +55,15 @@ class Renewing(Wrapper):
             self.step(xs[t : t + 1], cost, emit=False)
 
     def step(self, x: Samples, cost: Tensor | None, emit: bool = True) -> Graph:
-        self.inner.update(x[:0], cost)  # compiles the kernels, which must not hold up an interrupt
+        self.inner.compile_kernels()
         stale = self.may_read or self.steps._version != self.version  # as after a load or a reset
         step = int(self.steps) if stale and not self.steps.is_meta else self.count
         renewed = self._proposal(step)
+        take_step = self.inner.step if emit else self.inner.update
         with interrupts.held():
             for buffer, new in renewed:
                 buffer.copy_(torch.from_numpy(new))
-            graph = (self.inner.step if emit else self.inner.update)(x, cost)
+            graph = take_step(x, cost)
             self._feed(torch.as_tensor(x[0], device=self.sketch.device), step + 1)
             self.count = step + 1
             self.version = self.steps._version
@@ -73,33 +77,37 @@ class Renewing(Wrapper):
             x = x.where(has, overlap.spread(x, has, axis=0)[0])
         signs = np.random.default_rng(step).choice([-1, 1], x.shape[-1])
         y = x[:, 0] * int(signs[0]) if len(signs) == 1 else (x * x.new_tensor(signs)).sum(-1)
-        some = y.where(read & (read.cumsum(0) <= 1001), math.nan)
-        y = torch.where(
-            read, y - quantiles.lower_median(some), 0
-        )  # or a common offset would cancel
+        some = y.where(read & (read.cumsum(0) <= MEDIAN_NODES), math.nan)
+        centre = quantiles.lower_median(some)  # a common offset would cost the sketch its digits
+        y = torch.where(read, y - centre, 0)
         complete = self.may_read and read.all()
         if not complete:  # a gap would look like a distance, so neighbours fill it
             ends = self.ends
             w = self.state.solver.w
-            ends, w = (ends[:, w > 0], w[w > 0]) if self.may_read else (ends, w)
+            if self.may_read:
+                ends, w = ends[:, w > 0], w[w > 0]
             row = ends.flatten()
             col = ends.flip(0).flatten()
             w = w.repeat(2)
-            total, weight = (torch.zeros_like(y).index_add_(0, row, w * t[col]) for t in (y, read))
+            total = torch.zeros_like(y).index_add_(0, row, w * y[col])
+            weight = torch.zeros_like(y).index_add_(0, row, w * read[col])
             y = torch.where(read | (weight == 0), y, total / weight)
         column = self.sketch[:, step % state.SKETCH_WIDTH]
         nodes = math.sqrt(DECAY) * column[:-1] + math.sqrt(1 - DECAY) * y
-        column.copy_(torch.cat([nodes, DECAY * column[-1:] + 1 - DECAY]).where(read.any(), column))
+        energy = DECAY * column[-1:] + 1 - DECAY
+        column.copy_(torch.cat([nodes, energy]).where(read.any(), column))
 
     def _proposal(self, step: int) -> list[tuple[Tensor, np.ndarray]]:
         """If a renewal is due, each buffer that it changes, with the new values."""
         period = PERIOD if step > EARLY else EARLY_PERIOD
-        if not step or step % period or not self.sketch[-1].any():
+        is_due = step > 0 and step % period == 0
+        if not is_due or not self.sketch[-1].any():
             return []
         sketch = self.sketch.cpu().numpy()
         points = sketch[:-1] / np.sqrt(sketch[-1].sum())
         buffers = self.state.solver.w, self.state.distances.z, self.state.distances.pair_count
-        w, z, counts = old_values = [t.cpu().numpy() for t in buffers]
+        old_values = [t.cpu().numpy() for t in buffers]
+        w, z, counts = old_values
         prior = min(START_SAMPLES, step // 8)
         unbiased_z = z / (1 + (TYPICAL_START - 1) * prior / np.maximum(counts, prior))
         ends, origin, estimates = candidate_search.propose(

@@ -13,22 +13,25 @@ CHUNK = 2**22  # differences at a time
 
 def reach(ends: ndarray, z: ndarray, n: int, k: int) -> ndarray:
     """Each node's k-th least distance, or infinity if it has fewer."""
-    if kernels := _fast():
+    kernels = _load_kernels()
+    if kernels is not None:
         return np.asarray(kernels.reach(ends, z, n, k))
     nodes = ends.ravel()
     both = np.tile(z, 2).astype(float)
     counts = np.bincount(nodes, minlength=n)
-    kth = both[np.lexsort((both, nodes))].take(counts.cumsum() - counts + k - 1, mode="clip")
+    starts = counts.cumsum() - counts
+    kth = both[np.lexsort((both, nodes))].take(starts + k - 1, mode="clip")
     return np.where(counts >= k, kth, np.inf)
 
 
 def distances(points: ndarray, ends: ndarray) -> ndarray:
     """The squared distance between the two ends of each pair."""
-    if kernels := _fast():
+    kernels = _load_kernels()
+    if kernels is not None:
         return np.asarray(kernels.distances(points, ends))
     parts = np.array_split(ends, 1 + ends.shape[1] * points.shape[1] // CHUNK, 1)
     return np.concatenate([np.square(points[i] - points[j], dtype=float).sum(1) for i, j in parts])
 
 
-def _fast() -> ModuleType | None:
+def _load_kernels() -> ModuleType | None:
     return _kernels.load("torchgl._smooth.cpu.candidate_distances") if kernels_allowed() else None

@@ -41,13 +41,14 @@ def propose(
     is_open = points.any(1) & (load < CROWDED)
     spare = ~keep & (ranks > 1)
     if spare.mean() < TURNOVER:  # a clique of dead sensors would fill the list and stop all change
-        ranks[(load[ends] > 1).all(0) & (rng.random(len(z)) < TURNOVER)] = np.inf
+        both_crowded = (load[ends] > 1).all(0)
+        ranks[both_crowded & (rng.random(len(z)) < TURNOVER)] = np.inf
         is_open = is_open & (load <= 1)
         spare = ranks > 1
     found = [_hashed(points, np.flatnonzero(is_open), rng) for _ in range(TABLES)]
     fresh = np.sort(np.concatenate([*found, _joined(ends[:, ranks <= 1], is_open, rng)]))
-    fresh = fresh[np.diff(fresh, prepend=-1) > 0]
-    fresh = fresh[listed.take(listed.searchsorted(fresh), mode="clip") != fresh]
+    fresh = fresh[np.diff(fresh, prepend=-1) > 0]  # each once
+    fresh = fresh[listed.take(listed.searchsorted(fresh), mode="clip") != fresh]  # not yet listed
     new = from_keys(fresh, n)
     estimates = candidate_distances.distances(points, new)
 

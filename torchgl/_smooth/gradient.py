@@ -16,7 +16,7 @@ from torchgl._smooth.tensor import distances, joining, overlap, samples
 
 
 class SmoothRecorder:
-    """Makes the weights of some steps functions of `cost`, and each of its own sample of `xs`."""
+    """Makes the weights of some steps functions of `cost`, and of each step's sample in `xs`."""
 
     def __init__(
         self,
@@ -44,8 +44,8 @@ class SmoothRecorder:
             pair = self.pairs.locate(edge_index[0], edge_index[1])
         z = s.distances.z.flatten().index_select(0, pair).nan_to_num(posinf=0)
         if self.xs.requires_grad:
-            share = self._share(s, self.xs[t], edge_index, pair)
-            z = z + (share - share.detach())
+            term = self._term_of_z(s, self.xs[t], edge_index, pair)
+            z = z + (term - term.detach())  # the same value, with the term's gradient
         w = s.solver.w.flatten().index_select(0, pair)
         self.steps.append((pair, z, w, s.solver.alpha.clone(), s.solver.beta.clone()))
 
@@ -56,7 +56,8 @@ class SmoothRecorder:
         n = self.options.num_nodes
         if self.cost is not None:
             seen = seen * usable_cost(self.cost.flatten().index_select(0, torch.cat(pair)))
-        alphas, betas = (torch.stack(t).view(-1, 1).expand(-1, n).flatten() for t in (alpha, beta))
+        alphas = torch.stack(alpha).view(-1, 1).expand(-1, n).flatten()
+        betas = torch.stack(beta).view(-1, 1).expand(-1, n).flatten()
         edge_index, emitted = join(graphs, self.state.solver.v.numel())
         solved = torch.cat(weights)
         share = torch.where(solved > 0, emitted / solved, 1)  # below 1 where evidence is short
@@ -65,7 +66,7 @@ class SmoothRecorder:
         parts = split(w, [len(weight) for _, weight in graphs])
         return [(index, part) for (index, _), part in zip(graphs, parts, strict=True)]
 
-    def _share(self, s: State[Tensor], x: Tensor, edge_index: Tensor, pair: Tensor) -> Tensor:
+    def _term_of_z(self, s: State[Tensor], x: Tensor, edge_index: Tensor, pair: Tensor) -> Tensor:
         """γ ‖xᵢ - xⱼ‖², the part of each edge's z that came from the sample `x`, [(B,) N, F]."""
         x, has = samples.as_taken(s, self.options, x)
         row, col = edge_index

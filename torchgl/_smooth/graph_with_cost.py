@@ -15,7 +15,8 @@ from torchgl._smooth.tensor import faults
 def weights(s: State[Tensor], options: SmoothOptions, pairs: Pairs, cost: Tensor) -> Tensor:
     """A weight for each entry of z, with the layer's rules for late and stuck nodes."""
     regularisation = minimiser.Regularisation(options.avg_degree, options.alpha, options.beta)
-    cost = cost if options.check_input else usable_cost(cost)
+    if not options.check_input:
+        cost = usable_cost(cost)
     device = searching_device(cost, pairs.num_nodes)
     positions, edge_weights = [], []
     for b, (stream, factor) in enumerate(zip(streams(s), cost.view(-1, pairs.size), strict=True)):

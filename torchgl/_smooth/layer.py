@@ -76,25 +76,24 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
         return super()._accepted(legacy.upgraded(saved), name, dtype)
 
     def _repr_options(self) -> dict[str, object]:
-        o = self._options
         if_set = ("num_nodes", "num_streams", "avg_degree", "alpha", "beta", "rho", "tau1", "tau2")
         always = ("iterations", "forgetting", "debias", "standardize")
-        return {name: getattr(o, name) for name in if_set + always if getattr(o, name) is not None}
+        values = {name: getattr(self._options, name) for name in if_set + always}
+        return {name: value for name, value in values.items() if value is not None}
 
     def _describe(
         self, options: SmoothOptions, candidates: Array | None, dtype: torch.dtype
     ) -> Layout:
-        o = options
         n = options.num_nodes
-        if o.renews:
-            return state.describe(o, lists.ring(n, o.avg_degree))
+        if options.renews:
+            return state.describe(options, lists.ring(n, options.avg_degree))
         if candidates is not None:
-            return state.describe(o, lists.given(candidates, n))
-        pairs = (o.num_streams or 1) * (n * (n - 1) // 2)
-        floats_in_tensors = 5 if o.avg_degree and o.tunes_steps else 20
+            return state.describe(options, lists.given(candidates, n))
+        pairs = (options.num_streams or 1) * (n * (n - 1) // 2)
+        floats_in_tensors = 5 if options.avg_degree and options.tunes_steps else 20
         size = dtype.itemsize
-        check_size(pairs, n, o.max_pairs, 2 * size + 2, floats_in_tensors * size)
-        return state.describe(o, None)
+        check_size(pairs, n, options.max_pairs, 2 * size + 2, floats_in_tensors * size)
+        return state.describe(options, None)
 
     def _as_cost(self, cost: Array, pairs: Pairs) -> Tensor:
         if self._options.renews:
@@ -108,26 +107,30 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
         return SmoothRecorder(state.view(self._buffers), self._options, pairs, xs, cost)
 
     def _crowding(self) -> str | None:
-        o, edges = self._options, self._active
-        if edges.is_meta or not (o.sparse == "padded" or self._has_fixed_set()):
+        if self._active.is_meta:
             return None
-        if (most := int(edges.max())) <= o.room:
+        if self._options.sparse != "padded" and not self._has_fixed_set():
+            return None
+        most = int(self._active.max())
+        room = self._options.room
+        if most <= room:
             return None
         uncompiled = " and do not compile the layer" if self._selector.traced else ""
         return (
-            f"the graph has {most:,} edges, and tensors of fixed size have room for {o.room:,}, so "
+            f"the graph has {most:,} edges, and tensors of fixed size have room for {room:,}, so "
             "the lightest are left out; raise avg_degree, remove stuck or copied nodes, or use "
             f"sparse=True{uncompiled}"
         )
 
     def _has_fixed_set(self) -> bool:
         """Whether steps are taken on a working set that cannot grow."""
-        o, selector = self._options, self._selector
-        if selector.takes_kernels(self) or self._is_hosted():
+        options = self._options
+        if self._selector.takes_kernels(self) or self._is_hosted():
             return False
-        if working_set.grows(o) and not selector.traced:
+        if working_set.grows(options) and not self._selector.traced:
             return False
-        return working_set.applies(o, pairs_of(o, self._buffers), working_set.fixed_room(o))
+        pairs = pairs_of(options, self._buffers)
+        return working_set.applies(options, pairs, working_set.fixed_room(options))
 
     def _connected(self) -> Tensor:
         return self._live
@@ -149,16 +152,16 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
     def _graph_under(self, cost: Tensor, pairs: Pairs, in_eval: bool) -> Graph:
         if in_eval or cost.is_meta or torch.compiler.is_compiling():
             return self._following(cost, pairs)
-        cost = compiling.checked_cost(cost) if self._options.check_input else cost
+        if self._options.check_input:
+            cost = compiling.checked_cost(cost)
         s = state.view(self._buffers)
-        return output.graph(
-            s, self._options, pairs, graph_with_cost.weights(s, self._options, pairs, cost)
-        )
+        w = graph_with_cost.weights(s, self._options, pairs, cost)
+        return output.graph(s, self._options, pairs, w)
 
     def _following(self, cost: Tensor, pairs: Pairs) -> Graph:
         """The graph after steps with no readings, on a copy of the state. It reads no value."""
         buffers = {key: t.clone() for key, t in self._state_buffers().items()}
-        cheap = self._options.rho or self._selector.takes_kernels(self)
+        cheap = self._options.rho is not None or self._selector.takes_kernels(self)
         steps = FOLLOWING_STEPS if cheap else TENSOR_STEPS
         every_row = replace(self._options, scan_period=steps)
         scratch = self._selector.build(every_row, buffers, pairs)
@@ -177,4 +180,6 @@ def _may_replace(buffer: Tensor, option: float | None) -> bool:
     """Whether this can be the buffer of α or β. torch's tools set copies, in any precision."""
     if isinstance(buffer, torch.nn.Parameter):
         return False
-    return option is None or buffer.is_meta or bool((buffer / option - 1).abs().max() < 1e-6)
+    if option is None or buffer.is_meta:
+        return True
+    return bool((buffer / option - 1).abs().max() < 1e-6)

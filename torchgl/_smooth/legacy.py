@@ -29,7 +29,10 @@ class Settings:
 def upgraded(saved: dict[str, Tensor]) -> dict[str, Tensor]:
     """With the buffers that format 1 lacks. Its nodes count as always read, and never stuck."""
     needed = {"w", "v", "_live", "_steps", "_reads", "_mean"}
-    if checkpoint.version(saved) != 1 or not saved.keys() >= needed or saved["_mean"].dim() < 2:
+    if checkpoint.version(saved) != 1:
+        return saved
+    is_whole = saved.keys() >= needed and saved["_mean"].dim() >= 2
+    if not is_whole:
         return saved
     mean = saved["_mean"]
     return saved | {
@@ -53,25 +56,22 @@ def pickle_state(old: dict[str, Any]) -> dict[str, Any]:
     }
     names = ("method", "num_nodes", "standardize", "debias", "alpha", "beta", "rho")
     header = [2 if "_used" in old["_buffers"] else 1, *(cfg[name] for name in names)]
-    own = {key: t for key, t in old["_buffers"].items() if key in (*_BUFFERS, "_ends", "_sketch")}
+    state = {key: t for key, t in old["_buffers"].items() if key in (*_BUFFERS, "_ends", "_sketch")}
     return attributes | {
         "_arguments": arguments,
-        "_buffers": {key: t for key, t in old["_buffers"].items() if key not in own},
-        "_checkpoint": own | {checkpoint.HEADER: torch.tensor(header, dtype=torch.float64)},
+        "_buffers": {key: t for key, t in old["_buffers"].items() if key not in state},
+        "_checkpoint": state | {checkpoint.HEADER: torch.tensor(header, dtype=torch.float64)},
     }
 
 
 def _arguments(cfg: dict[str, Any]) -> dict[str, Any]:
     numbers = ("avg_degree", "alpha", "beta", "rho", "tau1", "tau2")
-    return (
-        {name: cfg[name] or None for name in numbers}
-        | {name: bool(cfg.get(name)) for name in ("debias", "standardize", "robust")}
-        | {
-            name: int(cfg.get(name, 0)) or None
-            for name in ("num_nodes", "iterations", "num_streams")
-        }
-        | {"forgetting": cfg["forgetting"], "max_pairs": float("inf")}
-    )
+    arguments = {name: cfg[name] or None for name in numbers}
+    for name in ("debias", "standardize", "robust"):
+        arguments[name] = bool(cfg.get(name))
+    for name in ("num_nodes", "iterations", "num_streams"):
+        arguments[name] = int(cfg.get(name, 0)) or None
+    return arguments | {"forgetting": cfg["forgetting"], "max_pairs": float("inf")}
 
 
 @torch.library.custom_op(
@@ -95,4 +95,6 @@ def _update(
         for key, t in zip(_BUFFERS, buffers, strict=True)
     }
     named["_partial"] = named["_partial"].view(torch.uint8)
-    compiling.advance(resolved, named | ({} if ends is None else {"_ends": ends}), xs, cost)
+    if ends is not None:
+        named["_ends"] = ends
+    compiling.advance(resolved, named, xs, cost)

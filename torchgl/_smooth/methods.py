@@ -5,7 +5,7 @@ from torchgl._core.dispatch.backend import Backend
 from torchgl._core.dispatch.method import Builder, Method
 from torchgl._core.pairs import Pairs
 from torchgl._core.state.layout import Buffers
-from torchgl._smooth.auto_candidates import Renewing
+from torchgl._smooth.auto_candidates import AutoCandidates
 from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.tensor import rivals
 from torchgl._smooth.tensor.step import Smooth
@@ -17,16 +17,17 @@ def pairs_of(options: SmoothOptions, buffers: Buffers) -> Pairs:
 
 def _in_tensors(options: SmoothOptions, buffers: Buffers, pairs: Pairs) -> Backend:
     backend = Smooth(options, buffers, pairs)
-    return Renewing(backend, buffers, may_read=False) if options.renews else backend
+    return AutoCandidates(backend, buffers, may_read=False) if options.renews else backend
 
 
 def _load_kernels() -> Builder[SmoothOptions, Pairs] | None:
-    if (module := _kernels.load("torchgl._smooth.cpu.backend")) is None:
+    module = _kernels.load("torchgl._smooth.cpu.backend")
+    if module is None:
         return None
 
     def build(options: SmoothOptions, buffers: Buffers, pairs: Pairs) -> Backend:
-        backend: Backend = module.SmoothKernels(options, buffers, pairs)
-        return Renewing(backend, buffers, may_read=True) if options.renews else backend
+        backend: Smooth = module.SmoothKernels(options, buffers, pairs)
+        return AutoCandidates(backend, buffers, may_read=True) if options.renews else backend
 
     return build
 

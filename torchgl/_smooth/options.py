@@ -33,26 +33,27 @@ class SmoothOptions(Options):
     scan_period: int = 8  # the most steps between two scans of a row, for a working set
 
     def validated(self) -> Self:
-        o = super().validated()
-        avg_degree, alpha, beta = _regularisation(o.num_nodes, o.avg_degree, o.alpha, o.beta)
-        rho, tau1, tau2 = _steps(o.num_nodes, o.rho, o.tau1, o.tau2)
-        _check_forgetting(o.forgetting, o.debias, o.standardize)
-        if o.renews and (o.num_streams or not o.debias):
+        base = super().validated()
+        n = base.num_nodes
+        avg_degree, alpha, beta = _regularisation(n, base.avg_degree, base.alpha, base.beta)
+        rho, tau1, tau2 = _steps(n, base.rho, base.tau1, base.tau2)
+        _check_forgetting(base.forgetting, base.debias, base.standardize)
+        if base.renews and (base.num_streams or not base.debias):
             raise ValueError(
                 'expected candidates="auto" with neither num_streams nor debias=False: streams '
                 "share their pairs, and a new pair needs its own count of samples"
             )
         return replace(
-            o,
+            base,
             avg_degree=avg_degree,
             alpha=alpha,
             beta=beta,
-            debias=bool(o.debias),
-            standardize=bool(o.standardize),
+            debias=bool(base.debias),
+            standardize=bool(base.standardize),
             rho=rho,
             tau1=tau1,
             tau2=tau2,
-            iterations=integer("iterations", o.num_iterations, least=1),
+            iterations=integer("iterations", base.num_iterations, least=1),
         )
 
     @classmethod
@@ -69,7 +70,8 @@ class SmoothOptions(Options):
     @property
     def room(self) -> int:
         """The edges that fit a tensor of fixed size: half as many again as are expected."""
-        return math.ceil(0.75 * max(self.avg_degree or 2 * DEFAULT_DEGREE, 4) * self.num_nodes)
+        degree = 2 * DEFAULT_DEGREE if self.avg_degree is None else self.avg_degree
+        return math.ceil(0.75 * max(degree, 4) * self.num_nodes)
 
     @property
     def tunes_steps(self) -> bool:
@@ -99,7 +101,7 @@ def any_size_degree(avg_degree: float | None, alpha: Weight, beta: Weight) -> fl
 def checked_degree(
     num_nodes: int, avg_degree: float | None, alpha: Weight, beta: Weight
 ) -> float | None:
-    """The same for a graph of this size."""
+    """Check the regularisation for a graph of this size, and give the degree or None."""
     return _regularisation(num_nodes, avg_degree, alpha, beta)[0]
 
 

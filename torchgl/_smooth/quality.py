@@ -23,9 +23,8 @@ def measure(s: State[Tensor], candidates: Tensor | None, cost: Tensor | None) ->
     """The quality of all the streams, taken as one graph."""
     seen = s.distances.z if cost is None else with_cost(s.distances.z, cost)
     parts = zip(streams(s), seen.view(-1, seen.shape[-1]), strict=True)
-    objectives, residuals, gaps = zip(
-        *(_measure(one.solver, z, candidates) for one, z in parts), strict=True
-    )
+    by_stream = [_measure(stream.solver, z, candidates) for stream, z in parts]
+    objectives, residuals, gaps = zip(*by_stream, strict=True)
     return Quality(sum(objectives), math.hypot(*residuals), sum(gaps))
 
 

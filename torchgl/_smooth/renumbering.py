@@ -24,26 +24,27 @@ def carry_over(layout: Layout, old: Buffers, new: Buffers, index: Tensor) -> Non
     pairs = Pairs(len(index), new.get("_ends"), new["w"].device)
     ends = index[pairs.index().cpu()]
     origin = nodes.origins(ends, old.get("_ends"), n)
-    nodes.carry_over(
-        layout, old, new, {"N": index, "P": origin, "S": torch.cat([index, index.new_tensor([n])])}
-    )
+    sketch_rows = torch.cat([index, index.new_tensor([n])])
+    nodes.carry_over(layout, old, new, {"N": index, "P": origin, "S": sketch_rows})
 
     solver, distances, tuning, *_ = state.view(new)
-    if (fresh := origin < 0).any():  # these have had none of the samples that all others shared
+    fresh = origin < 0
+    if fresh.any():  # these have had none of the samples that all others shared
         counts = (distances.pair_count + distances.shared_count[..., None]).clamp(max=MAX_COUNT)
         distances.pair_count.copy_(counts * ~fresh.to(counts.device))
         distances.shared_count.zero_()
-    if layout.renews and len(known := distances.z[distances.z.isfinite()]):
+    if layout.renews and distances.z.isfinite().any():
+        known = distances.z[distances.z.isfinite()]
         filler = (fresh & (ends >= 0).all(0)).to(known.device)  # or it could win an edge by luck
         distances.z[filler] = FILLER_MEDIANS * known.median()
         distances.pair_count[filler] = FILLER_SAMPLES
     solver.num_edges.copy_((solver.w > 0).sum(-1))
     if (solver.num_edges != before.solver.num_edges).any():
         solver.degrees.copy_(pairs.degrees(solver.w.movedim(-1, 0)).movedim(0, -1))
-        tuning.counted_edges.mul_(solver.num_edges).floor_divide_(
-            before.solver.num_edges.clamp(min=1)
-        )
-    solver.live.logical_and_(pairs.least(distances.z.movedim(-1, 0)).movedim(0, -1).isfinite())
+        edges_before = before.solver.num_edges.clamp(min=1)
+        tuning.counted_edges.mul_(solver.num_edges).floor_divide_(edges_before)
+    nearest = pairs.least(distances.z.movedim(-1, 0)).movedim(0, -1)
+    solver.live.logical_and_(nearest.isfinite())
     solver.v.mul_(solver.live)
     solver.lam.mul_(solver.live)
 
@@ -57,6 +58,7 @@ def _renewed_list(old: Buffers, ring: Tensor, index: Tensor) -> Tensor:
     origin = nodes.origins(index[pool], old["_ends"], n)
     w = nodes.taken(old["w"].cpu(), 0, origin, 0)
     z = nodes.taken(old["z"].cpu(), 0, origin, torch.inf)
-    rank = torch.where(w > 0, -2, torch.where((index[pool] < 0).any(0), -1, z))
+    has_new_node = (index[pool] < 0).any(0)
+    rank = z.masked_fill(has_new_node, -1).masked_fill(w > 0, -2)
     chosen: Tensor = pool[:, rank.argsort(stable=True)[: ring.shape[1]].sort().values]
     return chosen

@@ -133,10 +133,12 @@ def describe(options: SmoothOptions, candidates: Tensor | None) -> Layout:
         b._replace(initial=fixed[b.key], constant=True) if fixed.get(b.key) else b
         for b in members(BUFFERS)
     ]
+    sizes = {"N": n, "P": n * (n - 1) // 2}
     if candidates is not None:
         buffers += [ENDS, SKETCH] if options.renews else [ENDS]
-    sizes = {"N": n, "P": n * (n - 1) // 2 if candidates is None else candidates.shape[1]}
-    sizes |= {"B": options.num_streams} if options.num_streams else {}
+        sizes["P"] = candidates.shape[1]
+    if options.num_streams:
+        sizes["B"] = options.num_streams
     sizes |= {"S": n + 1, "W": SKETCH_WIDTH}
     sizes["R"] = conditioning.num_rows(options, has_means=options.standardize)
     names = ("num_nodes", "standardize", "debias", "alpha", "beta", "rho")

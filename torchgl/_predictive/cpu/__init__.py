@@ -1,1 +1,1 @@
-"""The same in numba kernels. A file that has a namesake in `tensor` does the same job."""
+"""The method of `tensor` in numba kernels. A file that has a namesake there does the same job."""

@@ -30,97 +30,105 @@ class Batch(NamedTuple):
 
 @kernel
 def allocate(size: int) -> Batch:
-    M = np.zeros((2, size, size, LANES))
-    v = np.zeros((6, size, LANES))
+    M = np.zeros((2, size, size, LANES))  # the matrices
+    v = np.zeros((6, size, LANES))  # the vectors
     return Batch(M[0], M[1], v[0], v[1], v[2], v[3], v[4], v[5], np.empty(size, np.int64))
 
 
 @loop
-def minimise(p: Batch, size: int, signed: bool, rounds: int) -> None:
-    """Solve for the first `size` sources, into `p.b`."""
+def minimise(batch: Batch, size: int, signed: bool, rounds: int) -> None:
+    """Solve for the first `size` sources, into `batch.b`."""
     zero, one = splat(0.0), splat(1.0)
     for k in range(size):
-        _set(p.b, k, zero)
-        _set(p.sign, k, one)
+        _set(batch.b, k, zero)
+        _set(batch.sign, k, one)
     for _ in range(rounds):
         changed = 0
         for k in range(size):
-            b = _get(p.b, k)
-            slope = _get(p.c, k)
-            sign = _get(p.sign, k)
+            b = _get(batch.b, k)
+            slope = _get(batch.c, k)
+            sign = _get(batch.sign, k)
             for m in range(size):
-                slope = slope - _get(p.A, max(k, m) * len(p.A) + min(k, m)) * _get(p.b, m)
+                entry = _get(batch.A, max(k, m) * len(batch.A) + min(k, m))
+                slope = slope - entry * _get(batch.b, m)
             if signed:
-                sign = where(b == zero, where(slope < zero, splat(-1.0), one), sign)
-            enters = where(sign * slope > _get(p.penalty, k), one, zero)
-            active = where(b == zero, enters, where(sign * b > zero, one, zero))
-            changed |= bits(active == where(b == zero, one, zero))
-            _set(p.sign, k, sign)
-            _set(p.active, k, active)
+                slope_sign = where(slope < zero, splat(-1.0), one)
+                sign = where(b == zero, slope_sign, sign)
+            enters = where(sign * slope > _get(batch.penalty, k), one, zero)
+            stays = where(sign * b > zero, one, zero)
+            active = where(b == zero, enters, stays)
+            was_unused = where(b == zero, one, zero)
+            changed |= bits(active == was_unused)
+            _set(batch.sign, k, sign)
+            _set(batch.active, k, active)
         if not changed:
             break
-        _solve(p, size)
+        _solve(batch, size)
     for k in range(size):
-        weight = _get(p.sign, k) * _get(p.b, k)
-        _set(p.b, k, where(weight > zero, where(weight < np.inf, _get(p.b, k), zero), zero))
+        weight = _get(batch.sign, k) * _get(batch.b, k)
+        finite = where(weight < np.inf, _get(batch.b, k), zero)
+        _set(batch.b, k, where(weight > zero, finite, zero))
 
 
 @loop
-def keep_largest(p: Batch, chosen: ndarray, lane: int, count: int) -> None:
+def keep_largest(batch: Batch, chosen: ndarray, lane: int, count: int) -> None:
     """Cut a lane's problem down to its `count` largest weights, and put its matrix in `L`.
 
     Equal ones keep their order.
     """
-    order = p.order
+    order = batch.order
     for k in range(len(chosen)):
         rank = 0
-        size = abs(p.b[k, lane])
+        size = abs(batch.b[k, lane])
         for m in range(len(chosen)):
-            rank += (abs(p.b[m, lane]) > size) | ((abs(p.b[m, lane]) == size) & (m < k))
+            other = abs(batch.b[m, lane])
+            rank += (other > size) | ((other == size) & (m < k))
         order[rank] = k
-    for k in range(count):
-        p.x[k, 0] = p.c[order[k], lane]
-        p.x[k, 1] = p.penalty[order[k], lane]
-        p.x[k, 2] = chosen[order[k]]
+    for k in range(count):  # three lanes of `x` hold the vectors while they are reordered
+        batch.x[k, 0] = batch.c[order[k], lane]
+        batch.x[k, 1] = batch.penalty[order[k], lane]
+        batch.x[k, 2] = chosen[order[k]]
         for m in range(k + 1):
-            p.L[k, m, lane] = p.A[max(order[k], order[m]), min(order[k], order[m]), lane]
+            batch.L[k, m, lane] = batch.A[max(order[k], order[m]), min(order[k], order[m]), lane]
     for k in range(count):
-        p.c[k, lane] = p.x[k, 0]
-        p.penalty[k, lane] = p.x[k, 1]
-        chosen[k] = p.x[k, 2]
+        batch.c[k, lane] = batch.x[k, 0]
+        batch.penalty[k, lane] = batch.x[k, 1]
+        chosen[k] = batch.x[k, 2]
 
 
 @inline
-def swapped(p: Batch) -> Batch:
+def swapped(batch: Batch) -> Batch:
     """With `L` as the matrix, after `keep_largest`."""
-    return Batch(p.L, p.A, p.c, p.penalty, p.b, p.sign, p.active, p.x, p.order)
+    A, L, c, penalty, b, sign, active, x, order = batch
+    return Batch(L, A, c, penalty, b, sign, active, x, order)
 
 
 @loop
-def _solve(p: Batch, size: int) -> None:
+def _solve(batch: Batch, size: int) -> None:
     """Ab = c - sign penalty on the active sources, and b = 0 on the others."""
     zero = splat(0.0)
-    stride = len(p.A)
+    stride = len(batch.A)
     for k in range(size):
-        used = _get(p.active, k) > zero
-        x = _get(p.c, k) - _get(p.sign, k) * _get(p.penalty, k)
-        diagonal = _get(p.A, k * stride + k)
+        used = _get(batch.active, k) > zero
+        x = _get(batch.c, k) - _get(batch.sign, k) * _get(batch.penalty, k)
+        diagonal = _get(batch.A, k * stride + k)
         for m in range(k):
-            entry = _get(p.A, k * stride + m)
+            entry = _get(batch.A, k * stride + m)
             for before in range(m):
-                entry = entry - _get(p.L, k * stride + before) * _get(p.L, m * stride + before)
-            entry = where(used, entry * _get(p.L, m * stride + m), zero)
-            _set(p.L, k * stride + m, entry)
+                in_row_k = _get(batch.L, k * stride + before)
+                entry = entry - in_row_k * _get(batch.L, m * stride + before)
+            entry = where(used, entry * _get(batch.L, m * stride + m), zero)
+            _set(batch.L, k * stride + m, entry)
             diagonal = diagonal - entry * entry
-            x = x - entry * _get(p.x, m)
+            x = x - entry * _get(batch.x, m)
         inverse = where(used, splat(1.0) / root(diagonal), zero)
-        _set(p.L, k * stride + k, inverse)
-        _set(p.x, k, x * inverse)
+        _set(batch.L, k * stride + k, inverse)
+        _set(batch.x, k, x * inverse)
     for k in range(size - 1, -1, -1):
-        x = _get(p.x, k)
+        x = _get(batch.x, k)
         for m in range(k + 1, size):
-            x = x - _get(p.L, m * stride + k) * _get(p.b, m)
-        _set(p.b, k, x * _get(p.L, k * stride + k))
+            x = x - _get(batch.L, m * stride + k) * _get(batch.b, m)
+        _set(batch.b, k, x * _get(batch.L, k * stride + k))
 
 
 @inline

@@ -58,7 +58,8 @@ class PredictiveKernels(Predictive):
 
     def accept(self, block: Block, cost: Tensor | None) -> np.ndarray:
         xs = block.values.detach() if block.values.requires_grad else block.values
-        readings = (xs if xs.dtype is self.dtype else xs.to(self.dtype)).numpy().ravel()
+        converted = xs if xs.dtype is self.dtype else xs.to(self.dtype)
+        readings = converted.numpy().ravel()
         if self.options.check_input:
             if self._exceeds(readings, self.cfg.largest_reading):
                 inputs.check_readings(xs.view(block.shape), self.dtype, self.steps)
@@ -68,9 +69,9 @@ class PredictiveKernels(Predictive):
     def update(self, xs: Samples, cost: Tensor | None) -> None:
         if len(xs) == 1 and not self.is_large:
             increment_version(self.visible)  # autograd cannot see NumPy's writes
-            self._step(self.arrays, self.table, self.cfg, xs, self._flat(cost))
+            self._step(self.arrays, self.table, self.cfg, xs, self._cost_rows(cost))
         elif len(xs):
-            _ = self._deviations, self._solve  # compile them now, as an interrupt is held later
+            self._compile_kernels()
             super().update(xs, cost)
 
     def graph(self) -> Graph:
@@ -87,7 +88,8 @@ class PredictiveKernels(Predictive):
         s = self.arrays
         rows = s.moments.spread.size
         degree = s.edges.w.shape[-1]
-        A, ridge = (np.empty((rows, *shape), s.edges.w.dtype) for shape in [(degree, degree), (1,)])
+        A = np.empty((rows, degree, degree), s.edges.w.dtype)
+        ridge = np.empty((rows, 1), s.edges.w.dtype)
         self._systems(s.moments, s.edges.columns, self.table, self.cfg, A, ridge)
         return torch.from_numpy(A), torch.from_numpy(ridge)
 
@@ -103,13 +105,17 @@ class PredictiveKernels(Predictive):
     def _solve_rows(self, rows: Tensor, cost: Tensor | None) -> None:
         s = self.arrays
         increment_version(self.visible)
-        self._solve(s.moments, s.edges, self.table, self.cfg, rows.numpy(), self._flat(cost))
+        self._solve(s.moments, s.edges, self.table, self.cfg, rows.numpy(), self._cost_rows(cost))
 
-    def _flat(self, cost: Tensor | None) -> np.ndarray:
+    def _cost_rows(self, cost: Tensor | None) -> np.ndarray:
         """A row of costs for each stream."""
         if cost is None:
             return self.no_cost
         return np.ascontiguousarray(cost.numpy()).reshape(len(self.no_cost), -1)
+
+    def _compile_kernels(self) -> list[Callable[..., None]]:
+        """Compile those of a block now, as interrupts are held back while they run."""
+        return [self._deviations, self._solve]
 
     @cached_property
     def _step(self) -> Callable[..., None]:

@@ -11,6 +11,8 @@ from torchgl._predictive.constants import FORGOTTEN, LACKED, MAX_GAP, OLDER
 from torchgl._predictive.cpu.config import Config, SourceTable
 from torchgl._predictive.state import Centres, Moments, Readings, State
 
+U, Y = range(2)  # the readings and the targets, on an axis of two
+
 
 @kernel
 def deviations(s: State[ndarray], cfg: Config, xs: ndarray, out: ndarray) -> None:
@@ -41,9 +43,9 @@ def accumulate(
     real = new.dtype.type
     for b in range(streams):
         for f in range(features):
-            u = new[b, 0, 0, f]
-            y = new[b, 1, 0, f]
-            keep = real(1 if f else 1 - cfg.forgetting)
+            u = new[b, U, 0, f]
+            y = new[b, Y, 0, f]
+            keep = real(1 - cfg.forgetting if f == 0 else 1)  # the sums fade once a step
             for i in range(n):
                 m.spread[b, i] = keep * m.spread[b, i] + y[i] * y[i]
                 if len(table.sizes):
@@ -110,8 +112,10 @@ def _remember(r: Readings[ndarray], cfg: Config, b: int, x: ndarray, has: ndarra
             rows[i, OLDER, f] = age - r.age[b, i]
             for h in range(last):
                 recent[h, i, f] = recent[h + 1, i, f]
-            if has[f, i] or age > MAX_GAP:
-                recent[last, i, f] = x[f, i] if has[f, i] else np.inf
+            if has[f, i]:
+                recent[last, i, f] = x[f, i]
+            elif age > MAX_GAP:
+                recent[last, i, f] = np.inf
             filled |= not read and recent[last, i, f] < np.inf
         if rows.shape[1] >= PHASES:
             count = (1 - cfg.forgetting) * rows[i, FILLED, 0] + filled
@@ -147,7 +151,9 @@ def _centre(
     slow = cfg.forgetting < SLOW and rows.shape[1] >= PHASES
     for i in range(n):
         for side in range(2):
-            first, count = (1, cfg.horizon) if side and cfg.horizon else (0, 1)
+            looks_ahead = side == Y and cfg.horizon > 0
+            first = 1 if looks_ahead else 0
+            count = cfg.horizon if looks_ahead else 1
             node_there = False
             for f in range(features):
                 node_there |= _is_there(recent, first + count, i, f)
@@ -162,9 +168,9 @@ def _centre(
                     there = _is_there(recent, first + count, i, f)
                     lacks = rows[i, LACKED + side, f]
                     fresh = weight_before - lacks <= real(FORGOTTEN) * weight_before
-                    lacks = keep * (weight_before if fresh else lacks) + real(
-                        node_there and not there
-                    )
+                    if fresh:
+                        lacks = weight_before
+                    lacks = keep * lacks + real(node_there and not there)
                     rows[i, LACKED + side, f] = lacks if lacks > floor else 0
                     weight = max(node_weight - lacks, one)
                 delta = real(0)
@@ -184,11 +190,11 @@ def _centre(
         for f in range(features):
             scale = real(fade)
             if features > 1:  # with one, the scale is divided out of the sums when they are used
-                u, y = out[0, t, f, i], out[1, t, f, i]
+                u, y = out[U, t, f, i], out[Y, t, f, i]
                 squares = keep * c.squares[b, i, f] + u * u + y * y
                 c.squares[b, i, f] = squares if squares > floor else 0
-                lacks = rows[i, LACKED, f] + rows[i, LACKED + 1, f]
-                total = max(c.weight[b, 0, i] + c.weight[b, 1, i] - lacks, one)
+                lacks = rows[i, LACKED + U, f] + rows[i, LACKED + Y, f]
+                total = max(c.weight[b, U, i] + c.weight[b, Y, i] - lacks, one)
                 scale = scale / np.sqrt(squares / total) if squares > floor else real(0)
-            out[0, t, f, i] *= scale
-            out[1, t, f, i] *= scale
+            out[U, t, f, i] *= scale
+            out[Y, t, f, i] *= scale

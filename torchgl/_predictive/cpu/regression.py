@@ -44,7 +44,7 @@ class Row(NamedTuple):
     scale: ndarray
     c: ndarray
     penalty: ndarray
-    own: int
+    target: int  # the column of the node itself
     ridge: float
     forecasts: bool  # whether the horizon is above 0, so that the node's own b is free
     signed: bool
@@ -61,8 +61,10 @@ def solve(
 ) -> None:
     """Solve these rows into `edges`. `cost` has a row for each stream, which may be empty."""
     width, degree = m.cross.shape[2], edges.w.shape[2]
-    size = width - 1 if width - 1 <= degree + 2 * EXTRA_SOURCES else degree + EXTRA_SOURCES
-    work = np.zeros((size + 6, -(-width // LANES) * LANES), edges.w.dtype)
+    takes_all = width - 1 <= degree + 2 * EXTRA_SOURCES
+    size = width - 1 if takes_all else degree + EXTRA_SOURCES
+    padded_width = (width + LANES - 1) // LANES * LANES
+    work = np.zeros((size + 6, padded_width), edges.w.dtype)  # three rows for a `Row`, then scratch
     chosen = np.empty((LANES, size), np.int64)
     batch = active_set.allocate(size)
     _solve(m, edges, table, cfg, rows, cost, work, chosen, batch)
@@ -98,7 +100,7 @@ def _solve(
                 _select_forward(problem, chosen[lane], work[3:])
             else:
                 for k in range(size):
-                    chosen[lane, k] = (problem.own + 1 + k) % width
+                    chosen[lane, k] = (problem.target + 1 + k) % width
             _enter(problem, chosen[lane], batch, lane)
         active_set.minimise(batch, size, cfg.signed, ACTIVE_SET_ROUNDS + 1)
         if size > degree:
@@ -127,20 +129,21 @@ def systems(
     degree = columns.shape[2]
     listed = len(table.sizes) > 0
     scale = np.empty(width, A.dtype)
-    own = np.empty(degree, A.dtype)
+    with_target = np.empty(degree, A.dtype)
     for row in range(len(A)):
         b, i = divmod(row, n)
-        block, at = (row, 0) if listed else (b, i)
+        block = row if listed else b
+        target = 0 if listed else i
         if listed or i == 0:
             _scales(m.gram[block], cfg, scale)
-        ridge[row, 0] = _ridge(m, cfg, b, i, at, scale[at])
+        ridge[row, 0] = _ridge(m, cfg, b, i, target, scale[target])
         for k in range(degree):
             j = columns[b, i, k]
-            own[k] = m.gram[block, at, j] * scale[j] * scale[at] * (cfg.horizon > 0)
+            with_target[k] = m.gram[block, target, j] * scale[j] * scale[target] * (cfg.horizon > 0)
             for before in range(k + 1):
                 other = columns[b, i, before]
-                entry = m.gram[block, j, other] * scale[j] * scale[other] - own[k] * own[before]
-                A[row, k, before] = A[row, before, k] = entry
+                entry = m.gram[block, j, other] * scale[j] * scale[other]
+                A[row, k, before] = A[row, before, k] = entry - with_target[k] * with_target[before]
             A[row, k, k] += ridge[row, 0]
 
 
@@ -151,15 +154,13 @@ def _scales(gram: ndarray, cfg: Config, scale: ndarray) -> None:
 
 
 @inline
-def _ridge(m: Moments[ndarray], cfg: Config, b: int, i: int, own: int, unit: Any) -> float:
+def _ridge(m: Moments[ndarray], cfg: Config, b: int, i: int, target: int, unit: Any) -> float:
+    if cfg.horizon == 0:
+        return PRESENT_RIDGE
     real = m.cross.dtype.type
-    c = min(max(m.cross[b, i, own] * unit * unit, real(-MAX_MAGNITUDE)), real(MAX_MAGNITUDE))
+    c = min(max(m.cross[b, i, target] * unit * unit, real(-MAX_MAGNITUDE)), real(MAX_MAGNITUDE))
     unexplained = m.spread[b, i] * unit * unit - c * c
-    return (
-        float(min(max(RIDGE * unexplained, MIN_RIDGE), MAX_MAGNITUDE))
-        if cfg.horizon
-        else PRESENT_RIDGE
-    )
+    return float(min(max(RIDGE * unexplained, MIN_RIDGE), MAX_MAGNITUDE))
 
 
 @inline
@@ -174,10 +175,11 @@ def _row(
     scale = work[0]
     c = work[1]
     penalty = work[2]
-    own, used = (0, table.sizes[i]) if listed else (i, width)
-    unit = scale[own]
+    target = 0 if listed else i
+    used = table.sizes[i] if listed else width
+    unit = scale[target]
     cross = m.cross[b, i]
-    ridge = _ridge(m, cfg, b, i, own, unit)
+    ridge = _ridge(m, cfg, b, i, target, unit)
     rounding = real(10 * np.finfo(work.dtype).eps)
     for j in range(0, width, LANES):
         scales = load(scale, j, LANES)
@@ -185,44 +187,45 @@ def _row(
         value = where(value < real(MAX_MAGNITUDE), value, real(MAX_MAGNITUDE))
         store(c, j, LANES, where(value > real(-MAX_MAGNITUDE), value, real(-MAX_MAGNITUDE)))
         store(penalty, j, LANES, where(scales > real(0), splat(rounding), real(BARRED)))
-    for j in range(np.int64(listed), used if len(cost) else 0):
-        factor = cost[table.positions[i, j]] if listed else cost[j * n + i]
-        if scale[j] > 0 and 0 < factor < np.inf:
-            penalty[j] = min(rounding + ridge * (real(L1_PER_COST) * (factor - real(1))), BARRED)
+    if len(cost):
+        for j in range(1 if listed else 0, used):  # a list has no cost for the node itself
+            factor = cost[table.positions[i, j]] if listed else cost[j * n + i]
+            if scale[j] > 0 and 0 < factor < np.inf:
+                relative_penalty = real(L1_PER_COST) * (factor - real(1))
+                penalty[j] = min(rounding + ridge * relative_penalty, BARRED)
     for j in range(used, len(penalty)):
         penalty[j] = BARRED if j < width else np.inf
-    return Row(
-        m.gram[row if listed else b], scale, c, penalty, own, ridge, cfg.horizon > 0, cfg.signed
-    )
+    gram = m.gram[row if listed else b]
+    return Row(gram, scale, c, penalty, target, ridge, cfg.horizon > 0, cfg.signed)
 
 
 @loop
-def _select_forward(p: Row, chosen: ndarray, work: ndarray) -> None:
+def _select_forward(row: Row, chosen: ndarray, work: ndarray) -> None:
     """Forward selection, in one pass over the columns for each source. `work` is scratch space."""
-    real = p.c.dtype.type
-    width = len(p.gram)
-    length = len(p.c)
+    real = row.c.dtype.type
+    width = len(row.gram)
+    length = len(row.c)
     residual_covariance = work[0]
     residual_variance = work[1]
     penalty = work[2]
     factors = work[3:]
-    ridge = real(p.ridge)
+    ridge = real(row.ridge)
     zero = splat(real(0))
     losses = factors[len(chosen) - 1]  # the last factor is never read, so its row is free
     for j in range(0, length, LANES):
-        store(residual_covariance, j, LANES, load(p.c, j, LANES))
+        store(residual_covariance, j, LANES, load(row.c, j, LANES))
         store(residual_variance, j, LANES, splat(real(1) + ridge))
-        store(penalty, j, LANES, load(p.penalty, j, LANES))
-    best = p.own
-    inverse_root = real(p.forecasts)
-    step = p.c[p.own]
+        store(penalty, j, LANES, load(row.penalty, j, LANES))
+    best = row.target
+    inverse_root = real(row.forecasts)
+    step = row.c[row.target]
     for k in range(len(chosen)):
-        column = p.gram[best]
-        unit = p.scale[best]
+        column = row.gram[best]
+        unit = row.scale[best]
         lowest = splat(real(np.inf))
         penalty[best] = np.inf
         for j in range(0, length, LANES):
-            factor = load(column, j, width - j) * load(p.scale, j, LANES) * unit
+            factor = load(column, j, width - j) * load(row.scale, j, LANES) * unit
             for before in range(k):
                 earlier = load(factors, before * length + j, LANES)
                 factor = factor - earlier * factors[before, best]
@@ -233,7 +236,7 @@ def _select_forward(p: Row, chosen: ndarray, work: ndarray) -> None:
             variance = where(variance > ridge, variance, ridge)
             store(residual_covariance, j, LANES, covariance)
             store(residual_variance, j, LANES, variance)
-            if p.signed:
+            if row.signed:
                 covariance = where(covariance < zero, zero - covariance, covariance)
             loss = (load(penalty, j, LANES) - covariance) / root(variance)
             store(losses, j, LANES, loss)
@@ -247,19 +250,22 @@ def _select_forward(p: Row, chosen: ndarray, work: ndarray) -> None:
         chosen[k] = best
         inverse_root = real(1) / np.sqrt(residual_variance[best])
         step = max(-best_loss, real(0))
-        step = -step if p.signed and residual_covariance[best] < 0 else step
+        if row.signed and residual_covariance[best] < 0:
+            step = -step
 
 
 @loop
-def _enter(p: Row, chosen: ndarray, batch: Batch, lane: int) -> None:
+def _enter(row: Row, chosen: ndarray, batch: Batch, lane: int) -> None:
     """Put the row's problem on the `chosen` columns, with its own b solved for, in a lane."""
-    own, A = batch.x, batch.A
+    A = batch.A
+    with_target = batch.x  # scratch space, for each column's correlation with the node itself
     for k in range(len(chosen)):
         j = chosen[k]
-        own[k, 0] = p.gram[p.own, j] * p.scale[j] * p.scale[p.own] * p.forecasts
-        batch.c[k, lane] = p.c[j] - own[k, 0] * p.c[p.own]
-        batch.penalty[k, lane] = p.penalty[j]
+        correlation = row.gram[row.target, j] * row.scale[j] * row.scale[row.target]
+        with_target[k, 0] = correlation * row.forecasts
+        batch.c[k, lane] = row.c[j] - with_target[k, 0] * row.c[row.target]
+        batch.penalty[k, lane] = row.penalty[j]
         for m in range(k + 1):
-            entry = p.gram[j, chosen[m]] * p.scale[j] * p.scale[chosen[m]]
-            A[k, m, lane] = entry - own[k, 0] * own[m, 0]
-        A[k, k, lane] += p.ridge
+            entry = row.gram[j, chosen[m]] * row.scale[j] * row.scale[chosen[m]]
+            A[k, m, lane] = entry - with_target[k, 0] * with_target[m, 0]
+        A[k, k, lane] += row.ridge

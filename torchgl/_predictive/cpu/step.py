@@ -5,7 +5,7 @@ from numpy import ndarray
 
 from torchgl._core.conditioning import FILLED, PHASES
 from torchgl._kernels.evidence import share
-from torchgl._kernels.jit import Entry, borrow
+from torchgl._kernels.jit import Entry, borrow, kernel
 from torchgl._predictive.constants import LACKED, MAX_GAP, SHORT_MEMORY
 from torchgl._predictive.cpu import moments, regression
 from torchgl._predictive.cpu.config import Config, SourceTable
@@ -36,48 +36,64 @@ def step(s: State[ndarray], table: SourceTable, cfg: Config, x: ndarray, cost: n
 @Entry
 def graph(s: State[ndarray], nodes: ndarray, index: ndarray, out: ndarray) -> int:
     """Write the sorted edges to the starts of `index` and `out`, and return their number."""
-    columns, w = s.edges
-    rows = s.readings.conditioning
-    streams, n, degree = w.shape
-    starts = np.zeros(streams * n + 1, np.int64)
-    shares = np.empty((streams, n), w.dtype)
-    features = rows.shape[3]
-    age = s.readings.age
-    memory = np.empty((streams, n), w.dtype)
+    sources, weights = _edges(s, nodes)
+    streams, n, degree = weights.shape
+
+    starts = np.zeros(streams * n + 1, np.int64)  # of each source's edges in the output
     for b in range(streams):
         for i in range(n):
-            memory[b, i] = s.centres.weight[b, 0, i]
+            for k in range(degree):
+                starts[sources[b, i, k] + 1] += weights[b, i, k] != 0
+    for source in range(streams * n):
+        starts[source + 1] += starts[source]
+    total = starts[-1]
+
+    for b in range(streams):
+        for i in range(n):
+            for k in range(degree):
+                if weights[b, i, k] != 0:
+                    source = sources[b, i, k]
+                    at = starts[source]
+                    index[at] = source
+                    index[total + at] = b * n + i
+                    out[at] = weights[b, i, k]
+                    starts[source] += 1
+    return int(total)
+
+
+@kernel
+def _edges(s: State[ndarray], nodes: ndarray) -> tuple[ndarray, ndarray]:
+    """Each row's sources, and their weights as `tensor.backend` emits them, both [B, N, K]."""
+    columns, w = s.edges
+    rows = s.readings.conditioning
+    age = s.readings.age
+    streams, n, degree = w.shape
+    features = rows.shape[3]
+    sources = np.empty(w.shape, np.int64)
+    weights = np.empty(w.shape, w.dtype)
+    shares = np.empty(n, w.dtype)
+    memory = np.empty(n, w.dtype)
+    for b in range(streams):
+        for i in range(n):
+            memory[i] = s.centres.weight[b, 0, i]
             for f in range(features):
-                memory[b, i] -= rows[b, i, LACKED, f] / features
-        for i in range(n):
+                memory[i] -= rows[b, i, LACKED, f] / features
             filled = rows[b, i, FILLED, 0] if rows.shape[2] >= PHASES else 0
-            shares[b, i] = max(s.centres.weight[b, 0, i] - filled, 0)
-        most = shares[b].max()
+            shares[i] = max(s.centres.weight[b, 0, i] - filled, 0)
+        most = shares.max()
         for i in range(n):
-            shares[b, i] = share(shares[b, i], most)
-    for writing in (False, True):  # count each source's edges, and then put them in their places
-        total = starts[-1]
-        for b in range(streams):
-            for i in range(n):
-                for k in range(degree):
-                    j = nodes[i, columns[b, i, k]] if len(nodes) else columns[b, i, k]
-                    value = w[b, i, k] * min(shares[b, i], shares[b, j])
-                    longer = SHORT_MEMORY * max(memory[b, i], memory[b, j])
-                    shorter = max(min(memory[b, i], memory[b, j]), 1)
-                    if shorter < longer and max(age[b, i], age[b, j]) <= MAX_GAP:
-                        value *= np.sqrt(longer / shorter)
-                    source = b * n + j
-                    if not writing:
-                        starts[source + 1] += value != 0
-                    elif value != 0:
-                        at = starts[source]
-                        index[at] = source
-                        index[total + at] = b * n + i
-                        out[at] = value
-                        starts[source] += 1
-        for source in range(0 if writing else streams * n):
-            starts[source + 1] += starts[source]
-    return int(starts[-1])
+            shares[i] = share(shares[i], most)
+        for i in range(n):
+            for k in range(degree):
+                j = nodes[i, columns[b, i, k]] if len(nodes) else columns[b, i, k]
+                value = w[b, i, k] * min(shares[i], shares[j])
+                longer = SHORT_MEMORY * max(memory[i], memory[j])
+                shorter = max(min(memory[i], memory[j]), 1)
+                if shorter < longer and max(age[b, i], age[b, j]) <= MAX_GAP:
+                    value *= np.sqrt(longer / shorter)
+                sources[b, i, k] = b * n + j
+                weights[b, i, k] = value
+    return sources, weights
 
 
 @Entry

@@ -22,6 +22,7 @@ MAX_ROW_AGE = 32  # steps, at most, between two solutions of a row
 STEP_ROWS = 128
 STEP_ENTRIES = 2**15
 CHUNK = 2**17  # entries of the rows that are solved together, to stay in the cache
+DEVICE_CHUNKS = 32  # at once elsewhere than on the CPU, so that there are few launches
 PIECE = 256  # samples between two chances for an interrupt
 PIECE_WORK = 2**32  # products, likewise
 PIECE_ENTRIES = 2**24  # of the copies that a list takes of its sources' readings
@@ -46,15 +47,16 @@ class Predictive(Backend):
         n = self.options.num_nodes
         steps = xs.shape[0]
         work = self.state.moments.cross.numel() * xs.shape[-1]
-        piece = (PIECE_WORK if self.sources.listed is None else PIECE_ENTRIES) // work
-        piece = max(min(piece, PIECE), 1)
+        budget = PIECE_WORK if self.sources.listed is None else PIECE_ENTRIES
+        piece = max(min(budget // work, PIECE), 1)
+        solves_each_piece = steps == 1 or self.rows_a_step == n
         due = min(steps * self.rows_a_step, n)
         for start in range(0, steps, piece):
             with interrupts.held(), full_precision(self.steps):
                 self._observe(xs[start : start + piece])
-                if steps == 1 or self.rows_a_step == n:
+                if solves_each_piece:
                     self.solve(self._last_rows(self.rows_a_step), cost)
-        if steps > 1 and self.rows_a_step < n:
+        if steps > 1 and not solves_each_piece:
             self.solve(self._last_rows(due), cost)
 
     def graph(self) -> Graph:
@@ -65,16 +67,16 @@ class Predictive(Backend):
         """
         columns, w = self.state.edges
         weight = moments.real_readings(self.state)
-        own = evidence.share(weight, weight.amax(1, keepdim=True))
+        share = evidence.share(weight, weight.amax(1, keepdim=True))
         sources = self.sources.in_columns(columns)
-        theirs = own.gather(1, sources.flatten(1)).view_as(w)
-        w = w * theirs.minimum(own[..., None])
+        source_share = share.gather(1, sources.flatten(1)).view_as(w)
+        w = w * source_share.minimum(share[..., None])
 
         lacked = self.state.readings.conditioning[:, :, LACKED].mean(-1)
         memory = self.state.centres.weight[:, 0] - lacked
-        own_memory = memory[..., None]
-        their_memory = memory.gather(1, sources.flatten(1)).view_as(w)
-        ratio = own_memory.maximum(their_memory) / own_memory.minimum(their_memory).clamp(min=1)
+        at_target = memory[..., None]
+        at_source = memory.gather(1, sources.flatten(1)).view_as(w)
+        ratio = at_target.maximum(at_source) / at_target.minimum(at_source).clamp(min=1)
         is_read = self.state.readings.age <= MAX_GAP
         both_read = is_read[..., None] & is_read.gather(1, sources.flatten(1)).view_as(w)
         w = w * (SHORT_MEMORY * ratio).clamp(min=1).sqrt().where(both_read, 1)
@@ -86,7 +88,9 @@ class Predictive(Backend):
         if streams:
             firsts = torch.arange(0, streams * n, n, device=nodes.device)
             nodes = (firsts[:, None] + nodes).flatten()
-        size = max(CHUNK // self.sources.width, 1) * (1 if nodes.is_cpu else 32)
+        size = max(CHUNK // self.sources.width, 1)
+        if not nodes.is_cpu:
+            size *= DEVICE_CHUNKS
         for start in range(0, nodes.shape[0], size):
             self._solve_rows(nodes[start : start + size], cost)
 

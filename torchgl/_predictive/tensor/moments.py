@@ -103,15 +103,16 @@ def _centred(
     is_known = c.weight[..., None] > 0
     if values.shape[-1] > 1:
         is_known = c.weight[..., None] - lacked > FORGOTTEN * c.weight[..., None]
-        lacks = running(
-            torch.where(is_known, lacked, c.weight[..., None]), (node_read & ~read).to(values.dtype)
-        )
+        lacked_before = torch.where(is_known, lacked, c.weight[..., None])
+        lacks = running(lacked_before, (node_read & ~read).to(values.dtype))
         weight = (node_weight - lacks).maximum(read.to(values.dtype))
         lacked.copy_(lacks[:, :, -1].hardshrink(least_distance(values.dtype)))
     # Sums are taken about a near value: an offset would cost digits, and make a constant vary.
     first = values.gather(2, read.byte().argmax(2, keepdim=True).expand_as(values[:, :, :1]))
     origin = torch.where(is_known[:, :, None], c.mean[:, :, None], first.nan_to_num(0, 0))
-    values = values - origin if carries is None else (values - origin) - carries[:, :, None]
+    values = values - origin
+    if carries is not None:
+        values = values - carries[:, :, None]
     values = torch.where(read, values, 0)
     floor = least_distance(values.dtype)
     mean = running(None, values) / weight.clamp(min=floor)

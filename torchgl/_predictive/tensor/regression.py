@@ -54,20 +54,19 @@ class Regressions:
         self.sources = sources
         self.streams = rows // n
         self.nodes = rows % n
-        self.own = sources.own_columns(self.nodes)[:, None]
+        self.target = sources.target_columns(self.nodes)[:, None]
         block = self.streams if sources.listed is None else rows
         self.gram = m.gram.view(-1, width)
         self.first = width * block[:, None]
         variance = m.gram.view(-1, width, width).diagonal(dim1=1, dim2=2).index_select(0, block)
         self.scale = torch.where(variance > least_distance(variance.dtype), variance.rsqrt(), 0)
-        unit = self.scale.gather(1, self.own)
-        self.c = (m.cross.view(-1, width).index_select(0, rows) * self.scale * unit).clamp(
-            -MAX_MAGNITUDE, MAX_MAGNITUDE
-        )
+        unit = self.scale.gather(1, self.target)
+        cross = m.cross.view(-1, width).index_select(0, rows)
+        self.c = (cross * self.scale * unit).clamp(-MAX_MAGNITUDE, MAX_MAGNITUDE)
         self.ridge = torch.full_like(unit, PRESENT_RIDGE)
         if options.horizon:
             target_variance = m.spread.view(-1, 1)[rows] * unit * unit
-            unexplained = target_variance - self.c.gather(1, self.own).square()
+            unexplained = target_variance - self.c.gather(1, self.target).square()
             self.ridge = (RIDGE * unexplained).clamp(MIN_RIDGE, MAX_MAGNITUDE)
 
     def penalties(self, cost: Tensor | None) -> Tensor:
@@ -80,7 +79,7 @@ class Regressions:
             costs = self.sources.by_target(cost, self.streams, self.nodes)
             penalty = penalty + self.ridge * relative_penalty(costs)
         penalty = torch.where(barred, BARRED, penalty.clamp(max=BARRED))
-        return penalty.scatter_(1, self.own, math.inf)
+        return penalty.scatter_(1, self.target, math.inf)
 
     def column(self, j: Tensor) -> Tensor:
         """Column j, [R, 1], of each row's G."""
@@ -88,15 +87,12 @@ class Regressions:
         return raw.mul_(self.scale).mul_(self.scale.gather(1, j))
 
     def restricted_to(self, columns: Tensor) -> Quadratic:
-        both = torch.cat([self.own, columns], 1)
+        both = torch.cat([self.target, columns], 1)
         scale = self.scale.gather(1, both)
         c = self.c.gather(1, both)
         at = (self.first + both)[..., None] * self.sources.width + both[:, None]
-        G = (
-            self.gram.flatten().index_select(0, at.flatten()).view_as(at)
-            * scale[..., None]
-            * scale[:, None]
-        )
+        gram = self.gram.flatten().index_select(0, at.flatten()).view_as(at)
+        G = gram * scale[..., None] * scale[:, None]
         A = G[:, 1:, 1:] + torch.diag_embed(self.ridge.expand_as(columns))
         if not self.options.horizon:
             return Quadratic(A, c[:, 1:])
@@ -114,7 +110,7 @@ def solve(rows: Regressions, cost: Tensor | None, degree: int) -> tuple[Tensor, 
     width = rows.sources.width
     signed = rows.options.signed
     if width - 1 <= degree + 2 * EXTRA_SOURCES:
-        columns = (rows.own + torch.arange(1, width, device=penalty.device)) % width
+        columns = (rows.target + torch.arange(1, width, device=penalty.device)) % width
     else:
         columns = select_forward(rows, penalty.clone(), degree + EXTRA_SOURCES)
     problem = rows.restricted_to(columns)
@@ -137,9 +133,10 @@ def select_forward(rows: Regressions, penalty: Tensor, size: int) -> Tensor:
     factors = penalty.new_zeros(len(penalty), size, penalty.shape[1])
     chosen = []
     if rows.options.horizon:
-        factors[:, 0] = own = rows.column(rows.own)
-        residual_covariance.addcmul_(own, rows.c.gather(1, rows.own), value=-1)
-        residual_variance.addcmul_(own, own, value=-1)
+        with_target = rows.column(rows.target)
+        factors[:, 0] = with_target
+        residual_covariance.addcmul_(with_target, rows.c.gather(1, rows.target), value=-1)
+        residual_variance.addcmul_(with_target, with_target, value=-1)
     for k in range(1, size + 1):
         inverse_root = residual_variance.clamp_(min=rows.ridge).rsqrt()
         slope = residual_covariance.abs() if rows.options.signed else residual_covariance
@@ -167,7 +164,8 @@ def minimise(problem: Quadratic, penalty: Tensor, signed: bool, rounds: int) -> 
     sign = torch.ones_like(penalty)
     active = torch.zeros_like(penalty, dtype=torch.bool)
     for _ in range(rounds):
-        sign = torch.where(active, sign, sign.copysign(slope)) if signed else sign
+        if signed:
+            sign = torch.where(active, sign, sign.copysign(slope))
         active = torch.where(active, sign * b > 0, sign * slope > penalty)
         b = solve_on(problem.A, problem.c - sign * penalty, active)
         slope = problem.c - product(problem.A, b[..., None])[..., 0]

@@ -17,7 +17,11 @@ from torchgl._smooth.cpu.working_set import WorkingSet, is_listed
 from torchgl._smooth.state import Solver
 
 BATCH = 1024  # pairs at a time, to stay in the first-level cache
-STRIDE = 7
+STRIDE = 7  # between the pairs that are added to their nodes' sums in turn
+
+# A node's entries in the `terms` of `update_set`, which adds them two at a time
+TERMS = 4
+PULL, STIFFNESS, DEGREE, EDGES = range(TERMS)
 
 
 @kernel
@@ -38,7 +42,9 @@ def iterate(
         for i in range(n):
             y[i] = pull(s, i, rho[i])
             s.degrees[i] = counts[i] = 0
-        size = len(z) if is_listed(ends, z) else triangle.screen(s.w, z, y, 0, n - 1, movers)
+        size = len(z)  # all of a list
+        if not is_listed(ends, z):
+            size = triangle.screen(s.w, z, y, 0, n - 1, movers)
         edges = working_set.allocate(z, size)
         _update_weights(s, ends, z, cfg.tau1, y, movers, edges, counts)
         update_nodes(s, rho, tau2)
@@ -65,7 +71,7 @@ def update_nodes(s: Solver[ndarray], rho: ndarray, tau2: ndarray) -> None:
         t = tau2[i] * alpha
         v_bar = (real(1) - share) * v[i] + share * Sw[i] + tau2[i] * lam[i]
         half = (abs(v_bar) + np.sqrt(v_bar * v_bar + real(4) * t)) * real(0.5)
-        half = half if half < np.inf else abs(v_bar)  # the square overflowed
+        half = half if half < np.inf else abs(v_bar)  # the square may have overflowed
         new = t / half if v_bar < 0 else half
         v[i] = new if s.live[i] else real(0)
     for i in range(len(v)):
@@ -125,7 +131,7 @@ def update_set(
     loops, so that the arithmetic vectorises.
     """
     real = terms.dtype.type
-    sums = terms[2:]
+    sums = terms[DEGREE:]
     for start in range(0, size, BATCH):
         count = min(BATCH, size - start)
         row = pairs.row[start:]

@@ -39,12 +39,15 @@ class SmoothKernels(Smooth):
         self.no_costs = np.empty((len(self.streams), 0), self.streams[0].solver.w.dtype)
         self.no_output = (np.empty(0, np.int64), self.no_costs[0])
         self.room = 16
-        self.visible = [t for key, t in buffers.items() if key[0] != "_" or key == "_steps"]
+        self.visible = [t for key, t in buffers.items() if not key.startswith("_")]
+        self.visible.append(buffers["_steps"])
+        self.is_compiled = False
         self.threaded = options.rho is None and pairs.listed is None and pairs.size >= threads.LARGE
 
     def accept(self, block: Block, cost: Tensor | None) -> np.ndarray:
         xs = block.values.detach() if block.values.requires_grad else block.values
-        readings = (xs if xs.dtype is self.dtype else xs.to(self.dtype)).numpy().ravel()
+        converted = xs if xs.dtype is self.dtype else xs.to(self.dtype)
+        readings = converted.numpy().ravel()
         if self.options.check_input:
             if self._exceeds(readings, block.shape[-1], self.cfg.largest_distance):
                 inputs.check_readings(xs.view(block.shape), self.dtype, self.steps)
@@ -53,7 +56,7 @@ class SmoothKernels(Smooth):
         return readings.reshape(block.shape)
 
     def update(self, xs: Samples, cost: Tensor | None) -> None:
-        _ = self._advance
+        self.compile_kernels()
         start = 0
         while start < len(xs):
             if self.threaded:
@@ -68,27 +71,34 @@ class SmoothKernels(Smooth):
         """The step's kernel writes the graph too, which saves a pass over w."""
         if self.options.sparse is not True:
             return super().step(x, cost)
+        self.compile_kernels()
         if len(self.streams) == 1:
             out = self._output()
-            return self._graph(0, out, self._run(x, cost, [out])[0])
+            lengths = self._run(x, cost, [out])
+            return self._graph(0, out, lengths[0])
         outs = [self._output() for _ in self.streams]
-        graphs = map(self._graph, range(len(outs)), outs, self._run(x, cost, outs))
-        return join(list(graphs), self.cfg.num_nodes)
+        lengths = self._run(x, cost, outs)
+        graphs = [self._graph(b, out, lengths[b]) for b, out in enumerate(outs)]
+        return join(graphs, self.cfg.num_nodes)
 
     def graph(self) -> Graph:
         if self.options.sparse is not True:
             return super().graph()
         graphs = [self._graph(b, self.no_output, self.room) for b in range(len(self.streams))]
-        return join(graphs, self.cfg.num_nodes) if graphs[1:] else graphs[0]
+        return join(graphs, self.cfg.num_nodes) if len(graphs) > 1 else graphs[0]
 
-    @cached_property
-    def _advance(self) -> Callable[..., int]:
-        """The kernel that takes steps. Asking for it compiles it, so no interrupt is held then."""
+    def compile_kernels(self) -> None:
+        if self.is_compiled:
+            return
         xs = self.no_costs.reshape(0, 1, 1)
         example = self.streams[0], self.cfg, self.ends, xs, self.no_costs[0], self.no_output
         if self.threaded:
-            return threads.compiled(*example)
-        return (step.fixed if self.cfg.fixed_steps else step.tuned).compiled(*example)
+            self._advance = threads.compiled(*example)
+        elif self.cfg.fixed_steps:
+            self._advance = step.fixed.compiled(*example)
+        else:
+            self._advance = step.tuned.compiled(*example)
+        self.is_compiled = True
 
     @cached_property
     def _exceeds(self) -> Callable[..., bool]:
@@ -122,12 +132,13 @@ class SmoothKernels(Smooth):
         while length > len(out[1]):
             self.room = length
             w = self.streams[stream].solver.w
-            length = step.current_graph(w, self.ends, self.cfg.num_nodes, out := self._output())
+            out = self._output()
+            length = step.current_graph(w, self.ends, self.cfg.num_nodes, out)
         self.room = length + length // 8 + 16
         edge_index = out[0][: 2 * length].reshape(2, length)
         edge_weight = out[1][:length]
         s = self.streams[stream]
-        if self.cfg.tunes and s.distances.shared_count.item() < ENOUGH:  # or all pairs have enough
+        if self.cfg.tunes and s.distances.shared_count.item() < ENOUGH:  # else all have enough
             used = s.faults.used
             by_pair = counts_pairs(self.options)
             self._discount(s.distances, used, self.ends, by_pair, edge_index, edge_weight)

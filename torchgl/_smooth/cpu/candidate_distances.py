@@ -14,7 +14,7 @@ def reach(ends: ndarray, z: ndarray, n: int, k: int) -> ndarray:
         for node in (ends[0, p], ends[1, p]):
             slot = k - 1
             if z[p] < least[node, slot]:
-                while slot and least[node, slot - 1] > z[p]:
+                while slot > 0 and least[node, slot - 1] > z[p]:
                     least[node, slot] = least[node, slot - 1]
                     slot = slot - 1
                 least[node, slot] = z[p]

@@ -20,11 +20,11 @@ class Config(NamedTuple):
     renews: bool
     iterations: int
     tunes: bool
-    holds_degree: bool  # the next two mean nothing without it
+    holds_degree: bool  # the next two apply only if it is set
     avg_degree: float
     degree_gain: float
     settling: int
-    fixed_steps: bool  # nor the next three without this
+    fixed_steps: bool  # the next three apply only if it is set
     rho: float
     tau1: float
     tau2: float

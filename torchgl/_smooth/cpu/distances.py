@@ -27,7 +27,7 @@ from torchgl._smooth.cpu.samples import ADJUSTED, SHARED, STEPS, WHOLE, Samples
 from torchgl._smooth.cpu.triangle import Marks, position
 from torchgl._smooth.state import Distances
 
-AHEAD = 1024  # pairs that z is fetched early; the processor's own guess leaves the loop waiting
+AHEAD = 1024  # pairs that z is fetched early, as the processor's guess leaves the loop waiting
 GROUP = 4  # samples of a block that share one load and store of z
 
 
@@ -51,7 +51,7 @@ class _Case(NamedTuple):
 
 
 @kernel
-def by_column(like: ndarray, n: int, value: float) -> ndarray:
+def aligned_full(like: ndarray, n: int, value: float) -> ndarray:
     """An array of this value that ends with a cache line, so that no vector spans two."""
     room = np.full(n + LANES, value, like.dtype)
     start = -(np.int64(room.ctypes.data) // room.itemsize + n) % LANES
@@ -82,23 +82,23 @@ def observe(
         has_gaps = new.counts[t, WHOLE] < n
         steps = new.counts[t, STEPS]
         complete = new.counts[t, SHARED]
-        own_watch = watch if t == samples - 1 else unwatched
+        watch_now = watch if t == samples - 1 else unwatched
         weights_differ = weight_of(d.z, cfg, complete) > forgetting and complete < steps
         if new.counts[t, ADJUSTED]:
             adjusted = _Case(features, np.int64(1), yes, has_gaps, yes)
-            found = _update_rows(d, cfg, new, t, floor, rows, own_watch, adjusted)
+            findings = _update_rows(d, cfg, new, t, floor, rows, watch_now, adjusted)
         elif has_gaps or complete <= 1 or weights_differ:
             general = _Case(features, np.int64(1), yes, has_gaps, no)
-            found = _update_rows(d, cfg, new, t, floor, rows, own_watch, general)
+            findings = _update_rows(d, cfg, new, t, floor, rows, watch_now, general)
         elif features > 1:
-            found = _update_rows(d, cfg, new, t, floor, rows, own_watch, several_features)
+            findings = _update_rows(d, cfg, new, t, floor, rows, watch_now, several_features)
         elif t + GROUP < samples and _are_plain(new, t, GROUP):
-            found = _update_rows(d, cfg, new, t, floor, rows, unwatched, several_samples)
+            findings = _update_rows(d, cfg, new, t, floor, rows, unwatched, several_samples)
             t += GROUP - 1
         else:
-            found = _update_rows(d, cfg, new, t, floor, rows, own_watch, one_feature)
+            findings = _update_rows(d, cfg, new, t, floor, rows, watch_now, one_feature)
         t += 1
-    return found
+    return findings
 
 
 @loop
@@ -152,12 +152,12 @@ def _update_rows(
         for f in range(features):
             total += typical[f]
 
-    def blend(own: float, i: int, p: Any, j: int, size: int) -> Any:
+    def blend(x_i: float, i: int, p: Any, j: int, size: int) -> Any:
         prefetch(d.z, p + AHEAD)
         if adjusted:
             sample, both = _adjusted(x, has, typical, total, ratio, i, j, size)
         else:
-            difference = load(x, j, size) - own
+            difference = load(x, j, size) - x_i
             sample = difference * difference
             for f in range(1, features):
                 difference = load(x, f * n + j, size) - x[f, i]
@@ -183,33 +183,34 @@ def _update_rows(
         store(d.z, p, size, z)
         return z, where(z < before, z, before)
 
-    def near(own: float, j: int, size: int, z: Any) -> Any:
-        return bits(load(threshold, j, size) + own > z + z)
+    def near(threshold_i: float, j: int, size: int, z: Any) -> Any:
+        return bits(load(threshold, j, size) + threshold_i > z + z)
 
     farthest = zero
     end = np.int64(position(n, rows[0], rows[0] + 1))
     kept = 0
     for i in range(rows[0], rows[1]):  # the short vector comes first, so that columns line up
-        own = x[0, i]
+        x_i = x[0, i]
         head = (n - 2 - i) % LANES + 1
         end = end + n - 1 - i
-        z, lower = blend(own, i, end - n + i + 1, i + 1, head)
+        z, lower = blend(x_i, i, end - n + i + 1, i + 1, head)
         if not len(nearest):
             for j in range(i + 1 + head, n, LANES):
-                blend(own, i, end - n + j, j, LANES)
+                blend(x_i, i, end - n + j, j, LANES)
             continue
-        own_threshold = threshold[i] if len(threshold) else real(0)
+        threshold_i = threshold[i] if len(threshold) else real(0)
         k = 0
         z = where(first_lanes(head), z, zero)
         row_least, farthest = _measure(z, uneven, nearest, i + 1, head, inf, farthest)
         if len(threshold):
-            triangle.note(members, k, near(own_threshold, i + 1, head, lower) << LANES - head)
+            head_bits = near(threshold_i, i + 1, head, lower)
+            triangle.note(members, k, head_bits << (LANES - head))
         for j in range(i + 1 + head, n, LANES):
-            z, lower = blend(own, i, end - n + j, j, LANES)
+            z, lower = blend(x_i, i, end - n + j, j, LANES)
             row_least, farthest = _measure(z, uneven, nearest, j, LANES, row_least, farthest)
             if len(threshold):
                 k += 1
-                triangle.note(members, k, near(own_threshold, j, LANES, lower))
+                triangle.note(members, k, near(threshold_i, j, LANES, lower))
         if len(threshold):
             kept = triangle.push_row(members, kept, n, i, i + 1 + head - LANES, w)
         nearest[i] = min(nearest[i], least(row_least))
@@ -272,18 +273,22 @@ def as_seen(
     inf = splat(real(np.inf))
     for i in range(n):
         nearest[i] = np.inf
-    farthest, p = zero, 0
+    farthest = zero
+    p = 0
     for i in range(n - 1):
         row_least = inf
         for j in range(i + 1, n, LANES):
             size = min(LANES, n - j)
             old = load(z, p, size)
             factor = load(cost, p, size) if len(cost) else one
-            new = old * where(factor > zero, where(factor < inf, factor, one), one)
-            new = where(new < real(floor), zero, where(new < real(ceiling), new, real(ceiling)))
+            finite_factor = where(factor < inf, factor, one)
+            new = old * where(factor > zero, finite_factor, one)
+            capped = where(new < real(ceiling), new, real(ceiling))
+            new = where(new < real(floor), zero, capped)
             theirs = load(allowed_z, j, size)
-            free = where(theirs < zero, splat(real(allowed_z[i] < 0)), zero)
-            new = where((free > zero) | (old == theirs) | (old == allowed_z[i]), new, inf)
+            both_free = where(theirs < zero, splat(real(allowed_z[i] < 0)), zero)
+            is_allowed = (both_free > zero) | (old == theirs) | (old == allowed_z[i])
+            new = where(is_allowed, new, inf)
             new = where(old < inf, new, inf)
             store(seen, p, size, new)
             row_least, farthest = _measure(new, True, nearest, j, size, row_least, farthest)

@@ -13,7 +13,8 @@ from torchgl._smooth.state import Faults, State
 @loop
 def find_newcomers(used: ndarray, nearest: ndarray, allowed_z: ndarray) -> bool:
     """Fill `allowed_z` with each newcomer's nearest distance, or -1. Say if any was read."""
-    most, found = 0, False
+    most = 0
+    found = False
     for i in range(len(allowed_z)):
         most = max(most, used[i])
     for i in range(len(allowed_z)):
@@ -68,18 +69,21 @@ def count_edges(
     """Count the edges as if stuck nodes had as many as the rest, and none between duplicates."""
 
     def stuck(i: int) -> bool:
-        if not (s.repeats[i] >= MIN_REPEATS and is_live[i]):
+        if s.repeats[i] < MIN_REPEATS or not is_live[i]:
             return False
-        return bool(STUCK_FRACTION * s.repeats[i] >= s.used[i] / max(s.used[i] * cfg.forgetting, 1))
+        memory = s.used[i] / max(s.used[i] * cfg.forgetting, 1)
+        return bool(STUCK_FRACTION * s.repeats[i] >= memory)
 
     live = left_out = ends = 0
     for i in range(cfg.num_nodes):
         live += is_live[i]
         left_out += stuck(i)
-    left_out = left_out if 2 * left_out < live else 0
+    if 2 * left_out >= live:
+        left_out = 0
     for e in range(size):
         ends += 2 * ((pairs.w[e] > 0) & (pairs.z[e] > duplicate_z))
-    for e in range(size if left_out else 0):
-        if pairs.w[e] > 0 and pairs.z[e] > duplicate_z:
-            ends -= int(stuck(pairs.row[e])) + int(stuck(pairs.col[e]))
+    if left_out:
+        for e in range(size):
+            if pairs.w[e] > 0 and pairs.z[e] > duplicate_z:
+                ends -= int(stuck(pairs.row[e])) + int(stuck(pairs.col[e]))
     return ends * live // max(2 * (live - left_out), 1)

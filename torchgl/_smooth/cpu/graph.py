@@ -19,8 +19,10 @@ Output = tuple[ndarray, ndarray]  # room for the flattened edge_index, and for e
 def from_edges(edges: WorkingSet, counts: ndarray, out: Output) -> int:
     """Write edges that are in order, given how many each node has. Return the output's length."""
     length = _lay_out(counts, out)
-    for e in range(length // 2 if length <= len(out[1]) else 0):
-        _place(edges.row[e], edges.col[e], edges.w[e], counts, out[0][length:], out[1])
+    edge_index, edge_weight = out
+    if length <= len(edge_weight):
+        for e in range(length // 2):
+            _place(edges.row[e], edges.col[e], edges.w[e], counts, edge_index[length:], edge_weight)
     return length
 
 
@@ -36,8 +38,9 @@ def from_set(pairs: WorkingSet, size: int, n: int, out: Output) -> int:
         _sort_by(pairs.col, late, spare, cursor)
         _sort_by(pairs.row, spare, late, cursor)
     length = _lay_out(counts, out)
-    if length <= len(out[1]):
-        _merge(pairs, order[:in_order], late, counts, out[0][length:], out[1])
+    edge_index, edge_weight = out
+    if length <= len(edge_weight):
+        _merge(pairs, order[:in_order], late, counts, edge_index[length:], edge_weight)
     return length
 
 
@@ -46,10 +49,12 @@ def _lay_out(counts: ndarray, out: Output) -> int:
     """If there is room, fill in the sources, and turn the nodes' counts into cursors."""
     length = 0
     start = np.uint64(0)
-    sources = out[0]
+    sources, edge_weight = out
     for i in range(len(counts)):
         length += int(np.int64(counts[i]))
-    for i in range(len(counts) if length <= len(out[1]) else 0):
+    if length > len(edge_weight):
+        return length
+    for i in range(len(counts)):
         end = start + counts[i]
         for slot in range(start, end):
             sources[slot] = i

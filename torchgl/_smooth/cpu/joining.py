@@ -44,7 +44,7 @@ def follow_network(
             variance = float(rows[i, NETWORK_VARIANCE, f])
             if not variance:
                 continue
-            gamma = max(1 / _count(s, rows, i, f), cfg.forgetting) if has[f, i] else 0.0
+            gamma = max(1 / _num_readings(s, rows, i, f), cfg.forgetting) if has[f, i] else 0.0
             mean = mean * stretch - shift
             delta = centre - mean
             mean += gamma * delta
@@ -78,7 +78,10 @@ def follow_distances(
     for i in range(len(ratio)):
         for f in range(len(x)):
             if rows[i, NETWORK_VARIANCE, f] > 0:
-                ratio[i] = rows[i, RATIO, 0] if rows[i, RATIO, 0] > 0 else used[i] == 0
+                if rows[i, RATIO, 0] > 0:
+                    ratio[i] = rows[i, RATIO, 0]
+                elif used[i] == 0:  # its distances begin with this sample
+                    ratio[i] = 1
         any_young |= ratio[i] > 0
     now = _ratio_now(s.distances.z, ends, x, has, typical, ratio) if any_young else np.nan
     for i in range(len(ratio)):
@@ -89,7 +92,7 @@ def follow_distances(
 
 
 @inline
-def _count(s: Scaling[ndarray], rows: ndarray, i: int, f: int) -> Any:
+def _num_readings(s: Scaling[ndarray], rows: ndarray, i: int, f: int) -> Any:
     return s.readings[i] - np.int64(rows[i, MISSED, f])
 
 
@@ -97,9 +100,9 @@ def _count(s: Scaling[ndarray], rows: ndarray, i: int, f: int) -> Any:
 def _mark_young(s: Scaling[ndarray], rows: ndarray, cfg: Config, has: ndarray, f: int) -> None:
     most = 0
     for i in range(len(rows)):
-        most = max(most, _count(s, rows, i, f))
+        most = max(most, _num_readings(s, rows, i, f))
     for i in range(len(rows)):
-        count = _count(s, rows, i, f)
+        count = _num_readings(s, rows, i, f)
         if count == 1 and has[f, i] and most > MIN_LEAD:
             rows[i, NETWORK_VARIANCE, f] = cfg.least_distance
         if count * cfg.forgetting >= YOUTH or count >= CAUGHT_UP * most:
@@ -111,16 +114,17 @@ def _mark_young(s: Scaling[ndarray], rows: ndarray, cfg: Config, has: ndarray, f
 def _among_guides(
     s: Scaling[ndarray], rows: ndarray, cfg: Config, u: ndarray, has: ndarray, f: int
 ) -> tuple[float, float, float, float]:
-    """How this sample has changed their units, and its mean and variance."""
+    """How this sample has changed the older nodes' units, and its mean and variance among them."""
     guides = 0
     stretch = 0.0
     shift = 0.0
     total = 0.0
     squares = 0.0
     for i in range(len(rows)):
-        if has[f, i] > 0 and s.var[i, f] > 0 and not rows[i, NETWORK_VARIANCE, f]:
+        is_young = rows[i, NETWORK_VARIANCE, f] != 0
+        if has[f, i] > 0 and s.var[i, f] > 0 and not is_young:
             value = float(u[f, i])
-            gamma = max(1 / _count(s, rows, i, f), cfg.forgetting)
+            gamma = max(1 / _num_readings(s, rows, i, f), cfg.forgetting)
             step = gamma / (1 - gamma)
             guides += 1
             stretch += np.sqrt(max((1 - step * value * value) / (1 - gamma), 0))
@@ -137,7 +141,7 @@ def _among_guides(
 def _ratio_now(
     z: ndarray, ends: ndarray, x: ndarray, has: ndarray, typical: ndarray, young: ndarray
 ) -> float:
-    """That of this sample's distances to z, over some pairs of nodes that are not young, or NaN."""
+    """The ratio of this sample's distances to z, over some pairs with no young end, or NaN."""
     n = len(young)
     now = 0.0
     usual = 0.0

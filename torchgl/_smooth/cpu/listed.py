@@ -22,6 +22,7 @@ def observe(d: Distances[ndarray], cfg: Config, ends: ndarray, new: Samples, t: 
     shared = new.counts[t, SHARED]
     gaps = new.counts[t, WHOLE] < len(read)
     is_adjusted = new.counts[t, ADJUSTED]
+    counts_by_pair = cfg.debias and (gaps or cfg.renews)
     for p in range(len(d.z)):
         i, j = np.uint64(ends[0, p]), np.uint64(ends[1, p])
         if gaps and not read[i] * read[j]:
@@ -32,12 +33,13 @@ def observe(d: Distances[ndarray], cfg: Config, ends: ndarray, new: Samples, t: 
             if np.isnan(sample):
                 continue
             ratio = max(new.ratio[t, i], new.ratio[t, j])
-            sample = sample / ratio if ratio else sample
+            if ratio:
+                sample = sample / ratio
         else:
             for f in range(len(x)):
                 sample += (x[f, j] - x[f, i]) * (x[f, j] - x[f, i])
-        if cfg.debias:
-            d.pair_count[p] += (gaps or cfg.renews) and d.pair_count[p] < MAX_COUNT
+        if counts_by_pair and d.pair_count[p] < MAX_COUNT:
+            d.pair_count[p] += 1
         count = d.pair_count[p] + shared if d.pair_count[p] < MAX_COUNT else steps
         old = d.z[p] if d.z[p] < np.inf else real(0)
         z = old + weight_of(d.z, cfg, count) * (sample - old)
@@ -59,9 +61,15 @@ def as_seen(
     for p in range(len(z)):
         first = allowed_z[ends[0, p]]
         second = allowed_z[ends[1, p]]
-        new = z[p] * cost[p] if len(cost) and 0 < cost[p] < np.inf else z[p]
-        allowed = (max(first, second) < 0 or z[p] == first or z[p] == second) and z[p] < np.inf
-        seen[p] = (min(new, real(ceiling)) if new >= real(floor) else 0) if allowed else np.inf
+        new = z[p]
+        if len(cost) and 0 < cost[p] < np.inf:
+            new = new * cost[p]
+        both_free = max(first, second) < 0
+        is_allowed = both_free or z[p] == first or z[p] == second
+        if is_allowed and z[p] < np.inf:
+            seen[p] = min(new, real(ceiling)) if new >= real(floor) else 0
+        else:
+            seen[p] = np.inf
 
 
 @loop

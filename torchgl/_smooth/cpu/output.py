@@ -22,7 +22,9 @@ def discount(
         j = max(edges[0, e], edges[1, e])
         if not by_pair:
             w[e] *= share(min(used[i], used[j]), most)
-        elif share(max(used[i] + used[j] - d.steps[()], 0), most) < 1:  # they share at least those
+            continue
+        surely_shared = max(used[i] + used[j] - d.steps[()], 0)
+        if share(surely_shared, most) < 1:
             at = _search(ends, i, j) if ends.shape[1] else np.int64(position(len(used), i, j))
             w[e] *= share(d.pair_count[at] + d.shared_count[()], most)
 

@@ -35,7 +35,7 @@ class Samples(NamedTuple):
 
 @kernel
 def take(s: State[ndarray], cfg: Config, ends: ndarray, xs: ndarray) -> Samples:
-    """Move all of the state that is not by pair or the solver's on by `xs`, [T, N, F]."""
+    """Take `xs`, [T, N, F], into the nodes' statistics and counts, and ready it for the pairs."""
     steps, n, features = xs.shape
     limit = largest_reading(cfg.largest_distance, features)
     x = np.empty((steps, features, n), xs.dtype)
@@ -50,7 +50,9 @@ def take(s: State[ndarray], cfg: Config, ends: ndarray, xs: ndarray) -> Samples:
     for t in range(steps):
         _unpack(xs[t], limit, x[t], has[t], total[t])
         conditioning.apply(rows, stage, int(s.distances.steps[()]), x[t], has[t])
-        any_young = cfg.standardize and _standardize(s.scaling, rows, cfg, x[t], has[t], read[t])
+        any_young = False
+        if cfg.standardize:
+            any_young = _standardize(s.scaling, rows, cfg, x[t], has[t], read[t])
         if any_young:
             joining.follow_network(s.scaling, rows, cfg, x[t], has[t])
         whole, num_read = _find_read(has[t], read[t])
@@ -75,7 +77,7 @@ def clear(new: Samples) -> None:
 
 @loop
 def largest_reading(largest_distance: float, features: int) -> float:
-    """As in `_core.precision`."""
+    """The largest reading whose distances cannot overflow, as in `_core.precision`."""
     return float(np.sqrt(largest_distance / 4 / features))
 
 
@@ -118,7 +120,8 @@ def _count(
             for i in range(len(read)):
                 live[i] |= has[f, i] > 0 and count > 1
     d.steps[()] += 1
-    d.shared_count[()] += counts[WHOLE] == len(read) and not cfg.renews
+    if counts[WHOLE] == len(read) and not cfg.renews:
+        d.shared_count[()] += 1
     counts[STEPS] = d.steps[()]
     counts[SHARED] = d.shared_count[()]
 
@@ -168,9 +171,8 @@ def _standardize(
             delta = x[f, i] - s.mean[i, f]
             if gamma < real(SLOW) and rows.shape[1] >= PHASES:
                 delta -= rows[i, CARRY, f]
-                s.mean[i, f], rows[i, CARRY, f] = add(
-                    s.mean[i, f], rows[i, CARRY, f], gamma * delta
-                )
+                change = gamma * delta
+                s.mean[i, f], rows[i, CARRY, f] = add(s.mean[i, f], rows[i, CARRY, f], change)
                 change = gamma * (keep * delta * delta - s.var[i, f])
                 var, rows[i, CARRY + 1, f] = add(s.var[i, f], rows[i, CARRY + 1, f], change)
             else:
@@ -183,7 +185,8 @@ def _standardize(
         if not varies:
             for f in range(len(x)):
                 has[f, i] = joining.UNUSABLE if has[f, i] else 0
-    if any_young or (any_first and most > MIN_LEAD):
+    any_late = any_first and most > MIN_LEAD
+    if any_young or any_late:
         return True
     joining.drop_unusable(has)
     return False

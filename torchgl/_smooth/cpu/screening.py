@@ -11,6 +11,7 @@ from numpy import ndarray
 from torchgl._kernels.jit import kernel, loop, zero
 from torchgl._smooth.constants import K_DECAY
 from torchgl._smooth.cpu import admm, shortlist, tuning, working_set
+from torchgl._smooth.cpu.admm import DEGREE, EDGES, TERMS
 from torchgl._smooth.cpu.config import Config
 from torchgl._smooth.cpu.shortlist import LEEWAY, SLACK, margins
 from torchgl._smooth.cpu.working_set import WorkingSet
@@ -43,7 +44,7 @@ def iterate(
     y = np.empty(n, z.dtype)
     bound = np.full(n, -np.inf, z.dtype)
     raised = np.empty(n, np.bool_)
-    terms = np.empty(4 * n, z.dtype)
+    terms = np.empty(TERMS * n, z.dtype)
     batch = np.empty(2 * admm.BATCH, z.dtype)
     margin = margins(s, k, MARGIN, 0.0)
     leeway = margins(s, k, LEEWAY, SLACK)
@@ -62,14 +63,15 @@ def iterate(
         num_over = 0
         for i in range(len(threshold)):
             num_over += y[i] > threshold[i]
-        if not len(threshold) or num_over > max(n // RESCAN, 1):
+        needs_full_pass = len(threshold) == 0 or num_over > max(n // RESCAN, 1)
+        if needs_full_pass:
             working_set.write_back(w, pairs, size)
             threshold = np.empty(n, z.dtype)
             links = links[:0]
             num_over = 0
-            for i in range(n):  # and then more, or another pass may soon be due
+            for i in range(n):
                 threshold[i] = np.inf if listed else y[i] + reach[i]
-                reach[i] = reach[i] * real(3)
+                reach[i] = reach[i] * real(3)  # so that each further pass lasts longer
             shortlisted, count = working_set.select(w, z, ends, threshold)
         if not len(links):
             pairs, size, links = shortlist.divide(shortlisted, count, bound)
@@ -80,8 +82,8 @@ def iterate(
             pairs, size = working_set.widen(w, z, threshold, y, leeway, pairs, size)
         admm.update_set(pairs, size, terms, s.beta[()] + s.beta[()], batch)
         for i in range(n):
-            s.degrees[i] = terms[4 * i + 2]
-            k[i] = max(terms[4 * i + 3] + real(1), real(K_DECAY) * k[i])
+            s.degrees[i] = terms[TERMS * i + DEGREE]
+            k[i] = max(terms[TERMS * i + EDGES] + real(1), real(K_DECAY) * k[i])
         admm.update_nodes(s, rho, tau2)
 
     working_set.write_back(w, pairs, size)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy import ndarray
 
 from torchgl._kernels.jit import kernel, loop, zero
-from torchgl._smooth.cpu.distances import by_column
+from torchgl._smooth.cpu.distances import aligned_full
 from torchgl._smooth.cpu.samples import Samples
 from torchgl._smooth.cpu.working_set import WorkingSet, allocate, copy, is_member
 from torchgl._smooth.state import Solver
@@ -42,13 +42,12 @@ def predict_thresholds(s: Solver[ndarray], k: ndarray, gamma: float, new: Sample
     growth = GROWTH * gamma
     if growth > MAX_GROWTH:
         return np.empty(0, k.dtype)
-    threshold = by_column(k, n, np.float64(0))
+    threshold = aligned_full(k, n, np.float64(0))
     leeway = margins(s, k, LEEWAY, SLACK)
     total = _add_squares(new.x[0], new.read[0], threshold)
     for i in range(n):
-        threshold[i] = leeway[i] - s.lam[i] * (
-            1 + growth * n * (threshold[i] / total if total else 0)
-        )
+        share = threshold[i] / total if total else 0
+        threshold[i] = leeway[i] - s.lam[i] * (1 + growth * n * share)
     return threshold
 
 
@@ -90,13 +89,13 @@ def promote(
 ) -> int:
     """Append the few more that pass now that some bounds were `raised`."""
     for node in range(len(bound)):
-        link = links[node] if raised[node] else 0
+        if not raised[node]:
+            continue
+        link = np.int64(links[node])
         while link:
             e = np.uint64((link - len(bound)) >> 1)
-            if (
-                bound[shortlisted.row[e]] + bound[shortlisted.col[e]]
-                > shortlisted.z[e] + shortlisted.z[e]
-            ):
+            both_bounds = bound[shortlisted.row[e]] + bound[shortlisted.col[e]]
+            if both_bounds > shortlisted.z[e] + shortlisted.z[e]:
                 copy(shortlisted, e, pairs, size)
                 shortlisted.z[e] = np.inf
                 size = size + 1

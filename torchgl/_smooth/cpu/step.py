@@ -52,12 +52,12 @@ def tuned(
     length = 0
     for t in range(len(xs)):
         new, threshold = begin(s, cfg, ends, xs[t : t + 1], cost)
-        own_out = out if t == len(xs) - 1 else no_output
+        step_out = out if t == len(xs) - 1 else no_output
         for _ in range(1 + SETTLING_ROUNDS * cfg.settling):
             findings = update_z(
                 s.distances, s.solver.w, cfg, ends, new, threshold, zero(), cfg.num_nodes - 1
             )
-            length = finish(s, cfg, ends, new, threshold, findings, cost, own_out)
+            length = finish(s, cfg, ends, new, threshold, findings, cost, step_out)
             if not tuning.is_unsettled(s, cfg):
                 break
             samples.clear(new)
@@ -105,16 +105,17 @@ def update_z(
     first: int,
     stop: int,
 ) -> Findings:
-    """Update z: a list's, or these rows' of the triangle, each stripe while it is in the cache."""
+    """Update z for a list, or for these rows of the triangle, one cached stripe at a time."""
     d, new = borrow(d), borrow(new)
     n = cfg.num_nodes
     steps = len(new.x)
     z = d.z
-    nearest = distances.by_column(z, n, np.inf)
+    nearest = distances.aligned_full(z, n, np.inf)
     farthest = 0.0
     size = zero()
     shortlisted = sets.allocate(z, 16 * len(threshold))
-    members = triangle.allocate(triangle.STRIPE + n if len(threshold) else 0, len(threshold))
+    most_marks = triangle.STRIPE + n if len(threshold) else 0
+    members = triangle.allocate(most_marks, len(threshold))
     if sets.is_listed(ends, z):
         for t in range(steps):
             listed.observe(d, cfg, ends, new, t)
@@ -155,20 +156,23 @@ def finish(
     edges_found = sets.count_edges(findings.shortlisted, findings.size)
     usable = not altered and edges_found == s.solver.num_edges[()]
     k = s.tuning.edge_bound
-    threshold = threshold if usable else threshold[:0]
+    if not usable:
+        threshold = threshold[:0]
     pairs, size = screening.iterate(
         s.solver, k, cfg, ends, z, threshold, findings.shortlisted, findings.size
     )
     s.solver.num_edges[()] = sets.count_edges(pairs, size)
     faults.count(s, cfg, pairs, size, new.total, duplicate_z)
-    return graph.from_set(pairs, size, cfg.num_nodes, out) if len(out[1]) else 0
+    if len(out[1]) == 0:
+        return 0
+    return graph.from_set(pairs, size, cfg.num_nodes, out)
 
 
 @kernel
 def _retune(
     s: State[ndarray], cfg: Config, ends: ndarray, findings: Findings, cost: ndarray
 ) -> tuple[ndarray, bool, float]:
-    """Return the z that the iterations see, whether it is a copy, and that of duplicates."""
+    """Return the z that the iterations see, whether it is a copy, and the z of duplicates."""
     n = cfg.num_nodes
     z = s.distances.z
     nearest = findings.nearest
@@ -176,7 +180,9 @@ def _retune(
     floor = cfg.least_distance
     ceiling = cfg.largest_distance
     allowed_z = np.full(n, -1, z.dtype)
-    has_newcomers = cfg.tunes and faults.find_newcomers(s.faults.used, nearest, allowed_z)
+    has_newcomers = False
+    if cfg.tunes:
+        has_newcomers = faults.find_newcomers(s.faults.used, nearest, allowed_z)
     altered = has_newcomers or len(cost) > 0
     if altered:
         z = np.empty(len(z), z.dtype)

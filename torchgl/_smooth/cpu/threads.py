@@ -5,7 +5,7 @@ not depend on each other, so their number changes no result.
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -52,8 +52,10 @@ def compiled(
     small = mapped(lambda part: part[:3].copy() if part.ndim else part.copy(), s)
     small.solver.w[:] = 0
     sample = np.zeros((1, *small.scaling.mean.shape), xs.dtype)
-    advance(small, cfg._replace(num_nodes=3), ends, sample, cost, out, threads=2)
-    _clear(_begin(small, cfg._replace(num_nodes=3), ends, sample, cost)[0])
+    small_cfg = cfg._replace(num_nodes=3)
+    advance(small, small_cfg, ends, sample, cost, out, threads=2)
+    new, _ = _begin(small, small_cfg, ends, sample, cost)
+    _clear(new)
     return advance
 
 
@@ -67,15 +69,19 @@ def advance(
     threads: int | None = None,
 ) -> int:
     """As `step.tuned`, but with one run of the solver for all of `xs`."""
-    threads = threads or max(min(torch.get_num_threads(), len(s.solver.w) // PAIRS_A_THREAD), 1)
+    if threads is None:
+        threads = max(min(torch.get_num_threads(), len(s.solver.w) // PAIRS_A_THREAD), 1)
+    # Later rows are shorter, so these cuts give each thread about as many pairs.
     rows = [round((cfg.num_nodes - 1) * (1 - (1 - k / threads) ** 0.5)) for k in range(threads + 1)]
     new, threshold = _begin(s, cfg, ends, xs, cost)
     for _ in range(1 + SETTLING_ROUNDS * cfg.settling):
         shared = s.distances, s.solver.w, cfg, ends, new, threshold
         update_z = partial(_update_z, *shared)
-        _update_z.compiled(*shared, 0, 0)  # here, where an interrupt can reach it
+        _update_z.compiled(*shared, 0, 0)  # compile in this thread, which gets the interrupts
         others = [pool().submit(update_z, *part) for part in pairwise(rows[1:])]
-        findings = reduce(_merge, (other.result() for other in others), update_z(*rows[:2]))
+        findings = update_z(*rows[:2])
+        for other in others:
+            findings = _merge(findings, other.result())
         length = _finish(s, cfg, ends, new, threshold, findings, cost, out)
         if len(xs) > 1 or not _is_unsettled(s, cfg):
             break
@@ -90,6 +96,5 @@ def _merge(findings: Findings, later: Findings) -> Findings:
     shortlisted = working_set.with_room(findings.shortlisted, findings.size, later.size)
     working_set.extend(shortlisted, findings.size, later.shortlisted, later.size)
     nearest = np.minimum(findings.nearest, later.nearest)
-    return Findings(
-        nearest, max(findings.farthest, later.farthest), shortlisted, findings.size + later.size
-    )
+    farthest = max(findings.farthest, later.farthest)
+    return Findings(nearest, farthest, shortlisted, findings.size + later.size)

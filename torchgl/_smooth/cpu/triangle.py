@@ -36,6 +36,12 @@ def stripe_end(n: int, first: int, stop: int, pairs: int) -> int:
     return min(first + max(pairs // (n - 1 - first), 1), stop)
 
 
+@inline
+def _tail_mask(left: int) -> int:
+    """The bits of a word that lie within a row with this many pairs left."""
+    return (1 << left) - 1 if left < WORD else -1
+
+
 @loop
 def screen(w: ndarray, z: ndarray, bound: ndarray, top: int, bottom: int, members: Marks) -> int:
     """Mark the edges in these rows, and the pairs whose two bounds pass 2z. Return their number."""
@@ -45,7 +51,7 @@ def screen(w: ndarray, z: ndarray, bound: ndarray, top: int, bottom: int, member
     end = np.int64(position(n, top, top + 1))
     for i in range(top, bottom):
         end += n - 1 - i
-        own = bound[i]
+        bound_i = bound[i]
         for first in range(i + 1, n, WORD):
             word = 0
             for lane in range(0, WORD, LANES):
@@ -53,10 +59,9 @@ def screen(w: ndarray, z: ndarray, bound: ndarray, top: int, bottom: int, member
                 if left <= 0:
                     break
                 distances = load(z, end - left, left)
-                near = load(bound, n - left, left) + own > distances + distances
+                near = load(bound, n - left, left) + bound_i > distances + distances
                 word |= bits(near | (load(w, end - left, left) > 0)) << lane
-            if n - first < WORD:
-                word &= (1 << (n - first)) - 1
+            word &= _tail_mask(n - first)
             kept = push(members, kept, i, first, word)
             size += count_bits(word)
     return size
@@ -85,8 +90,8 @@ def push_row(marks: Marks, at: int, n: int, row: int, col: int, w: ndarray) -> i
         word: Any = 0
         k = (first - col) // LANES
         for part in range(WORD // LANES):
-            word |= np.int64(marks.row[np.uint64(k + part)]) << part * LANES
-        at = push(marks, at, row, first, word & (1 << n - first) - 1 if n - first < WORD else word)
+            word |= np.int64(marks.row[np.uint64(k + part)]) << (part * LANES)
+        at = push(marks, at, row, first, word & _tail_mask(n - first))
     for k in range(start, at):
         word = marks.words[np.uint64(k)]
         first = origin + marks.origins[np.uint64(k)]

@@ -23,6 +23,7 @@ from torchgl._smooth.constants import (
     SETTLED,
 )
 from torchgl._smooth.cpu import admm
+from torchgl._smooth.cpu.admm import DEGREE, EDGES, PULL, STIFFNESS, TERMS
 from torchgl._smooth.cpu.config import Config
 from torchgl._smooth.state import Solver, State, Tuning
 
@@ -59,7 +60,8 @@ def retune(
     if cfg.holds_degree and farthest > 0:
         for i in range(n):
             share[i] = theta / mu[i]
-        num_live, total = 0, 0.0
+        num_live = 0
+        total = 0.0
         for i in range(n):
             if nearest[i] < np.inf:
                 num_live += 1
@@ -92,7 +94,9 @@ def is_unsettled(s: State[ndarray], cfg: Config) -> bool:
         return False
     wanted = min(cfg.avg_degree, live - 1) * live / 2
     reached = s.tuning.counted_edges[()]
-    return bool(reached > SETTLED * wanted + 1 or SETTLED * reached + 1 < wanted)
+    too_many = reached > SETTLED * wanted + 1
+    too_few = SETTLED * reached + 1 < wanted
+    return bool(too_many or too_few)
 
 
 @inline
@@ -119,9 +123,10 @@ def step_sizes(
     for i in range(len(rho)):
         y[i] = admm.pull(s, i, rho[i])
     for i in range(len(rho)):
-        terms[4 * i] = y[i]
-        terms[4 * i + 1] = rho[i] * k[i]
-        terms[4 * i + 2] = terms[4 * i + 3] = 0
+        terms[TERMS * i + PULL] = y[i]
+        terms[TERMS * i + STIFFNESS] = rho[i] * k[i]
+        terms[TERMS * i + DEGREE] = 0
+        terms[TERMS * i + EDGES] = 0
 
 
 @loop
@@ -150,7 +155,8 @@ def _choose_theta(
     if num_known:
         theta = old_theta * _median(growth, num_known, spare) * _correction(t, cfg, were_live)
     else:
-        power = min(math.log(farthest / typical) / math.log(max(1 + 2 * len(s.w) / n, 2)), 2.0)
+        ranks = max(1 + 2 * len(s.w) / n, 2)  # N, with all pairs
+        power = min(math.log(farthest / typical) / math.log(ranks), 2.0)
         theta = typical * degree**power * math.sqrt(degree * power / (1 + power))
     return min(max(theta, MIN_THETA * typical), math.sqrt(n - 1) * farthest), typical
 
@@ -192,6 +198,8 @@ def _median(values: ndarray, size: int, spare: ndarray) -> float:
         if rank < below:
             size = below
         elif rank >= size - above:
-            values, spare, rank, size = spare, values, rank - (size - above), above
+            values, spare = spare, values
+            rank -= size - above
+            size = above
         else:
             return float(pivot)

@@ -93,7 +93,7 @@ def select(w: ndarray, z: ndarray, ends: ndarray, bound: ndarray) -> tuple[Worki
         return pairs, _select_listed(w, z, ends, bound, pairs)
     pairs = allocate(z, 16 * n)
     members = triangle.allocate(triangle.STRIPE + n, n)
-    first = size
+    first = zero()
     while first < n - 1:
         last = triangle.stripe_end(n, first, n - 1, triangle.STRIPE)
         found = triangle.screen(w, z, bound, first, last, members)

@@ -41,14 +41,17 @@ class _Weights(torch.autograd.Function):
     def forward(ctx: Any, z: Tensor, exact: bool, *graph: Tensor) -> Tensor:
         ctx.save_for_backward(*graph)
         ctx.tolerance = EXACT if exact else None
-        return graph[1].clone()
+        _, w, _, _ = graph
+        return w.clone()
 
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
         if torch.compiler.is_compiling():
-            return _pull_back_op(grad, *ctx.saved_tensors), *[None] * 5
-        return _pull_back(ctx.tolerance, grad, *ctx.saved_tensors), *[None] * 5
+            grad_z = _pull_back_op(grad, *ctx.saved_tensors)
+        else:
+            grad_z = _pull_back(ctx.tolerance, grad, *ctx.saved_tensors)
+        return grad_z, None, None, None, None, None
 
 
 def _pull_back(

@@ -57,7 +57,8 @@ class Solution:
 
     def weights(self, z: Tensor, num_nodes: int) -> Tensor:
         """`w`, as a function of the pairs' distances and of θ."""
-        if not (torch.is_grad_enabled() and (z.requires_grad or self.theta.requires_grad)):
+        has_gradient = z.requires_grad or self.theta.requires_grad
+        if not (has_gradient and torch.is_grad_enabled()):
             return self.w
         edge_index = torch.cat([self.ends, self.ends.flip(0)], 1)
         scaled = (z[self.at] / self.theta).repeat(2)
@@ -109,7 +110,10 @@ def among_all_pairs(
         solution, search = _solve(z, pairs, regularisation, stuck, octave)
         wants_more = search is not None and search.ran_out_of_pairs
         prices = solution.prices(distances.num_nodes)
-        if not (near.add_violations(prices) or (wants_more and near.add_next_nearest())):
+        has_grown = near.add_violations(prices)
+        if wants_more and not has_grown:
+            has_grown = near.add_next_nearest()
+        if not has_grown:
             w = _rescaled(solution, z, distances.num_nodes, regularisation)
             return solution.ends, w, near
         if search is not None and search.smooth and not wants_more:
@@ -163,7 +167,7 @@ def _solve(
 
     As in the layer, the degree leaves out `stuck` nodes and the edges between duplicates.
     """
-    if not (regularisation.degree and len(z)):
+    if not regularisation.degree or len(z) == 0:
         root_alpha, root_beta = _roots(regularisation, z)
         return minimiser(z, pairs, root_alpha * root_beta), None
 

@@ -140,7 +140,7 @@ class NearPairs:
         return self.width > before
 
     def _keys(self, nodes: Tensor, others: Tensor, wanted: Tensor) -> Tensor:
-        """Of each node with the wanted ones of its row of others."""
+        """The keys that pair each node with the `wanted` ones in its row of `others`."""
         keys = lists.keys(nodes[:, None], others, self.distances.num_nodes)
         return keys.flatten() if wanted.all() else keys[wanted]
 

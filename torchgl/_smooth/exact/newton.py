@@ -58,30 +58,31 @@ def minimise(z: Tensor, pairs: Pairs, max_steps: int, guess: Tensor | None) -> t
         u = w[at].where(w[at] > 0, gain * (near.spread(mu) - 2 * shifted[at]))
         t = _search_line(u, gain, near.spread(step), mu, step)
         mu = mu + t * step
-        own = (u + t * gain * near.spread(step)).relu()
-        w[at] = own
+        near_w = (u + t * gain * near.spread(step)).relu()
+        w[at] = near_w
 
-        gradient = near.degrees(own, torch.where(live, -1 / mu, 0))
-        pull = ((0.5 / gain - 1) * own - (z - shifted)[at]).abs() / near.spread(mu)
+        gradient = near.degrees(near_w, torch.where(live, -1 / mu, 0))
+        pull = ((0.5 / gain - 1) * near_w - (z - shifted)[at]).abs() / near.spread(mu)
         residual = float((gradient * mu).abs().max())
         tolerance = STALLED_TOLERANCE if residual >= last_residual else TOLERANCE
         last_residual = residual
         bias = float(pull.max()) if len(at) else 0
         if bias > allowed and residual < STAGE_TOLERANCE:
-            allowed *= PATIENCE if stage == MIN_DAMPING else 1
+            if stage == MIN_DAMPING:
+                allowed *= PATIENCE
             stage = max(stage / DAMPING_FALL, MIN_DAMPING)
             last_residual = math.inf
             damping = stage * mu * mu
             step = torch.zeros_like(mu)
-            shifted = z.index_add(0, at, (near.spread(damping) - 1).relu() * own, alpha=-1)
+            shifted = z.index_add(0, at, (near.spread(damping) - 1).relu() * near_w, alpha=-1)
             w.zero_()
         elif residual > tolerance:
             both = torch.cat([near.index(), near.index().flip(0)], 1)
-            weights = (gain * (own > 0)).repeat(2)
+            weights = (gain * (near_w > 0)).repeat(2)
             accuracy = min(max(residual, AIMED_RESIDUAL / residual), MIN_ACCURACY)
             step = solve_hessian(both, weights, mu**-2, -gradient, accuracy)
         else:
-            return w, residual <= tolerance  # or it is NaN
+            return w, residual <= tolerance  # NaN fails
     return w, False
 
 
@@ -106,13 +107,15 @@ def solve_hessian(
     r = b / size
     direction = r
     energy = torch.addmv(tiny, r[None], r)
-    for _ in range(1 if tolerance is None else len(b) // 4 + 3):
+    rounds = 1 if tolerance is None else len(b) // 4 + 3
+    for _ in range(rounds):
         for _ in range(ROUND):
             image = direction.index_add(0, row, gain * direction[col])
             length = energy / torch.addmv(tiny, direction[None], image)
             x = torch.addcmul(x, length, direction)
             r = torch.addcmul(r, length, image, value=-1)
-            energy, before = torch.addmv(tiny, r[None], r), energy
+            before = energy
+            energy = torch.addmv(tiny, r[None], r)
             direction = torch.addcmul(r, energy / before, direction)
         if tolerance is not None and not float(r.abs().max()) > tolerance:
             break
@@ -135,7 +138,12 @@ def _search_line(u: Tensor, gain: Tensor, change: Tensor, mu: Tensor, step: Tens
         slope, curvature = derivatives(t)
         if not abs(slope) > flat or (slope < 0 and t == high):
             break
-        low, high = (low, t) if slope > 0 else (t, high)
-        t -= slope / curvature if curvature else 0
-        t = t if low < t < high else (low + high) / 2
+        if slope > 0:
+            high = t
+        else:
+            low = t
+        if curvature:
+            t -= slope / curvature
+        if not low < t < high:
+            t = (low + high) / 2
     return t

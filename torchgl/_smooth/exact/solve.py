@@ -66,9 +66,8 @@ def _on_list(z: Tensor, edge_index: Tensor, regularisation: Regularisation) -> T
     nodes, edge_index = torch.unique(edge_index, return_inverse=True)
     n = len(nodes)
     proper = edge_index[0] != edge_index[1]
-    keys, pair = torch.unique(
-        lists.keys(edge_index[0], edge_index[1], n)[proper], return_inverse=True
-    )
+    column_keys = lists.keys(edge_index[0], edge_index[1], n)
+    keys, pair = torch.unique(column_keys[proper], return_inverse=True)
     if z.shape not in (proper.shape, keys.shape):
         raise ValueError(
             f"expected a distance for each of the {len(proper)} columns of candidates, "

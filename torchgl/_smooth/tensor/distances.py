@@ -11,8 +11,8 @@ from torchgl._smooth.options import SmoothOptions
 from torchgl._smooth.state import Distances
 
 
-def observe(d: Distances[Tensor], options: SmoothOptions, gap: Tensor, whole: Tensor) -> None:
-    """z ← (1 - γ) z + γ gap², for the pairs whose `gap`, ‖xᵢ - xⱼ‖, is not NaN.
+def observe(d: Distances[Tensor], options: SmoothOptions, norm: Tensor, whole: Tensor) -> None:
+    """z ← (1 - γ) z + γ ‖xᵢ - xⱼ‖², for the pairs whose `norm`, ‖xᵢ - xⱼ‖, is not NaN.
 
     `whole` says whether the sample has every feature of every node.
 
@@ -23,16 +23,15 @@ def observe(d: Distances[Tensor], options: SmoothOptions, gap: Tensor, whole: Te
     d.steps.add_(1)
     d.shared_count.add_(complete)
     if not options.debias:
-        blended = d.z.nan_to_num(posinf=0).lerp_(gap.square(), options.forgetting)
-        d.z.copy_(blended.where(gap >= 0, d.z))
+        blended = d.z.nan_to_num(posinf=0).lerp_(norm.square(), options.forgetting)
+        d.z.copy_(blended.where(norm >= 0, d.z))
         return
     d.pair_count.clamp_(max=MAX_COUNT - (~complete).short())
-    d.pair_count.add_(gap >= torch.where(complete, math.inf, 0))
-    excess = torch.addcmul(d.z.nan_to_num_(posinf=0), gap, gap, value=-1)
-    del gap
-    excess.nan_to_num_(
-        nan=-torch.finfo(d.z.dtype).tiny
-    )  # as good as 0, and over 0 samples infinite
+    d.pair_count.add_(norm >= torch.where(complete, math.inf, 0))
+    excess = torch.addcmul(d.z.nan_to_num_(posinf=0), norm, norm, value=-1)
+    del norm
+    # An unread pair gets a change that is as good as 0, but infinite if it has had no sample.
+    excess.nan_to_num_(nan=-torch.finfo(d.z.dtype).tiny)
     d.z.addcdiv_(excess, memory(d, options), value=-1)
 
 

@@ -48,20 +48,22 @@ def count(
     distinct: Tensor,
     total: Tensor,
 ) -> None:
-    """Count how often in a row each node's `total` has been its last or a neighbour's. Then count
-    the edges between `distinct` nodes, as if stuck nodes had as many as the rest."""
-    f = s.faults
+    """Count how often in a row each node's `total` has been its last or a neighbour's.
+
+    Then count the edges between `distinct` nodes, as if stuck nodes had as many as the rest.
+    """
     live = s.solver.live
     missing = total.isnan()
     ends_agree = torch.eq(*pairs.ends(total))
     kinds_of_edge = torch.stack([ends_agree, distinct]) & edges
     agreeing_neighbours, degrees = pairs.degrees(kinds_of_edge.int(), axis=1)
-    run_goes_on = missing.logical_or(agreeing_neighbours) | (total == f.last)
-    f.repeats.add_(~missing).mul_(run_goes_on)
-    f.last.copy_(f.last.where(missing, total))
+    run_goes_on = missing.logical_or(agreeing_neighbours) | (total == s.faults.last)
+    s.faults.repeats.add_(~missing).mul_(run_goes_on)
+    s.faults.last.copy_(s.faults.last.where(missing, total))
 
     is_stuck = stuck(s, options)
     num_live = live.sum(0)
-    counted = live ^ (is_stuck & (2 * is_stuck.sum(0) < num_live))
+    left_out = is_stuck & (2 * is_stuck.sum(0) < num_live)
+    counted = live ^ left_out
     ends = (degrees * counted).sum(0)
     s.tuning.counted_edges.copy_(ends * num_live // (2 * counted.sum(0)).clamp_(min=1))

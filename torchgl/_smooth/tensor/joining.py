@@ -37,7 +37,8 @@ def follow_network(
     variance = rows[..., NETWORK_VARIANCE, :]
     most = count.amax(0)
     starts = (count == 1) & (gamma > 0) & (most > MIN_LEAD)
-    is_young = (starts | (variance > 0)) & (count * forgetting < YOUTH) & (count < CAUGHT_UP * most)
+    is_behind = (count * forgetting < YOUTH) & (count < CAUGHT_UP * most)
+    is_young = (starts | (variance > 0)) & is_behind
     is_guide = varies & ~is_young
     guides = is_guide.sum(0)
 
@@ -92,6 +93,6 @@ def follow_distances(
 
 
 def divisors(ratios_at_ends: Tensor) -> Tensor:
-    """Of squared distances, from the ratios at the two ends of each pair, [2, ...]."""
+    """What divides each pair's squared distance, from the ratios at its two ends, [2, ...]."""
     ratio = ratios_at_ends.amax(0)
     return ratio.where(ratio > 0, 1)

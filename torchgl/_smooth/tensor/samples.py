@@ -40,9 +40,8 @@ def standardize(
         carries = rows[..., CARRY : CARRY + 2, :]
         slow = has & (gamma < SLOW)
         delta = torch.where(slow, delta - carries[..., 0, :], delta)
-        changes = (
-            torch.stack([delta, (1 - gamma) * delta * delta - s.var], -2) * gamma[..., None, :]
-        )
+        var_delta = (1 - gamma) * delta * delta - s.var
+        changes = torch.stack([delta, var_delta], -2) * gamma[..., None, :]
         sums, left = conditioning.add(torch.stack([s.mean, s.var], -2), carries, changes)
         mean = sums[..., 0, :].where(slow, mean)
         var = sums[..., 1, :].where(slow, var)
@@ -73,7 +72,7 @@ def as_taken(s: State[Tensor], options: SmoothOptions, x: Tensor) -> tuple[Tenso
 
 
 def _counts(s: Scaling[Tensor], rows: Tensor) -> Tensor:
-    """Of each feature's readings."""
+    """The number of each feature's readings."""
     return s.readings[..., None] - rows[..., MISSED, :].long()
 
 

@@ -49,6 +49,9 @@ class Smooth(Backend):
                 if self.options.settling and may_read(xs, self.options.check_input):
                     self._settle(cost)
 
+    def compile_kernels(self) -> None:
+        """Compile what a step needs, before interrupts are held back. Tensor code needs nothing."""
+
     def graph(self) -> Graph:
         return output.graph(self.state, self.options, self.pairs, self.state.solver.w)
 
@@ -74,17 +77,17 @@ class Smooth(Backend):
                 if not tuning.is_unsettled(s, options):
                     break
                 room = self._room()
-                room = room if working_set.applies(options, self.pairs, room) else None
-                advance(
-                    s, options, self.pairs, torch.full_like(s.solver.v, torch.nan), factor, room
-                )
+                if not working_set.applies(options, self.pairs, room):
+                    room = None
+                no_readings = torch.full_like(s.solver.v, torch.nan)
+                advance(s, options, self.pairs, no_readings, factor, room)
 
     def _room(self) -> int | None:
-        """For how many edges a working set would be."""
+        """The number of edges that a working set would have room for."""
         options = self.options
         edges = self.state.solver.num_edges
-        reads = working_set.grows(options) and not edges.is_meta
-        if reads and self.pairs.size > working_set.ALL_PAIRS and not torch.compiler.is_compiling():
+        has_values = not edges.is_meta and not torch.compiler.is_compiling()
+        if has_values and working_set.grows(options) and self.pairs.size > working_set.ALL_PAIRS:
             return max(options.room, int(edges.max()))
         return working_set.fixed_room(options)
 
@@ -100,7 +103,8 @@ def step(
     """Move the state on by the sample `x`: on all pairs, or on a set with `room` for the edges."""
     x, has, total = samples.take(s, options, x)
     read = conditioning.is_read(has)
-    distances.observe(s.distances, options, _gaps(s, options, pairs, x, has), has.all((0, -1)))
+    # The norms get no name here, so that `observe` can free them early.
+    distances.observe(s.distances, options, _norms(s, options, pairs, x, has), has.all((0, -1)))
     if options.tunes:
         s.faults.used.add_(read)
     else:
@@ -108,25 +112,28 @@ def step(
     advance(s, options, pairs, total, cost, room)
 
 
-def _gaps(s: State[Tensor], options: SmoothOptions, pairs: Pairs, x: Tensor, has: Tensor) -> Tensor:
-    """Each pair's ‖xᵢ - xⱼ‖ as it enters z, or NaN. What cannot be ruled out is computed."""
+def _norms(
+    s: State[Tensor], options: SmoothOptions, pairs: Pairs, x: Tensor, has: Tensor
+) -> Tensor:
+    """Each pair's ‖xᵢ - xⱼ‖ as it enters z, or NaN. Shortcuts need a value from the device."""
     can_ask = may_read(x, options.check_input)
     read = conditioning.is_read(has)
-    if x.shape[-1] == 1 or (can_ask and torch.equal(read, has.all(-1))):
-        gap = pairs.distances(x.where(has, torch.nan))
+    all_or_none = x.shape[-1] == 1 or (can_ask and torch.equal(read, has.all(-1)))
+    if all_or_none:  # of each node's features
+        norms = pairs.distances(x.where(has, torch.nan))
     else:
-        gap = overlap.distances(pairs, x, has)
+        norms = overlap.distances(pairs, x, has)
     if not (options.standardize and options.debias and options.tunes):
-        return gap
+        return norms
 
     rows = s.faults.conditioning
     young = joining.is_young(rows, s.faults.used)
     if can_ask and not young.any():
         rows[..., RATIO, 0] = 0
-        return gap
+        return norms
     share = distances.weight(s.faults.used + 1, options.forgetting, x.dtype) * read
-    joining.follow_distances(rows, young, share, pairs, gap, s.distances.z)
-    return gap.div_(joining.divisors(pairs.ends(rows[..., RATIO, 0])).sqrt_())
+    joining.follow_distances(rows, young, share, pairs, norms, s.distances.z)
+    return norms.div_(joining.divisors(pairs.ends(rows[..., RATIO, 0])).sqrt_())
 
 
 def advance(

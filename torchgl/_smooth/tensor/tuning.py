@@ -85,7 +85,9 @@ def is_unsettled(s: State[Tensor], options: SmoothOptions) -> bool:
     live = int(s.solver.live.sum())
     wanted = min(options.avg_degree or 0, live - 1) * live / 2
     reached = int(s.tuning.counted_edges)
-    return reached > SETTLED * wanted + 1 or SETTLED * reached + 1 < wanted
+    too_many = reached > SETTLED * wanted + 1
+    too_few = SETTLED * reached + 1 < wanted
+    return too_many or too_few
 
 
 def degree_gain(options: SmoothOptions) -> float:

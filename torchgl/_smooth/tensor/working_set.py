@@ -32,8 +32,9 @@ class WorkingSet(NamedTuple):
 
 def applies(options: SmoothOptions, pairs: Pairs, room: int | None) -> bool:
     """Whether to use a set with `room` for this many edges. Fixed steps keep to all pairs."""
-    tuned = options.tunes_steps and pairs.listed is None
-    return tuned and room is not None and pairs.size > max(ALL_PAIRS, 3 * room)
+    if room is None or not options.tunes_steps:
+        return False
+    return pairs.listed is None and pairs.size > max(ALL_PAIRS, 3 * room)
 
 
 def grows(options: SmoothOptions) -> bool:
@@ -67,7 +68,8 @@ def choose(
         return values.index_select(0, at.flatten()).view_as(at)
 
     seen = along_rows(z).scatter_(1, rows[:, None], math.inf)
-    seen = seen if cost is None else distances.with_cost(seen, along_rows(cost))
+    if cost is not None:
+        seen = distances.with_cost(seen, along_rows(cost))
     nearest = torch.threshold(seen, 0, math.inf).argmin(1, keepdim=True)
     slack = seen.add_(s.solver.lam, alpha=0.5).masked_fill_(along_rows(w).bool(), math.inf)
     newcomers = min(math.ceil(max(options.avg_degree or 0, DEFAULT_DEGREE, room / n)), n)
@@ -76,10 +78,10 @@ def choose(
 
     at = torch.cat([heaviest(w, room), found]).sort().values
     first = at.diff(prepend=at[-1:]) != 0
-    own = distances.flush(z.index_select(0, at))
-    z.index_copy_(0, at, own)
+    chosen_z = distances.flush(z.index_select(0, at))
+    z.index_copy_(0, at, chosen_z)
     chosen = Pairs(n, pairs.ends_at(at), w.device)
-    return WorkingSet(at, chosen, w.index_select(0, at) * first, own.where(first, math.inf))
+    return WorkingSet(at, chosen, w.index_select(0, at) * first, chosen_z.where(first, math.inf))
 
 
 def _scanned(options: SmoothOptions) -> int:

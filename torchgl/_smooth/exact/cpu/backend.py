@@ -12,7 +12,8 @@ TOLERANCE = {torch.float32: 1e-6, torch.float64: 1e-12}  # where none is given
 
 
 def nearest_pairs(z: Tensor, pairs: Pairs) -> Tensor:
-    return torch.from_numpy(newton.nearest_pairs(z.numpy(), _ends(pairs), pairs.num_nodes, 0.0)[0])
+    positions, _ = newton.nearest_pairs(z.numpy(), _ends(pairs), pairs.num_nodes, 0.0)
+    return torch.from_numpy(positions)
 
 
 def minimise(z: Tensor, pairs: Pairs, max_steps: int, guess: Tensor | None) -> tuple[Tensor, bool]:

@@ -27,6 +27,7 @@ from torchgl._smooth.cpu import working_set
 
 WORK = 10**6  # pairs times Newton steps, between two chances for an interrupt
 RUNNING, CONVERGED, FAILED = range(3)
+STAGE, ALLOWED_BIAS, LAST_RESIDUAL = range(3)  # the entries of `schedule`
 
 
 @Entry
@@ -42,13 +43,15 @@ def nearest_pairs(z: ndarray, ends: ndarray, n: int, above: float) -> tuple[ndar
             least[j] = z[p]
             where[j] = p
 
-    p = 0
-    for i in range(0 if working_set.is_listed(ends, z) else n - 1):
-        for j in range(i + 1, n):
-            visit(i, j, p)
-            p += 1
-    for p in range(ends.shape[1]):
-        visit(ends[0, p], ends[1, p], p)
+    if working_set.is_listed(ends, z):
+        for p in range(len(z)):
+            visit(ends[0, p], ends[1, p], p)
+    else:
+        p = 0
+        for i in range(n - 1):
+            for j in range(i + 1, n):
+                visit(i, j, p)
+                p += 1
     return where, least
 
 
@@ -72,7 +75,8 @@ def minimise(
     progress = (w, z.copy(), mu, np.zeros(n), damping, schedule)
     batch = max(WORK // len(z), 1)
     for done in range(0, max_steps, batch):
-        if (status := _run(z, ends, live, progress, min(batch, max_steps - done))) != RUNNING:
+        status = _run(z, ends, live, progress, min(batch, max_steps - done))
+        if status != RUNNING:
             break
     return w, status == CONVERGED
 
@@ -84,7 +88,6 @@ def _run(
     """Take Newton steps in place. `shifted` is z - σ w₀, and `damping` a node's share of 1 + σ."""
     w, shifted, mu, step, damping, schedule = progress
     for _ in range(steps):
-        stage, allowed, last_residual = schedule[0], schedule[1], schedule[2]
         # u is w before it is cut off at 0. An edge carries it along, as μᵢ + μⱼ - 2z may cancel.
         pairs, size = working_set.select(w, shifted, ends, mu + np.maximum(step, 0))
         row = pairs.row[:size]
@@ -115,13 +118,16 @@ def _run(
             edges += w[p] > 0
         row = row[:edges]
         col = col[:edges]
-        schedule[2] = residual = _largest(gradient * mu)
-        tolerance = STALLED_TOLERANCE if residual >= last_residual else TOLERANCE
+        residual = _largest(gradient * mu)
+        tolerance = STALLED_TOLERANCE if residual >= schedule[LAST_RESIDUAL] else TOLERANCE
+        schedule[LAST_RESIDUAL] = residual
 
-        if bias > allowed and residual < STAGE_TOLERANCE:
-            schedule[1] *= PATIENCE if stage == MIN_DAMPING else 1.0
-            schedule[0] = stage = max(stage / DAMPING_FALL, MIN_DAMPING)
-            schedule[2] = np.inf
+        if bias > schedule[ALLOWED_BIAS] and residual < STAGE_TOLERANCE:
+            if schedule[STAGE] == MIN_DAMPING:
+                schedule[ALLOWED_BIAS] *= PATIENCE
+            stage = max(schedule[STAGE] / DAMPING_FALL, MIN_DAMPING)
+            schedule[STAGE] = stage
+            schedule[LAST_RESIDUAL] = np.inf
             for p in range(len(z)):
                 shifted[p] = z[p]
             for i in range(len(mu)):
@@ -137,7 +143,7 @@ def _run(
             for i in range(len(mu)):
                 step[i] = newton[i]
         else:
-            return CONVERGED if residual <= tolerance else FAILED  # it is NaN
+            return CONVERGED if residual <= tolerance else FAILED  # NaN fails
     return RUNNING
 
 
@@ -209,15 +215,20 @@ def _search_line(
     high = 1.0
     flat = -0.01 * derivatives(0.0)[0]
     for i in range(len(mu)):
-        high = min(high, -0.9 * mu[i] / step[i]) if step[i] < 0 else high
+        if step[i] < 0:  # μ has to stay positive
+            high = min(high, -0.9 * mu[i] / step[i])
     t = high
     for _ in range(100):
         slope, curvature = derivatives(t)
         if abs(slope) <= flat or (slope < 0 and t == high):
             break
-        low, high = (low, t) if slope > 0 else (t, high)
+        if slope > 0:
+            high = t
+        else:
+            low = t
         t -= slope / curvature
-        t = t if low < t < high else (low + high) / 2
+        if not low < t < high:
+            t = (low + high) / 2
     for e in range(len(u)):
         u[e] += t * gain[e] * (step[row[e]] + step[col[e]])
     for i in range(len(mu)):
