@@ -70,14 +70,16 @@ def _pull_back(
     degrees = zeros.index_add(0, row, w) * (beta.sqrt() / alpha.sqrt())
     curvature = torch.where(degrees > 0, 2 * degrees**2, 1).clamp(min=torch.finfo(w.dtype).tiny)
     gain = w.sign()
-    if tolerance is not None:
+    pulls = g
+    if tolerance is not None:  # otherwise the gain is 1 on every edge
         gain = gain / (MIN_STIFFNESS * (1 / curvature[row] + 1 / curvature[col])).clamp(min=1)
-    pulls = gain * g
+        pulls = gain * g
     b = zeros.index_add(0, row, pulls).index_add_(0, col, pulls)
     with full_precision(w):  # a backward pass runs under whatever autocast surrounds it
         y = exact_solver(w).solve_hessian(edge_index, gain, curvature, b, tolerance)
     y = torch.lerp(y.index_select(0, row), y.index_select(0, col), 0.5)
-    return torch.where(active, gain * (y - g) / beta.index_select(0, row), 0)
+    change = y - g if tolerance is None else gain * (y - g)
+    return torch.where(active, change / beta.index_select(0, row), 0)
 
 
 @torch.library.custom_op("torchgl::pull_back", mutates_args=())
