@@ -1,3 +1,4 @@
+import gc
 from itertools import groupby
 
 import pytest
@@ -22,6 +23,12 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     if config.getoption("--device") == stand_in.NAME:
         stand_in.register()
+
+
+def pytest_collection_finish():
+    """Spare the garbage collector the million objects of the imported libraries."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 def pytest_collection_modifyitems(config, items):

@@ -12,9 +12,9 @@ from tests.helpers.pages import ROOT
 
 @pytest.mark.slow
 @pytest.mark.skipif(torch.__version__ < "2.13", reason="the stand-in needs torch 2.13")
-@pytest.mark.parametrize("name", ["test_results.py", "test_hosting.py", "test_surroundings.py"])
-def test_on_the_stand_in(name):
-    command = [sys.executable, "-m", "pytest", "-q", "--device=standin", f"tests/devices/{name}"]
+@pytest.mark.xdist_group("stand-in")  # a group is started early, and this is the longest test
+def test_on_the_stand_in():
+    command = [sys.executable, "-m", "pytest", "-q", "--device=standin", "tests/devices"]
     child = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert child.returncode == 0, child.stdout[-6000:]
     assert re.search(r"\d+ passed", child.stdout)

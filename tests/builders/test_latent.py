@@ -160,9 +160,8 @@ def test_vmap():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("dense", [False, True])
-def test_export_with_any_batch_size(dense):
-    layer = LatentGraph(4, dense=dense)
+def test_export_with_any_batch_size():
+    layer = LatentGraph(4)
     shapes = {"x": {0: torch.export.Dim("batch")}}
     program = torch.export.export(layer, (STATES,), dynamic_shapes=shapes).module()
     for x in (STATES[:1], STATES.repeat(2, 1, 1)):

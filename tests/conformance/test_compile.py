@@ -59,28 +59,19 @@ def test_one_graph_serves_every_step_and_epoch(kind, device, options):
         assert_state(model, snapshot(plain), 1e-8)
 
 
-@pytest.mark.parametrize("kind", kinds.SMOOTH, ids=str)
-def test_the_default_compiler_gives_the_same_graphs(device, kind):
-    options = {"avg_degree": 3, "iterations": 1, "sparse": False, "device": device}
-    plain, layer = (kind(6, **options).double() for _ in range(2))
-    compiled = torch.compile(layer, fullgraph=True)
-    with torch._dynamo.config.patch(error_on_recompile=True):
-        for x in XS.to(device):
-            torch.testing.assert_close(compiled(x), plain(x))
-    assert_state(layer, snapshot(plain), 1e-8)
-
-
-def test_the_default_compiler_gives_the_same_gradients_after_later_steps(kind, device):
+@torch._dynamo.config.patch(error_on_recompile=True)
+def test_the_default_compiler_gives_the_same_graphs_and_gradients_after_later_steps(kind, device):
     options = {"avg_degree": 3, "iterations": 1, "standardize": True}
     plain, model = (Model(kind, **options).to(device, XS.dtype) for _ in range(2))
     results = []
     for run in [plain, torch.compile(model, fullgraph=True)]:
         samples = [x.clone().requires_grad_() for x in XS.to(device)]
-        loss = sum(run(x)[1].square().sum() for x in samples)
-        results.append(
-            torch.autograd.grad(loss, [*kind.differentiable(samples), *run.parameters()])
-        )
+        graphs = [run(x) for x in samples]
+        loss = sum(weight.square().sum() for _, weight in graphs)
+        inputs = [*kind.differentiable(samples), *run.parameters()]
+        results.append([graphs, torch.autograd.grad(loss, inputs)])
     torch.testing.assert_close(*results)
+    assert_state(model, snapshot(plain), 1e-8)
 
 
 def test_a_compiled_layer_refuses_bad_input_untouched(kind):

@@ -10,7 +10,7 @@ from lightning.pytorch.callbacks import LambdaCallback, ModelCheckpoint
 from torch.optim.swa_utils import get_ema_avg_fn
 from torch.utils.data import DataLoader, IterableDataset
 
-from tests.helpers.kinds import compiles
+from tests.helpers.kinds import CLASSES, compiles
 from tests.helpers.models import Model, make_trainer
 from tests.helpers.streams import assert_state, snapshot, stream
 from torchgl.lightning import StreamCallback
@@ -202,10 +202,15 @@ def test_a_layer_that_training_does_not_step_is_left_alone(each_class, tmp_path)
 
 
 @pytest.mark.parametrize(
-    "compiled", [False, pytest.param(True, marks=[compiles, pytest.mark.slow])]
+    ("layer", "compiled"),
+    [
+        *((layer, False) for layer in CLASSES),
+        pytest.param(CLASSES[0], True, marks=[compiles, pytest.mark.slow]),  # the base class resets
+    ],
+    ids=str,
 )
-def test_a_layer_that_was_fed_and_is_stepped_starts_clean(each_class, compiled):
-    fed, fresh = (Model(0, each_class, sparse="padded") for _ in range(2))
+def test_a_layer_that_was_fed_and_is_stepped_starts_clean(layer, compiled):
+    fed, fresh = (Model(0, layer, sparse="padded") for _ in range(2))
     fed.layer.update(XS)
     if compiled:
         fed.layer.scan = torch.compile(fed.layer.scan, backend="aot_eager", fullgraph=True)

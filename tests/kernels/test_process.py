@@ -59,8 +59,11 @@ def test_forked_workers_run_kernels_that_the_parent_has_used():
 
 
 def test_compiling_is_announced_once(tmp_path):
-    code = "from torchgl._smooth.cpu import neighbours as n; import numpy as np; " + "; ".join(
-        f"n.distances(np.ones((2, 2), '{kind}'), np.zeros((2, 1), int))" for kind in "fd"
+    code = (
+        "from torchgl._smooth.cpu import candidate_distances as n; import numpy as np; "
+        + "; ".join(
+            f"n.distances(np.ones((2, 2), '{kind}'), np.zeros((2, 1), int))" for kind in "fd"
+        )
     )
     command, env = [sys.executable, "-c", code], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
     cold, warm = (subprocess.run(command, env=env, capture_output=True, text=True) for _ in "ab")

@@ -28,7 +28,7 @@ assert all(len(weight) for _, weight in graphs)
 print(json.dumps([[str(note.message) for note in notes], sys.modules.get("numba") is not None]))
 """
 ONE_KERNEL = (
-    "import numpy as np; from torchgl._smooth import neighbours as n;"
+    "import numpy as np; from torchgl._smooth import candidate_distances as n;"
     "print(n.distances(np.eye(2), np.array([[0], [1]])), n.__file__)"
 )
 

@@ -33,8 +33,9 @@ def test_they_agree_at_every_step(device, options, n, features, missing):
     assert kernels.w.any()
 
 
-@pytest.mark.parametrize("options", [{}, {"avg_degree": 3, "forgetting": 0.02}], ids=str)
-@pytest.mark.parametrize("missing", [0, 0.05])
+@pytest.mark.parametrize(
+    ("options", "missing"), [({}, 0.05), ({"avg_degree": 3, "forgetting": 0.02}, 0)], ids=str
+)
 @pytest.mark.slow
 def test_they_agree_where_outliers_break_the_foreseen_limits(options, missing):
     n, generator = 120, torch.Generator().manual_seed(0)

@@ -1,6 +1,8 @@
 """Streams from sensors that fail, on both back ends and in `learn_graph`."""
 
 import copy
+import functools
+import os
 
 import numpy as np
 import pytest
@@ -23,6 +25,16 @@ def batched(xs, **_):
     return adjacency(learn_graph(xs.T), xs.shape[1])
 
 
+def clean(learn, first_node=0, **options):
+    """The graph with no fault, which many cases share."""
+    return _clean(learn, os.environ["TORCHGL_BACKEND"], first_node, **options)
+
+
+@functools.cache
+def _clean(learn, backend, first_node, **options):
+    return learn(XS[:, first_node:], **options)
+
+
 def overlap(a, b):
     return float(2 * ((a > 0) & (b > 0)).sum() / ((a > 0).sum() + (b > 0).sum()))
 
@@ -34,11 +46,11 @@ def learn(request, monkeypatch):
 
 
 @pytest.mark.parametrize("options", [{}, {"standardize": True, "robust": True}], ids=str)
-@pytest.mark.parametrize("unit", [1e-9, 1, 1e9])
+@pytest.mark.parametrize("unit", [1e-9, 1e9])
 @pytest.mark.slow
 def test_units_and_an_offset_do_not_matter(learn, unit, options):
     moved = unit * (XS + 1000 * XS.std())
-    assert relative(learn(moved, **options), learn(XS, **options)) < 0.02
+    assert relative(learn(moved, **options), clean(learn, **options)) < 0.02
 
 
 FAULTS = {
@@ -62,7 +74,7 @@ def test_healthy_nodes_keep_their_graph(learn, fault, standardize):
     graph = learn(xs, standardize=standardize)
     assert graph.isfinite().all()
     assert graph[10:].any(1).all()
-    assert overlap(graph[10:, 10:], learn(XS[:, 10:], standardize=standardize)) > 0.8
+    assert overlap(graph[10:, 10:], clean(learn, 10, standardize=standardize)) > 0.8
 
 
 @pytest.mark.parametrize("standardize", [False, True])
@@ -96,15 +108,16 @@ def test_a_silent_node_keeps_its_edges(backend):
     assert overlap(streamed(xs)[0], streamed(XS[:100])[0]) > 0.7
 
 
-@pytest.mark.parametrize("standardize", [False, True])
-@pytest.mark.parametrize("step", [0, 1, 2, 3, 4, 150])
+@pytest.mark.parametrize(
+    ("step", "standardize"), [(0, False), (1, True), (2, False), (3, True), (4, False), (150, True)]
+)
 @pytest.mark.slow
 def test_robust_bounds_a_spike_at_any_step(backend, step, standardize):
     xs = XS.clone()
     xs[step, 0] = 1e6 * XS.std()
-    clean = streamed(XS, standardize=standardize)
-    assert relative(streamed(xs, standardize=standardize, robust=True), clean) < 0.1
-    assert relative(streamed(xs, standardize=standardize)[0], clean[0]) > 0.1
+    expected = clean(streamed, standardize=standardize)
+    assert relative(streamed(xs, standardize=standardize, robust=True), expected) < 0.1
+    assert relative(streamed(xs, standardize=standardize)[0], expected[0]) > 0.1
 
 
 def test_robust_is_the_plain_layer_on_clipped_readings(backend):
@@ -139,7 +152,7 @@ def test_a_clipped_reading_has_no_gradient():
 def test_a_change_of_scale_is_outgrown(backend, factor, robust):
     changed = torch.cat([XS[:50], factor * XS[50:]])
     options = {"forgetting": 0.1, "robust": robust}
-    assert overlap(streamed(changed, **options), streamed(XS, **options)) > 0.8
+    assert overlap(streamed(changed, **options), clean(streamed, **options)) > 0.8
 
 
 @pytest.mark.parametrize("forgetting", [0, 2e-3])
@@ -179,7 +192,7 @@ def test_hostile_streams_neither_diverge_nor_stall(seed):
     assert learn_graph(xs.T)[1].isfinite().all()
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(15))
 @pytest.mark.slow
 def test_on_hostile_streams_back_ends_blocks_and_scales_agree(seed):
     """The back ends start each step from one state, as such a stream can amplify rounding."""

@@ -115,6 +115,26 @@ def test_the_graph_under_a_cost_keeps_the_rules_for_late_and_stuck_nodes():
     assert edges[7:].sum() / 23 == pytest.approx(4, rel=0.1)
 
 
+@pytest.mark.parametrize(
+    ("options", "edges"),
+    [
+        ({"avg_degree": 8}, 12 * 40),
+        ({"avg_degree": 2}, 6 * 40),
+        ({"alpha": 1, "beta": 1}, 24 * 40),
+        ({"candidates": torch.stack([torch.arange(39), torch.arange(1, 40)])}, 2 * 39),
+    ],
+)
+def test_the_size_of_a_padded_graph(options, edges):
+    edge_index, _ = OPADMM(40, sparse="padded", **options)(stream(1, 40)[0])
+    assert edge_index.shape == (2, edges)
+
+
+def test_the_graph_under_a_cost_is_the_same_in_eval_mode():
+    layer, cost = OPADMM(12).double(), 0.5 + stream(1, 66)[0].abs()
+    layer.update(stream(40, 12))
+    torch.testing.assert_close(layer.graph(cost), layer.eval().graph(cost), rtol=0, atol=0)
+
+
 def test_a_padded_graph_that_has_no_room_keeps_the_heaviest_edges_and_says_so():
     layer = OPADMM(40, alpha=100, beta=100, sparse="padded")
     with pytest.warns(UserWarning, match="have room for 480, so the lightest are left out"):

@@ -42,7 +42,7 @@ def test_bad_options(options, error, message):
     [
         lambda n, **limit: OPADMM(n, **limit),
         lambda n, **limit: baselines.OnlineDPG(n, alpha=1, beta=1, **limit),
-        lambda n, **limit: learn_graph(torch.arange(n), **limit),
+        lambda n, **limit: learn_graph(torch.arange(n)[:, None].expand(n, 16), **limit),
     ],
 )
 def test_too_many_pairs_are_refused_before_allocating(build):
