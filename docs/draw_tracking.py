@@ -15,7 +15,7 @@ MOMENTS = {
     5: "Step 5",
     1000: "Step 1,000: the ring",
     1400: "400 steps after the change",
-    2000: "Step 2,000: the star",
+    2000: "Step 2,000: the rosette",
 }
 RIGHT, WRONG = "#1f6fb2", "#e08a1e"
 
@@ -28,7 +28,7 @@ def draw(axes: Axes, edge_index: Tensor, hidden: Tensor, title: str) -> None:
     colours = [RIGHT if right else WRONG for right in is_right]
     axes.add_collection(LineCollection(places[edge_index.T].tolist(), colors=colours))
     axes.scatter(places[:, 0], places[:, 1], s=14, color="#333333", zorder=3)
-    axes.set_title(f"{title}\n{is_right.sum()} of {len(is_right)} edges right", fontsize=10)
+    axes.set_title(f"{title}\n{is_right.sum()} of {len(is_right)} edges right (blue)", fontsize=10)
     axes.set_aspect("equal")
     axes.set_axis_off()
 

@@ -87,7 +87,7 @@ class OnlineDPG(_Baseline):
 
 
 class RunningKNN(SimpleLayer, code=5):
-    """Join each node to its k most correlated, with the methods of `OPADMM`.
+    """Join each node to its k most correlated, in a layer that is called like `OPADMM`.
 
     With u the readings in running standard scores, a pair's score is |2 E uᵢuⱼ| / E (uᵢ² + uⱼ²),
     which estimates the size of their correlation, divided by its cost if there is one. A pair that
@@ -95,6 +95,9 @@ class RunningKNN(SimpleLayer, code=5):
     symmetric kNN graph, in which a node may have more than k edges. So each step chooses k, from 1
     to `avg_degree`, to bring the mean degree nearest to `avg_degree`. A node that has no score,
     such as one that was never read, has no edges and does not count in that mean.
+
+    As in any plain kNN, a pair counts fully from its first shared readings, so a sensor that has
+    just joined can be a hub.
 
     A step takes time and memory in N², even with candidates. The gradient reaches only the cost.
 

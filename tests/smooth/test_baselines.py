@@ -147,3 +147,8 @@ def test_nodes_that_were_never_read_do_not_change_the_running_knn():
 def test_the_running_knn_refuses_what_it_cannot_do(options):
     with pytest.raises(ValueError, match=f"expected {next(iter(options))}"):
         RunningKNN(12, **options)
+
+
+def test_the_running_knn_names_its_options():
+    with pytest.raises(TypeError, match=r"options of RunningKNN among .*'avg_degree'.*got 'k'"):
+        RunningKNN(10, k=4)

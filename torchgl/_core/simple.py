@@ -88,6 +88,12 @@ class SimpleLayer(StreamingLayer[SimpleOptions, Pairs]):
         dtype: torch.dtype | None = None,
         **options: Any,
     ) -> None:
+        known = self._method.options.argument_names()
+        for name in options:
+            if name not in known:
+                raise TypeError(
+                    f"expected options of {type(self).__name__} among {sorted(known)}, got {name!r}"
+                )
         given = self._method.options(num_nodes=num_nodes, **options)
         super().__init__(given, candidates, track_in_eval, device, dtype)
 

@@ -337,16 +337,19 @@ def _are_ids(body: ndarray) -> bool:
     low = np.fmin.reduce(readings)
     high = np.fmax.reduce(readings)
     reach = np.maximum(high - low, np.maximum(abs(low), abs(high)))
+    # Ids such as 400001 lie far outside the range of the readings below them.
     is_near = (low - 10 * reach <= ids) & (ids <= high + 10 * reach)
     if reach.any() and not is_near.any():
         return True
 
+    # Above readings with decimals, a row of whole numbers is unlikely to be readings too.
     whole_share = np.mean([1, *(cell.isdigit() for cell in rest.flat if cell)])
     is_whole_by_chance = whole_share ** len(top) >= 1e-3
     counts_up = ids[0] <= 1 and all(np.diff(ids) == 1)
     is_among_readings = any((low <= ids) & (ids <= high))
     if not is_whole_by_chance and (counts_up or not is_among_readings):
         return True
+    # Either 0, 1, 2 above whole numbers, or whole numbers within the readings' range.
     is_long_count = counts_up and len(ids) >= (3 if ids[0] == 0 else 5)
     if is_long_count or not is_whole_by_chance:
         raise ValueError(

@@ -142,7 +142,16 @@ def _centre(
     fade: float,
     out: ndarray,
 ) -> None:
-    """Add the oldest of `recent`, u, and the mean of the others, y, to their centres."""
+    """Add the oldest of `recent`, u, and the mean of the others, y, to their centres.
+
+    For each node of stream b, and on each side, u or y, that is a weighted running mean:
+
+        weight ← (1 - γ) weight + 1,    delta = value - mean,    mean ← mean + delta / weight
+
+    Step t of `out` gets delta √(1 - 1 / weight), whose products enter the moments. A feature's
+    weight is its node's less what it `lacks` from steps in which it was absent, and one with no
+    weight left is `fresh`, and starts at its value. `carry` keeps what rounding drops from a mean.
+    """
     _, n, features = recent.shape
     real = recent.dtype.type
     keep = real(1 - cfg.forgetting)

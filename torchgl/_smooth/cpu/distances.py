@@ -128,7 +128,10 @@ def _update_rows(
     watch: Watch,
     case: _Case,
 ) -> tuple[float, int]:
-    """Take the samples of this case from t on."""
+    """Blend the samples from t on into these rows of z, and screen the rows in the same pass.
+
+    Return the greatest distance, and how many pairs were put on the shortlist.
+    """
     features, group, uneven, gaps, adjusted = case
     real = d.z.dtype.type
     n = cfg.num_nodes
@@ -153,6 +156,7 @@ def _update_rows(
             total += typical[f]
 
     def blend(x_i: float, i: int, p: Any, j: int, size: int) -> Any:
+        """Update the pairs from i to j and on. Give their new z, and the lower of new and old."""
         prefetch(d.z, p + AHEAD)
         if adjusted:
             sample, both = _adjusted(x, has, typical, total, ratio, i, j, size)
@@ -194,7 +198,7 @@ def _update_rows(
         head = (n - 2 - i) % LANES + 1
         end = end + n - 1 - i
         z, lower = blend(x_i, i, end - n + i + 1, i + 1, head)
-        if not len(nearest):
+        if not len(nearest):  # Nothing is to be measured or screened.
             for j in range(i + 1 + head, n, LANES):
                 blend(x_i, i, end - n + j, j, LANES)
             continue

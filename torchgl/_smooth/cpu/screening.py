@@ -1,8 +1,15 @@
-"""Self-tuned steps on a working set of pairs, with the result of iterating on all of them.
+"""`iterate_tuned` on a working set of pairs, with the result of iterating on all of them.
 
 A pair at w = 0 stays there unless the pulls y of its ends pass 2z. So the set is picked with bounds
 a little above y, and added to before any iteration in which a y has outgrown its bound: from the
 shortlist, or from all of z if y has outgrown its screening threshold too.
+
+Each node has two levels above its y. A pair is under one if 2z is below its sum over both ends:
+
+    bound = y + margin       the working set, on which the iterations run
+    threshold = y + reach    the shortlist, from which the set is added to
+
+`reach` starts as `leeway`, and triples with each pass over all of z within a step.
 """
 
 import numpy as np
@@ -73,7 +80,8 @@ def iterate(
                 threshold[i] = np.inf if listed else y[i] + reach[i]
                 reach[i] = reach[i] * real(3)  # so that each further pass lasts longer
             shortlisted, count = working_set.select(w, z, ends, threshold)
-        if not len(links):
+        needs_new_set = len(links) == 0
+        if needs_new_set:
             pairs, size, links = shortlist.divide(shortlisted, count, bound)
         elif num_raised and len(links) > n:
             pairs = working_set.with_room(pairs, size, count)

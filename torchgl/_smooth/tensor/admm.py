@@ -1,12 +1,13 @@
 """Proximal ADMM: Algorithm 1 of the paper, with the sign of v̄ corrected.
 
-`iterate` is the algorithm as printed, and runs when a layer is given `rho`. What runs by default
-differs from it in three ways, which are best read in this order:
+`iterate` has the paper's fixed steps, which a layer takes when it is given `rho`. What runs by
+default differs from it in three ways, which are best read in this order:
 
 1. `iterate_tuned`, below, gives each node and pair its own step size, and `tuning.py` moves α and β
    to hold the degree. `step.py` calls them for each sample.
 2. On a large graph, it iterates only on the pairs that are close to being edges: `working_set.py`.
-3. For CPU tensors, the same recursion runs in numba kernels, from `../cpu/step.py`.
+3. For CPU tensors, numba kernels stand in for this file. `cpu.screening.iterate` is the twin of
+   `iterate_tuned`, and `cpu.admm.iterate` that of `iterate`.
 """
 
 import math
@@ -72,21 +73,27 @@ def iterate_tuned(s: Solver[Tensor], k: Tensor, pairs: Pairs, z: Tensor, iterati
     to_nodes = z.new_empty(2, *z.shape)
 
     for _ in range(iterations):
+        # At the nodes: the pull μ - ρ(Sw - v), and the share ρk of 1/τ₁.
         mu = v.reciprocal()
         r = mu.clamp(min_mu, max_mu).mul_(mu).mul_(bound.rsqrt())
         torch.addcmul(mu, r, Sw - v, value=-c, out=to_pairs[0])
         torch.mul(r, bound, out=to_pairs[1])
+
+        # At the pairs: w = max(0, w/τ₁ + pull - 2z) / (1/τ₁ + 2β).
         pull, stiffness = pairs.spread(to_pairs, axis=1)
         w_bar = torch.addcmul(pull, stiffness, w, value=c).sub_(z, alpha=2)
         w = torch.div(w_bar, torch.add(two_beta, stiffness, alpha=c), out=to_nodes[0]).relu_()
 
+        # Back at the nodes: Sw and k, and then v̄ = Sw - μ/ρ.
         torch.sign(w, out=to_nodes[1])
         Sw, edges = pairs.degrees(to_nodes, start, axis=1)
         bound = torch.maximum(edges, K_DECAY * bound)  # it falls slowly, or steps could flip-flop
         v_bar = torch.addcdiv(Sw, mu, r, value=-1 / c)
+
+        # v = `prox_log(v̄, t)` for t = 1/ρ, which is √t exp(asinh(v̄ / 2√t)).
         root = r.rsqrt()
         growth = torch.addcdiv(zero, v_bar, root, value=math.sqrt(c) / 2).asinh_().exp_()
-        v = torch.addcmul(zero, root, growth, value=1 / math.sqrt(c))  # `prox_log` for t = 1/ρ
+        v = torch.addcmul(zero, root, growth, value=1 / math.sqrt(c))
 
     s.w.copy_(w)
     s.degrees.copy_(Sw).masked_fill_(dead, 0)

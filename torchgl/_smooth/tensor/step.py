@@ -1,4 +1,8 @@
-"""One step of `OPADMM`: take the sample in, update z, tune, and iterate."""
+"""One step of `OPADMM`: take the sample in, update z, tune, and iterate.
+
+`step` takes the sample in. It calls `advance`, which picks the pairs to work on; that calls
+`follow`, which tunes α and β; and that calls `iterate`, which runs the solver.
+"""
 
 import torch
 from torch import Tensor
