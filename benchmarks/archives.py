@@ -58,7 +58,7 @@ def hangzhou_masks() -> dict[str, ndarray]:
     at_random = np.random.RandomState(1000).rand(80, STEPS_A_DAY, 25)
     by_day = np.random.RandomState(1000).rand(80, 1, 25).repeat(STEPS_A_DAY, 1)
     draws = {"at random": at_random, "whole days": by_day}
-    return {name: np.round(own + 0.2).T.reshape(-1, 80) > 0 for name, own in draws.items()}
+    return {name: np.round(draw + 0.2).T.reshape(-1, 80) > 0 for name, draw in draws.items()}
 
 
 def hangzhou(folder: Path) -> str:
@@ -67,7 +67,7 @@ def hangzhou(folder: Path) -> str:
     for name, stays in hangzhou_masks().items():
         gaps = np.where(stays, truth, np.nan)
         misses = [(fill(gaps) - truth)[~stays & (truth != 0)] for fill in (both_sides, fill_gaps)]
-        rows.append([name, *(f"{np.sqrt(np.mean(own**2)):.2f}" for own in misses)])
+        rows.append([name, *(f"{np.sqrt(np.mean(miss**2)):.2f}" for miss in misses)])
     return markdown(["Hangzhou, 30% missing: RMSE", "causal=False", "causal=True"], rows)
 
 
@@ -83,7 +83,7 @@ def measure(xs: ndarray, seed: int) -> dict[str, float]:
         causal, causal_std = fill_gaps(gaps, return_std=True)
     error = (np.abs(ours - xs) / deviation)[scored].mean()
     interpolation, iterative = (
-        np.abs(own - (xs - mean) / deviation)[scored].mean() for own in rivals
+        np.abs(rival - (xs - mean) / deviation)[scored].mean() for rival in rivals
     )
     return {
         "interpolation": 100 * (error / interpolation - 1),

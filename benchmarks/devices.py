@@ -69,8 +69,8 @@ def module_calls(n: int, steps: int = 64) -> Calls:
     xs = signals("smooth", steps, n).to(stand_in.NAME)
     calls: Calls = {}
     for make in (OPADMM, PredictiveGraph):
-        own = layer_calls(make(n, device=xs.device), xs)
-        calls |= {f"`{make.__name__}`, {name}": call for name, call in own.items()}
+        of_layer = layer_calls(make(n, device=xs.device), xs)
+        calls |= {f"`{make.__name__}`, {name}": call for name, call in of_layer.items()}
     filler, graphs = GapFiller(n, device=xs.device), OPADMM(n, device=xs.device).scan(xs)
     calls["`GapFiller`, a step"] = partial(asked, lambda: filler(xs[0], *graphs[-1]))
     calls[f"`GapFiller`, `scan` of {steps} steps"] = partial(asked, lambda: filler.scan(xs, graphs))
@@ -184,7 +184,7 @@ def times(make: type, n: int, device: str, compiles: bool) -> list[str]:
     for block in xs[WARM_UP:].chunk(ROUNDS):
         for name, step in ways.items():
             taken[name] += seconds(to_its_end(step), block if step is on_cpu else block.to(device))
-    cells |= {name: f"{1e3 * np.median(own):.3g} ms" for name, own in taken.items()}
+    cells |= {name: f"{1e3 * np.median(seconds):.3g} ms" for name, seconds in taken.items()}
     estimate = np.median(taken["on the CPU"]) + 2 * size / BYTES_A_SECOND
     cells.setdefault("hosted", f"{1e3 * estimate:.2g} ms, estimated")
     if make is OPADMM:

@@ -115,11 +115,11 @@ def tables(results: pd.DataFrame) -> str:
     summary = [
         [
             name,
-            *map(signed, [own.mean(), own.median(), own.max()]),
-            f"{(own < 0).sum()} of {len(own)}",
+            *map(signed, [of_series.mean(), of_series.median(), of_series.max()]),
+            f"{(of_series < 0).sum()} of {len(of_series)}",
         ]
-        for name, own in real.items()
-        if len(own)
+        for name, of_series in real.items()
+        if len(of_series)
     ]
     each = [[name, *map(signed, row)] for name, row in percent.iterrows()]
     head = ["against", "mean", "median", "worst", "wins"]

@@ -110,7 +110,8 @@ def true_links(data: Path) -> str:
             precisions[method].append(shares[2])
             rows.append([name, method, *(f"{share:.2f}" for share in shares), f"{seconds:.2g} s"])
     rows += [
-        ["mean", method, "", "", f"{np.mean(own):.2f}", ""] for method, own in precisions.items()
+        ["mean", method, "", "", f"{np.mean(values):.2f}", ""]
+        for method, values in precisions.items()
     ]
     return markdown(["set", "method", "precision", "recall", "average precision", "time"], rows)
 

@@ -69,7 +69,9 @@ def joining(xs: Tensor, make: Callable[..., Layer], silent: int) -> np.ndarray:
         whole = xs[start : start + BEFORE + int(later[READINGS - 1]) + 1]
         late = whole.clone()
         late[BEFORE - silent : BEFORE, node] = torch.nan
-        found, twin = (graph + graph.T for graph in (matrix(make(n), own) for own in (late, whole)))
+        found, twin = (
+            graph + graph.T for graph in (matrix(make(n), part) for part in (late, whole))
+        )
         weights = found.sum(1)
         share = float(weights[node] / twin[node].sum())
         lead = float(weights[node] / weights[np.arange(n) != node].max())

@@ -70,10 +70,10 @@ def gaussian(table: Table) -> csr_matrix:
 def umap(table: Table) -> csr_matrix:
     from umap.umap_ import fuzzy_simplicial_set
 
-    own = np.arange(len(table.x))[:, None]
+    itself = np.arange(len(table.x))[:, None]
     lists = {
-        "knn_indices": np.hstack([own, table.nearest]),
-        "knn_dists": np.hstack([0 * own, table.distances]).astype(np.float32),
+        "knn_indices": np.hstack([itself, table.nearest]),
+        "knn_dists": np.hstack([0 * itself, table.distances]).astype(np.float32),
     }
     return fuzzy_simplicial_set(table.x, table.k + 1, 0, "euclidean", **lists)[0].tocsr()
 
@@ -171,8 +171,8 @@ def tables(results: pd.DataFrame) -> str:
     gains = results - results.xs("kNN", level="graph")
     by_graph = gains.groupby("graph", sort=False)
     summary = [
-        [name, *(f"{signed(own[task].mean())} ({signed(own[task].median())})" for task in TASKS)]
-        for name, own in by_graph
+        [name, *(f"{signed(gain[task].mean())} ({signed(gain[task].median())})" for task in TASKS)]
+        for name, gain in by_graph
     ]
     each = [[*key, *(f"{score:.1f}" for score in row)] for key, row in results.iterrows()]
     head = ["mean (median)", *TASKS]

@@ -56,7 +56,7 @@ def main() -> None:
             write_table(path, megabytes, nodes)
             calls = [f"{read}({str(path)!r})" for read in ("pandas.read_csv", "read_series")]
             theirs, ours = (measure(call, 2 if megabytes == size else 1) for call in calls)
-            cells = [f"{own[0]:.1f} s, {own[1]:,.0f} MB" for own in (theirs, ours)]
+            cells = [f"{run[0]:.1f} s, {run[1]:,.0f} MB" for run in (theirs, ours)]
             cells += [f"{ratio:.1f}×" for ratio in ours / theirs]
             print(f"| {megabytes} MB, {nodes:,} nodes | {' | '.join(cells)} |", flush=True)
 

@@ -89,8 +89,8 @@ def main(argv: list[str] | None = None) -> None:
     print(f"| graph | degree | found, of {links.shape[1]} | given a direction | downstream |")
     print("| --- " * 5 + "|")
     for name in found[2]:
-        for degree, own in found.items():
-            print(f"| {name} | {degree} | {' | '.join(map(str, scores(own[name], links)))} |")
+        for degree, at_degree in found.items():
+            print(f"| {name} | {degree} | {' | '.join(map(str, scores(at_degree[name], links)))} |")
     draw(found[2], links, args.picture)
 
 

@@ -44,7 +44,7 @@ def row(
     ours = partial(solve, z, alpha=1, beta=1)
     rounds = [(timeit(partial(run, count), number=1), timeit(ours, number=9) / 9) for _ in range(5)]
     times = " | ".join(f"{1e3 * median(column):.1f} ms" for column in zip(*rounds, strict=True))
-    ratio = median(theirs / own for theirs, own in rounds)
+    ratio = median(theirs / ours for theirs, ours in rounds)
     return f"| {kind} | {settings} | {count} | {times} | **{ratio:.0f}×** |"
 
 

@@ -129,8 +129,13 @@ def table(errors: np.ndarray, series: list[str]) -> str:
     """From the errors by seed, series and graph: in percent above the kNN graph's mean."""
     percent = 100 * (errors / errors[..., :1].mean(0) - 1)
     rows = [
-        [name, signed(own.mean()), signed(np.median(own.mean(0))), *map(over_seeds, own.T)]
-        for name, own in zip(GRAPHS, percent.transpose(2, 0, 1), strict=True)
+        [
+            name,
+            signed(of_graph.mean()),
+            signed(np.median(of_graph.mean(0))),
+            *map(over_seeds, of_graph.T),
+        ]
+        for name, of_graph in zip(GRAPHS, percent.transpose(2, 0, 1), strict=True)
     ]
     return markdown(["graph", "mean", "median", *series], rows)
 

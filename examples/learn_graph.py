@@ -134,7 +134,9 @@ def parse(argv: list[str] | None) -> dict[str, Any]:
     option("--sep", type=lambda word: word.replace("\\t", "\t"))
     option("--max-bytes", type=float)
 
-    given = {key: own for key, own in vars(parser.parse_args(argv)).items() if own is not None}
+    given = {
+        key: value for key, value in vars(parser.parse_args(argv)).items() if value is not None
+    }
     for key in {"time", "value"} & given.keys():
         given[key] = given[key] if given[key][1:] else given[key][0]
     missing: dict[str, list[str]] = {}

@@ -98,7 +98,7 @@ def test_public_names_have_their_source_and_say_what_they_take_and_return(public
             continue
         if function.__module__.startswith("torchgl"):
             signature, text = inspect.signature(function), inspect.getdoc(function)
-            assert all(f"    {own}: " in text for own in signature.parameters if own != "self")
+            assert all(f"    {arg}: " in text for arg in signature.parameters if arg != "self")
             assert signature.return_annotation is None or "Returns:" in text, name
 
 
@@ -117,7 +117,7 @@ def test_a_function_that_a_release_pickled_is_found(module, name):
 
 
 def test_the_classes_stay_where_pickles_look_for_them():
-    assert [own.__module__ for own in (OPADMM, PredictiveGraph, GapFiller, LearnedCost)] == [
+    assert [kind.__module__ for kind in (OPADMM, PredictiveGraph, GapFiller, LearnedCost)] == [
         "torchgl._smooth.opadmm",
         "torchgl._predictive.layer",
         "torchgl._filling.filler",

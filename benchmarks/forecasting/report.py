@@ -27,7 +27,8 @@ def against_knn(found: Errors) -> Errors:
     knn = [found[graph] for graph in found if "kNN" in graph]
     return {
         graph: {
-            name: 100 * (own / min(k[name].mean() for k in knn) - 1) for name, own in row.items()
+            name: 100 * (errors / min(k[name].mean() for k in knn) - 1)
+            for name, errors in row.items()
         }
         for graph, row in found.items()
     }
@@ -35,7 +36,7 @@ def against_knn(found: Errors) -> Errors:
 
 def real(row: dict[str, np.ndarray]) -> np.ndarray:
     """The mean over the seeds of each real series."""
-    return np.array([own.mean() for name, own in row.items() if name in SERIES])
+    return np.array([seeds.mean() for name, seeds in row.items() if name in SERIES])
 
 
 def tables(entries: Entries, part: str) -> str:
@@ -43,10 +44,16 @@ def tables(entries: Entries, part: str) -> str:
     found = against_knn(errors(entries, part))
     summary = []
     for graph, row in found.items():
-        if len(own := real(row)):
-            wins = f"{(own < -1e-9).sum()} of {len(own)}"
+        if len(on_real := real(row)):
+            wins = f"{(on_real < -1e-9).sum()} of {len(on_real)}"
             summary.append(
-                [graph, signed(own.mean()), signed(np.median(own)), wins, signed(own.max())]
+                [
+                    graph,
+                    signed(on_real.mean()),
+                    signed(np.median(on_real)),
+                    wins,
+                    signed(on_real.max()),
+                ]
             )
     series = next(iter(found.values()))
     each = [[name, *(over_seeds(row[name]) for row in found.values())] for name in series]
@@ -72,10 +79,16 @@ def draw(entries: Entries, part: str, path: Path) -> None:
     labels = []
     for y, graph in enumerate(order):
         colour = "C3" if "predictive" in graph else "C0" if "smooth" in graph else "0.7"
-        own, median = found[graph], float(np.median(found[graph]))
+        on_series, median = found[graph], float(np.median(found[graph]))
         ax.barh(y, median, color=colour)
-        for marker, shown in [(".", abs(own) <= REACH), (">", own > REACH), ("<", own < -REACH)]:
-            ax.plot(own[shown].clip(-REACH, REACH), [y] * shown.sum(), f"k{marker}", markersize=4)
+        for marker, shown in [
+            (".", abs(on_series) <= REACH),
+            (">", on_series > REACH),
+            ("<", on_series < -REACH),
+        ]:
+            ax.plot(
+                on_series[shown].clip(-REACH, REACH), [y] * shown.sum(), f"k{marker}", markersize=4
+            )
         name = f"{graph}, trained" if graph in RIVALS else graph
         labels.append(f"{name}   {signed(median)}%")
     ax.set_yticks(range(len(order)), labels)

@@ -35,8 +35,8 @@ def test_the_test_part_moves_no_choice_and_no_earlier_graph(monkeypatch, name, d
 
     def graphs(task):
         torch.manual_seed(0)
-        own = {key: value for key, value in options.items() if key not in ("rate", "dropout")}
-        return list(islice(make(task, **own).onward(task), 30))
+        of_source = {key: value for key, value in options.items() if key not in ("rate", "dropout")}
+        return list(islice(make(task, **of_source).onward(task), 30))
 
     before, after = map(graphs, both)
     torch.testing.assert_close(before[:10], after[:10], rtol=0, atol=0)

@@ -76,7 +76,7 @@ def test_units_do_not_matter(scale):
 def test_a_batch_with_tiny_and_empty_graphs_in_any_order():
     sizes = torch.tensor([20, 0, 1, 2, 4, 0, 30])
     x, batch = table(57, 3), torch.repeat_interleave(sizes)
-    parts = [adjacency(weighted_knn_graph(own, 5), len(own)) for own in x.split(sizes.tolist())]
+    parts = [adjacency(weighted_knn_graph(rows, 5), len(rows)) for rows in x.split(sizes.tolist())]
     expected = torch.block_diag(*parts)
     assert [int(part.count_nonzero()) for part in parts[2:5]] == [0, 2, 12]
     order = torch.randperm(57, generator=torch.Generator().manual_seed(0))

@@ -87,7 +87,9 @@ def test_the_picture_shows_the_longest_gap_with_its_interval(run, monkeypatch):
     monkeypatch.setattr(fill, "find_spec", lambda name: True)
     run("fill", "in.csv")
     assert pyplot.imread("filled.png").std() > 0.05
-    values, filled, std = (own.to_numpy() for own in (GAPS, read("filled.csv"), read("std.csv")))
+    values, filled, std = (
+        frame.to_numpy() for frame in (GAPS, read("filled.csv"), read("std.csv"))
+    )
     ax = pictures.longest(values, filled, std, NAMES, np.arange(200)).axes[0]
     assert re.fullmatch(r"a \$b\$: a gap of 4\d steps", ax.get_title("left"))
     corners = np.concatenate([path.vertices for path in ax.collections[0].get_paths()])

@@ -99,8 +99,8 @@ def test_a_spike_is_clipped_before_it_reaches_the_level(kind):
     xs = stream(200, 8)
     spiked = xs.index_put((torch.tensor(150), torch.tensor(0)), xs.new_tensor(1e9))
     layers = [make(kind, detrend=12, robust=True) for _ in range(2)]
-    for layer, own in zip(layers, (spiked, xs), strict=True):
-        layer.update(own)
+    for layer, series in zip(layers, (spiked, xs), strict=True):
+        layer.update(series)
     assert relative(*(getattr(layer, kind.statistic) for layer in layers)) < 0.15
 
 

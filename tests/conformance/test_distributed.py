@@ -99,8 +99,8 @@ def test_distributed_checkpoint_gives_each_rank_its_own_state_or_says_how(result
 def test_samples_travel_on_a_device_that_the_process_group_can_send(monkeypatch, kind):
     """As under NCCL, the group takes no CPU tensor. `meta` stands in for CUDA."""
 
-    def all_gather(parts, own):
-        raise ConnectionError(f"sent on {own.device} and {parts[1].device}")
+    def all_gather(parts, local):
+        raise ConnectionError(f"sent on {local.device} and {parts[1].device}")
 
     monkeypatch.setattr(pooling, "world", lambda: (0, 2))
     monkeypatch.setattr(pooling.dist, "get_world_size", lambda: 2)

@@ -76,7 +76,7 @@ def test_blocks_streams_pickles_and_checkpoints_agree_on_it(kind, options):
 def test_a_feature_that_no_node_has_changes_no_graph(any_kind):
     xs = stream(40, NODES, 2)
     wider = torch.cat([xs, torch.full_like(xs[..., :1], torch.nan)], -1)
-    graphs = [learned(any_kind(NODES, dtype=torch.float64), own) for own in (wider, xs)]
+    graphs = [learned(any_kind(NODES, dtype=torch.float64), series) for series in (wider, xs)]
     torch.testing.assert_close(*graphs)
 
 

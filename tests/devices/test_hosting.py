@@ -152,8 +152,8 @@ def test_a_write_from_outside_takes_effect(device, make):
     layer, other = make(12, device=device), make(12)
     layer.update(XS[:5].to(device))
     other.update(XS[5:])
-    for own, new in zip(layer.buffers(), other.buffers(), strict=True):
-        own.data.copy_(new)
+    for old, new in zip(layer.buffers(), other.buffers(), strict=True):
+        old.data.copy_(new)
     torch.testing.assert_close(layer(XS[0].to(device)), other(XS[0]), check_device=False)
     assert_state(layer, snapshot(other))
 
@@ -203,10 +203,10 @@ def test_a_first_call_in_inference_mode(device, make):
 def test_pooled_ranks_send_on_the_device(device, make, monkeypatch):
     """As under NCCL, the group takes no CPU tensor. The other rank has the same samples."""
 
-    def all_gather(parts, own):
-        assert own.device.type == device.type
+    def all_gather(parts, local):
+        assert local.device.type == device.type
         for part in parts:
-            part.copy_(own)
+            part.copy_(local)
 
     other = make(12)
     expected = other.scan(XS.repeat_interleave(2, 0))[::2]

@@ -21,8 +21,10 @@ def test_one_checkpoint_holds_all_that_serving_needs(tmp_path):
     assert not torch.equal(served.layer.graph()[1], trained_graph[1])
 
     unbroken = Forecaster(10, True)
-    own = {k: t for k, t in served.state_dict().items() if not k.startswith(("layer", "filler"))}
-    unbroken.load_state_dict(own, strict=False)
+    trained_part = {
+        k: t for k, t in served.state_dict().items() if not k.startswith(("layer", "filler"))
+    }
+    unbroken.load_state_dict(trained_part, strict=False)
     windows = unbroken.observe(xs)[-train_and_serve.WINDOW :].T
     expected = unbroken(windows) * served.std + served.mean
     torch.testing.assert_close(forecasts[-1], expected, rtol=0, atol=1e-2)

@@ -57,7 +57,7 @@ def test_a_fault_deep_in_the_file_has_the_same_outcome(monkeypatch, read, row, l
     lines = (
         lines
         if timed
-        else [own.split(",", 1)[-1] if own[:1] != "\n" else own.replace("at,", "") for own in lines]
+        else [row.split(",", 1)[-1] if row[:1] != "\n" else row.replace("at,", "") for row in lines]
     )
     expected = outcome(read, text := "\n".join(lines) + "\n")
     in_pieces(monkeypatch)

@@ -111,7 +111,7 @@ def test_each_cell_of_a_grid_is_a_node():
     ("file", "signal"), [(edfio.Edf, edfio.EdfSignal), (edfio.Bdf, edfio.BdfSignal)]
 )
 def test_a_recording_gives_the_signals_of_one_rate(tmp_path, file, signal):
-    leads = [signal(own, 50, label=name) for own, name in zip(VALUES.T, NAMES, strict=True)]
+    leads = [signal(lead, 50, label=name) for lead, name in zip(VALUES.T, NAMES, strict=True)]
     file([*leads, signal(np.arange(4.0), 1, label="pulse")]).write(path := tmp_path / "a")
     with pytest.warns(UserWarning, match="at 50 Hz, and left out pulse; key="):
         assert_right(read_series(path), times=pd.to_timedelta(np.arange(200) / 50, unit="s"))

@@ -21,7 +21,9 @@ def saved(request):
 def assert_goes_on(filled, saved):
     """The first 6 steps come before a refit, so only the range could change them."""
     torch.testing.assert_close(filled[:6], saved["filled"][:6])
-    ours, theirs = ((own - saved["truth"]).abs().sum() for own in (filled, saved["filled"]))
+    ours, theirs = (
+        (estimate - saved["truth"]).abs().sum() for estimate in (filled, saved["filled"])
+    )
     assert ours < 1.02 * theirs
 
 

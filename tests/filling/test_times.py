@@ -64,7 +64,7 @@ def test_stacked_sites_do_not_fill_each_other(causal, timed):
     north = TABLE if timed else TABLE.reset_index(drop=True)
     sites = {"north": north, "south": 1000 + north}
     stacked = pd.concat(sites, names=["site", "time"])
-    expected = pd.concat({name: fill(own) for name, own in sites.items()}, names=["site", "time"])
+    expected = pd.concat({name: fill(site) for name, site in sites.items()}, names=["site", "time"])
     for arranged in (lambda table: table, lambda table: table.swaplevel().sort_index()):
         with pytest.warns(UserWarning, match=r"stacks 2 series .* unstack\(\['site'\]\)"):
             assert_frame_equal(fill(arranged(stacked)), arranged(expected))

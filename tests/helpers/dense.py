@@ -87,7 +87,7 @@ def detrended(xs, span=0, period=None):
         table -= table.ewm(span=span).mean().shift()
     if period:
         phases = table.groupby(table.index % period)
-        table -= phases.transform(lambda own: own.expanding().mean().shift())
+        table -= phases.transform(lambda phase: phase.expanding().mean().shift())
     return table.to_numpy()
 
 

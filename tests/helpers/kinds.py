@@ -39,10 +39,10 @@ class Kind:
 
     def __call__(self, n, **options):
         if not self.smooth:
-            own = self.layer._method.options.argument_names()
-            if "max_degree" in own and "avg_degree" in options:
+            known = self.layer._method.options.argument_names()
+            if "max_degree" in known and "avg_degree" in options:
                 options["max_degree"] = options["avg_degree"]
-            lacking = set(OPADMM._method.options.argument_names()) - set(own)
+            lacking = set(OPADMM._method.options.argument_names()) - set(known)
             options = {name: options[name] for name in options if name not in lacking}
         elif self.layer is not OPADMM:
             options.pop("avg_degree", None)

@@ -13,9 +13,9 @@ def tidy():
     weather = torch.randn(STEPS + 1, 3, FEATURES, generator=generator, dtype=torch.float64)[
         :, GROUP
     ]
-    own = torch.randn(STEPS, NODES, FEATURES, generator=generator, dtype=torch.float64)
+    private = torch.randn(STEPS, NODES, FEATURES, generator=generator, dtype=torch.float64)
     season = torch.linspace(0, 5, STEPS, dtype=torch.float64).sin()[:, None, None]
-    xs = 2 * season + weather[1:] + 0.8 * weather[:-1] + 0.5 * own
+    xs = 2 * season + weather[1:] + 0.8 * weather[:-1] + 0.5 * private
     for t in range(1, STEPS):
         xs[t] += 0.3 * xs[t - 1].view(3, 4, FEATURES).roll(1, 1).view(NODES, FEATURES)
     return xs * torch.tensor([4, 600, 1e-3]) + torch.tensor([15, 101_000, 0.02])

@@ -55,11 +55,11 @@ def saved_and_loaded(kind, key, folder, xs, **options):
 
 
 def run(kind, rank, folder):
-    warm, own = Model(kind=kind), XS[16 * rank : 16 * rank + 16]
-    warm.layer.update(own[:4])
-    pooled, wide = kind(10, pool_ranks=True), own.view(8, 10, 2)
+    warm, local = Model(kind=kind), XS[16 * rank : 16 * rank + 16]
+    warm.layer.update(local[:4])
+    pooled, wide = kind(10, pool_ranks=True), local.view(8, 10, 2)
     results = {
-        "own": under_ddp(warm, own[4:]),
+        "own": under_ddp(warm, local[4:]),
         "pooled": under_ddp(Model(kind=kind, pool_ranks=True), XS[rank::2]),
         "uneven": refusal(lambda: pooled.update(XS[: 1 + rank])),
         "infinite": refusal(lambda: pooled(XS[0] / (1 - rank))),

@@ -337,7 +337,7 @@ def test_the_page_marks_the_nodes_that_changed_and_leads_to_the_moment(browser, 
     x = page.data("nodes", "x")
     assert sorted(page.data("rings", "x")) == sorted([x[3], x[20]])
     page.element("button", "Go to the greatest change").click()
-    text = page.until(lambda: " at n" in (own := page.js("model('status').text")) and own)
+    text = page.until(lambda: " at n" in (status := page.js("model('status').text")) and status)
     assert "2022-09-27" <= text[:10] < "2023-02-01"
     assert text.split()[-1] in ("n3", "n20")
     assert page.text("neighbours").endswith(f"changed from about {text[:10]}.")

@@ -26,7 +26,7 @@ def test_a_sensor_soon_has_most_of_its_weight(backend, silent):
     xs = system(random_links(10), steps=1000)
     late = xs.clone()
     late[silent, 0] = torch.nan
-    found, twin = (networks.matrix(PredictiveGraph(10, detrend=0), own) for own in (late, xs))
+    found, twin = (networks.matrix(PredictiveGraph(10, detrend=0), series) for series in (late, xs))
     assert 0.5 < found[:, 0].sum() / twin[:, 0].sum() < 1.5
     assert networks.in_place(found[:, 0], twin[:, 0]) > 0.6
 

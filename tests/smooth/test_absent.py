@@ -25,11 +25,11 @@ def plain_z(xs):
     for x in xs:
         squares = {(i, j): (x[i] - x[j]) ** 2 for i, j in samples}
         typical = pd.DataFrame(squares.values()).mean().fillna(0).to_numpy()
-        for pair, own in squares.items():
-            if (shared := ~np.isnan(own)).any():
-                d, s, a = own[shared].sum(), typical[shared].sum(), typical[~shared].sum()
+        for pair, of_pair in squares.items():
+            if (shared := ~np.isnan(of_pair)).any():
+                d, s, a = of_pair[shared].sum(), typical[shared].sum(), typical[~shared].sum()
                 samples[pair].append(d + a * (d + 0.05 * a) / (s + 0.05 * a))
-    return np.array([np.mean(own) if own else np.inf for own in samples.values()])
+    return np.array([np.mean(taken) if taken else np.inf for taken in samples.values()])
 
 
 @pytest.mark.parametrize("candidates", [None, LIST], ids=["all", "list"])

@@ -95,7 +95,7 @@ def test_the_quality_of_streams_is_the_sum_of_their_own():
     together.update(xs, cost)
     for b, layer in enumerate(apart):
         layer.update(xs[:, b], cost[b])
-    objectives = [layer.quality(own).objective for layer, own in zip(apart, cost, strict=True)]
+    objectives = [layer.quality(one).objective for layer, one in zip(apart, cost, strict=True)]
     assert together.quality(cost).objective == pytest.approx(sum(objectives))
 
 

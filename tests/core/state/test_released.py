@@ -20,7 +20,7 @@ NAMES = {
     4: ["predictive, period", "predictive, detrend=0", "smooth, period"],
 }
 CASES = [
-    (format_, name) for format_, own in NAMES.items() for name in ["predictive", "smooth", *own]
+    (format_, name) for format_, more in NAMES.items() for name in ["predictive", "smooth", *more]
 ]
 
 
