@@ -29,15 +29,15 @@ def test_spreading_is_scikit_learns():
     assert points.spreading(graph, Y, [known]) == pytest.approx(expected)
 
 
-@pytest.mark.filterwarnings("ignore:Graph is not fully connected")
 def test_clustering_scores_the_rows_that_it_drew():
-    x, y = make_blobs(150, 4, cluster_std=0.1, random_state=0)
+    """The blobs touch, since on separate ones the result depends on the version of ARPACK."""
+    x, y = make_blobs(150, 4, cluster_std=2, random_state=0)
 
     def score(labels):
         table, drawn = points.subset(x, labels, seed=1)
         return points.clustering(points.GRAPHS["kNN"](table), drawn, classes=3, seed=1)
 
-    assert score(y) == pytest.approx(1)
+    assert score(y) > 0.85
     assert score(np.sort(y)) < 0.1
 
 

@@ -162,7 +162,7 @@ def test_vmap():
 @pytest.mark.slow
 def test_export_with_any_batch_size():
     layer = LatentGraph(4)
-    shapes = {"x": {0: torch.export.Dim("batch")}}
+    shapes = {"x": {0: torch.export.Dim("batch", max=1024)}}
     program = torch.export.export(layer, (STATES,), dynamic_shapes=shapes).module()
     for x in (STATES[:1], STATES.repeat(2, 1, 1)):
         torch.testing.assert_close(program(x), layer(x))

@@ -41,7 +41,7 @@ def test_it_writes_what_the_function_gives_under_the_files_names_and_times(run, 
         assert read(name).index.equals(HOURS)
         np.testing.assert_allclose(read(name), expected, atol=1e-3)
     np.testing.assert_array_equal(np.where(GAPS.isna(), np.nan, read("new/filled.csv")), GAPS)
-    assert f"Filled {GAPS.isna().sum(axis=None)} readings" in out
+    assert f"Filled {GAPS.isna().sum().sum()} readings" in out
     assert ("last reading" in out) == causal
 
 
@@ -62,7 +62,7 @@ def test_the_flags_reach_the_estimates(run):
     estimates = read("filled.csv")[GAPS.iloc[:, 1:3].isna()]
     assert estimates.min().iloc[0] == 49 > estimates.min().iloc[1]
     assert estimates.max(axis=None) == 51
-    assert f"left {read('std.csv').isna().sum(axis=None)} open beyond --limit" in out
+    assert f"left {read('std.csv').isna().sum().sum()} open beyond --limit" in out
     assert read("filled.csv").iloc[103:137, 0].isna().all()
 
 

@@ -31,7 +31,7 @@ def under_ddp(model, xs):
 def refusal(call):
     try:
         call()
-    except (ValueError, dcp.CheckpointException) as error:
+    except (ValueError, TypeError, dcp.CheckpointException) as error:
         return str(error)
 
 

@@ -25,7 +25,7 @@ def spatial_order(x: Tensor) -> Tensor:
 
     In it, the search and the solver find most of what they read in the cache.
     """
-    return torch.from_numpy(_tree(x.detach().numpy()).indices).long()
+    return torch.from_numpy(_tree(x.detach().numpy()).indices.astype(np.int64))
 
 
 class IndexedPoints(Points):

@@ -58,7 +58,7 @@ def read_sensors(folder: Path, key: Key, request: Request, dialect: Dialect) -> 
     table = pd.DataFrame(joined.values, joined.times, joined.names, copy=False)
     transposes = request.transpose
     if transposes is None and not times.are_typed(table.index):
-        transposes = bool(layouts.columns_named_by_times(Frame(table[:1], dialect).table))
+        transposes = bool(layouts.columns_named_by_times(Frame(table.iloc[:1], dialect).table))
     if not transposes:
         return joined
     request = request._replace(choice=Choice(None, []), missing={}, transpose=True)

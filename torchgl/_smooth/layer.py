@@ -19,6 +19,7 @@ from torchgl._smooth import graph_with_cost, legacy, quality, renumbering, state
 from torchgl._smooth.gradient import SmoothRecorder
 from torchgl._smooth.methods import pairs_of
 from torchgl._smooth.options import SmoothOptions
+from torchgl._smooth.quality import Quality
 from torchgl._smooth.tensor import output, working_set
 
 FOLLOWING_STEPS = 8  # with no readings, in which a graph in eval mode approaches that of its cost
@@ -39,7 +40,7 @@ class SmoothLayer(StreamingLayer[SmoothOptions, Pairs]):
     _options_in_buffers = ("alpha", "beta")
     _wanted_degree: float | None = None  # `avg_degree` before `with_nodes` had to lower it
 
-    def quality(self, cost: Array | None = None) -> quality.Quality:
+    def quality(self, cost: Array | None = None) -> Quality:
         """Measure how near the weights are to the minimiser.
 
         Args:
