@@ -103,14 +103,13 @@ class RunningKNN(SimpleLayer, code=5):
 
     Args:
         num_nodes: The number of nodes, N.
-        avg_degree: The mean degree to aim at, an integer. The default is 8.
-        forgetting: γ. The statistics remember about 1/γ samples. The default is 2e-3.
         candidates: An `edge_index` of the pairs that may be edges.
         track_in_eval: Let `forward` go on learning in eval mode.
         device: The device of the state.
         dtype: The dtype of the state, which is never less than float32.
-        options: `robust`, `detrend`, `period`, `num_streams`, `pool_ranks`, `sparse`,
-            `check_input` and `max_pairs`, by keyword and as in `OPADMM`.
+        options: `avg_degree`, the mean degree to aim at, is an integer and 8 by default.
+            `forgetting`, `robust`, `detrend`, `period`, `num_streams`, `pool_ranks`, `sparse`,
+            `check_input` and `max_pairs` are as in `OPADMM`. All go by keyword.
 
     Example:
         >>> a, b = torch.arange(100.0).sin(), torch.arange(100.0).cos()
