@@ -13,7 +13,6 @@ from pathlib import Path
 import numpy as np
 from numpy import ndarray
 from scipy import sparse
-from scipy.sparse.linalg import splu
 from torch import Tensor
 from tqdm import tqdm
 
@@ -31,15 +30,8 @@ BUILDERS: dict[str, Callable[[ndarray], tuple[Tensor, Tensor]]] = {
 
 def accuracy(graph: sparse.csr_matrix, y: ndarray, whole: ndarray) -> float:
     """In percent, on the rows at the positions `whole`."""
-    spread = sparse.identity(len(y)) - points.SPREAD * points.normalised(graph)
-    solver = splu(sparse.csc_matrix(spread))
-    results = []
-    for draw in range(DRAWS):
-        known = points.labelled(y[whole], draw)
-        seeds = np.zeros((len(y), y.max() + 1))
-        seeds[whole[known], y[whole[known]]] = 1
-        results.append(points.accuracy(solver.solve(seeds)[whole], y[whole], known))
-    return 100 * float(np.mean(results))
+    draws = [points.labelled(y[whole], draw) for draw in range(DRAWS)]
+    return 100 * points.spreading(graph, y, draws, whole)
 
 
 def gains(x: ndarray, y: ndarray) -> ndarray:

@@ -107,13 +107,17 @@ def accuracy(scores: ndarray, y: ndarray, known: ndarray) -> float:
     return float(np.delete(scores.argmax(1) == y, known).mean())
 
 
-def spreading(graph: csr_matrix, y: ndarray, draws: list[ndarray]) -> float:
+def spreading(
+    graph: csr_matrix, y: ndarray, draws: list[ndarray], rows: ndarray | None = None
+) -> float:
+    """The mean accuracy on these `rows`, or on all. Each draw has positions among them."""
+    rows = np.arange(len(y)) if rows is None else rows
     solver = splu(sparse.csc_matrix(sparse.identity(len(y)) - SPREAD * normalised(graph)))
     results = []
     for known in draws:
         seeds = np.zeros((len(y), y.max() + 1))
-        seeds[known, y[known]] = 1
-        results.append(accuracy(solver.solve(seeds), y, known))
+        seeds[rows[known], y[rows[known]]] = 1
+        results.append(accuracy(solver.solve(seeds)[rows], y[rows], known))
     return float(np.mean(results))
 
 

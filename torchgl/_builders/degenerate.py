@@ -61,8 +61,10 @@ def _count_components(ends: Tensor, n: int) -> int:
     joining = ends
     while joining.numel():
         root.scatter_reduce_(0, joining.amax(0), joining.amin(0), "amin")
-        while not torch.equal(root, root[root]):
-            root = root[root]
+        higher = root[root]
+        while not torch.equal(root, higher):
+            root = higher
+            higher = root[root]
         joining = root[joining]
         joining = joining[:, joining[0] != joining[1]]
     return len(torch.unique(root[ends[0]]))

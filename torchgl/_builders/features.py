@@ -191,6 +191,4 @@ def stuck(x: Tensor) -> Tensor:
 
 def _median(x: Tensor, axis: int) -> Tensor:
     """The lower of the two middle values, so that a constant minus its median is exactly 0."""
-    ordered, count = quantiles.ascending(x, axis)
-    middle = (count - 1).clamp(min=0) // 2
-    return ordered.gather(axis, middle).where(count > 0, 0)
+    return quantiles.lower_medians(x, axis, if_empty=0)

@@ -17,8 +17,14 @@ def lower_median(x: Tensor) -> Tensor:
     """As `x.nanmedian()` of a vector, which on CUDA reads the number of NaN from the device."""
     if x.is_cpu:
         return x.nanmedian()
-    ordered, count = ascending(x, 0)
-    return ordered.gather(0, (count - 1).clamp(min=0) // 2).where(count > 0, torch.nan)[0]
+    return lower_medians(x, 0, if_empty=torch.nan)[0]
+
+
+def lower_medians(x: Tensor, axis: int, if_empty: float) -> Tensor:
+    """The lower of the two middle readings along an axis, which stays with a size of 1."""
+    ordered, count = ascending(x, axis)
+    middle = (count - 1).clamp(min=0) // 2
+    return ordered.gather(axis, middle).where(count > 0, if_empty)
 
 
 def median(x: Tensor, axis: int) -> Tensor:
